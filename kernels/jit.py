@@ -1,0 +1,27 @@
+"""How every kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile with sums free to be reordered, so that they vectorise. NaN and infinity keep their meaning."""
+    return numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)(function)
+
+
+def ordered(function: Function) -> Function:
+    """Compile with arithmetic in the order written, for recursions whose speed or accuracy rests on it."""
+    return numba.njit(fastmath={"contract"}, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small function into the loops that call it."""
+    return numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)(function)
