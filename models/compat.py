@@ -1,0 +1,106 @@
+"""What differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pytensor.graph.op import Op
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+def step_methods() -> list[type]:
+    """The list from which `pm.sample` picks its steps."""
+    return pm.step_methods.STEP_METHODS if PYMC6 else pm.STEP_METHODS
+
+
+def call_random(op: Any, *inputs: Any) -> Any:
+    if not PYMC6:
+        return op(*inputs)
+    return op(*inputs, rng=pytensor.shared(np.random.default_rng()), return_next_rng=True)[1]
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """One group of an `InferenceData` or a `DataTree`."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return getattr(idata, name, None)
+
+
+def groups(idata: Any) -> dict[str, xr.Dataset]:
+    return {name: group(idata, name) for name in (idata.children if isinstance(idata, xr.DataTree) else idata.groups())}
+
+
+def from_groups(datasets: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns on this line, holding these groups."""
+    if PYMC6:
+        return xr.DataTree.from_dict(datasets)
+    import arviz
+
+    return arviz.InferenceData(**datasets)
+
+
+class ArrayOp(Op):
+    """An Op whose `compute` is a function of arrays, and whose `slopes` gives its gradient."""
+
+    __props__: tuple[str, ...] = ()
+
+    def compute(self, *inputs: Any) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        for storage, value in zip(outputs, self.compute(*inputs)):
+            storage[0] = np.asarray(value)
+
+    def _gradient(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return self.slopes(inputs, outputs, cotangents)
+
+    if PYMC6:
+        pullback = _gradient
+    else:
+        L_op = _gradient
+
+
+def _from_numba(function: Callable[[Any], Any], result: Any) -> Any:
+    @numba.njit
+    def call(*inputs: Any) -> Any:
+        with numba.objmode(value=result):
+            value = function(inputs)
+        return value
+
+    return call
+
+
+def teach_numba(variable_type: type) -> None:
+    """PyTensor 3 compiles to Numba, and warns of each Op that it must call through Python. Ours do so on purpose."""
+    if not PYMC6:
+        return
+    from pytensor.link.numba.dispatch.basic import numba_funcify
+    from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+
+    def array_type(output: Any) -> Any:
+        return numba.types.Array(numba.float64, output.ndim, "C")
+
+    @numba_core_rv_funcify.register(variable_type)
+    def _draw(op: Any, node: Any) -> Any:
+        def draw(inputs: Any) -> Any:
+            return np.array(op.rng_fn(*inputs, None), dtype=float, order="C")
+
+        return _from_numba(draw, array_type(node.outputs[1])), None
+
+    @numba_funcify.register(ArrayOp)
+    def _compute(op: ArrayOp, node: Any, **_: Any) -> Any:
+        types = [array_type(output) for output in node.outputs]
+
+        def compute(inputs: Any) -> Any:
+            values = tuple(np.array(value, dtype=float, order="C") for value in op.compute(*inputs))
+            return values if len(types) > 1 else values[0]
+
+        return _from_numba(compute, numba.types.Tuple(types) if len(types) > 1 else types[0])

@@ -1,0 +1,218 @@
+"""Independent stochastic volatility."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+
+from ..kernels.jit import Array
+from .draws import Draws
+from .graph import Graph, Parameter, building, shape_of
+from .inputs import as_numbers, as_returns, check_choice
+from .log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
+from .part import Forecast, Observed, Part
+from .priors import DegreesOfFreedom, SignedBeta
+from .regressors import as_regressors, future_regressors
+from .variable import Tensor, ZooVariable, inputs_of
+
+
+def isv(
+    y: Any,
+    *,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    errors: str = "normal",
+    nu: Parameter = None,
+    leverage: bool = False,
+    rho: Parameter = None,
+    mean: Parameter = 0.0,
+    regressors: Any = None,
+    coefficients: Parameter = None,
+    zeros: str = "missing",
+    name: str | None = None,
+) -> pm.Model:
+    """Stochastic volatility of one series of returns, or of each column by itself.
+
+        y[t] = mean + regressors[t] @ coefficients + exp(h[t] / 2) * eps[t]
+        h[t+1] = mu + phi * (h[t] - mu) + sigma * eta[t]
+
+    Each parameter is None (its default prior), a number or array (fixed), or a PyMC variable.
+
+    Parameters
+    ----------
+    y : Series, DataFrame or array, shape (time,) or (time, series)
+        Returns. NaN is a missing value.
+    mu, phi, sigma
+        The level, persistence and step size of the log variance `h`.
+    errors : {"normal", "t"}
+        Student-t errors have unit variance, and `nu` degrees of freedom.
+    leverage : bool
+        Whether `eps[t]` and `eta[t]` have a correlation, `rho`.
+    mean
+        Fixed at 0 unless given. It may also have the shape of `y`.
+    regressors : DataFrame or array, shape (time, regressor), optional
+        `coefficients` has shape (regressor,) or (regressor, series).
+    zeros : {"missing", "exact"}
+        An exact zero is usually a stale quote, and its density has no bound as `h` falls.
+    name : str, optional
+        A prefix for the variables, so that two builders can share a model.
+    """
+    check_choice("errors", errors, ("normal", "t"))
+    for argument, value, needs, has in (
+        ("nu", nu, "errors='t'", errors == "t"),
+        ("rho", rho, "leverage=True", leverage),
+        ("coefficients", coefficients, "regressors", regressors is not None),
+    ):
+        if value is not None and not has:
+            raise ValueError(f"{argument} needs {needs}.")
+    returns = as_returns(y, zeros)
+    with building(returns, name) as graph:
+        inputs = mean_inputs(graph, mean, regressors, coefficients)
+        inputs["h"] = log_variance(graph, "", graph.series, np.nanvar(returns.values, axis=0), mu, phi, sigma)
+        if errors == "t":
+            inputs["nu"] = graph.parameter("nu", nu, graph.prior(DegreesOfFreedom, rate=0.1), graph.series, (2, np.inf))
+        if leverage:
+            inputs["rho"] = graph.parameter("rho", rho, graph.prior(SignedBeta, a=4, b=4), graph.series, (-1, 1))
+            inputs |= inputs_of(inputs["h"])
+        if leverage and errors == "t":
+            dims = (graph.time, *graph.series)
+            inputs["log_tau"] = graph.path("log_tau", LogMixing.of(graph.like(dims), nu=inputs.pop("nu")), dims)
+        graph.observe(Returns, {"zeros": zeros}, **inputs)
+    return graph.model
+
+
+def mean_inputs(graph: Graph, mean: Parameter, regressors: Any = None, coefficients: Parameter = None) -> Any:
+    values, whole = graph.table.values, (graph.time, *graph.series)
+    spread = np.sqrt(np.nanmean(values**2, axis=0)).reshape(graph.shape(graph.series))
+    if mean is not None and shape_of(mean) == graph.shape(whole):
+        inputs = {"mean": mean if isinstance(mean, Variable) else graph.adopt("mean", as_numbers("mean", mean), whole)}
+    else:
+        inputs = {"mean": graph.parameter("mean", mean, lambda n, d: pm.Normal(n, 0.0, spread, dims=d), graph.series)}
+    if regressors is not None:
+        table = as_regressors(regressors, "regressors", graph.table.time)
+        dim = graph.dim("regressor", table.series)
+        size = np.sqrt(np.mean(table.values**2, axis=0))
+        prior = np.multiply.outer(2.5 / np.where(size > 0, size, 1.0), spread)
+        inputs["regressors"] = graph.data("regressors", table.values, (graph.time, dim))
+        inputs["coefficients"] = graph.like((dim, *graph.series)) + graph.parameter(
+            "coefficients", coefficients, lambda n, d: pm.Normal(n, 0.0, prior, dims=d), (dim, *graph.series)
+        )
+    return inputs
+
+
+def whole_mean(inputs: dict[str, Any]) -> Any:
+    """The mean of the returns, from arrays or from tensors."""
+    if "regressors" not in inputs:
+        return inputs["mean"]
+    return inputs["mean"] + inputs["regressors"].dot(inputs["coefficients"])
+
+
+def skip_missing(y: Tensor, zeros: str | None) -> tuple[Tensor, Tensor]:
+    """Where `y` counts, and `y` with 0 elsewhere, so that no NaN reaches a gradient."""
+    seen = ~pt.isnan(y) & pt.neq(y, 0) if zeros == "missing" else ~pt.isnan(y)
+    return seen, pt.switch(seen, y, 0.0)
+
+
+def draw_mixing(rng: np.random.Generator, nu: Array, shape: tuple[int, ...]) -> Array:
+    return (nu - 2) / rng.chisquare(nu, shape)
+
+
+class LogMixing(ZooVariable):
+    """`log(tau)`, where `tau ~ InverseGamma(nu / 2, nu / 2 - 1)` turns a normal into a unit-variance Student-t.
+
+    Leverage ties the step in `h` to that normal, so with both the mixing variable is part of the graph.
+    """
+
+    def draw(self, rng: np.random.Generator, like: Array, nu: Array) -> Array:
+        return np.log(draw_mixing(rng, nu, like.shape))
+
+    def log_density(self, x: Tensor, nu: Tensor) -> Tensor:
+        a = nu / 2
+        return check_parameters(a * (pt.log(a - 1) - x) - pt.gammaln(a) - (a - 1) * pt.exp(-x), nu > 2, msg="nu > 2")
+
+
+class Volatility(Part):
+    title = "Stochastic volatility"
+    of_returns = True
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [self.inputs[key] for key in ("h", "log_tau") if key in self.inputs]
+
+    @property
+    def nu(self) -> Tensor | None:
+        return inputs_of(self.inputs["log_tau"])["nu"] if "log_tau" in self.inputs else self.inputs.get("nu")
+
+    def future_mean(self, draws: Draws, horizon: int, future: dict[str, Any]) -> Array:
+        """(draw, time, series), or a shape that broadcasts to it."""
+        if self.inputs["mean"].ndim > len(self.series_dims):
+            raise ValueError("A mean given day by day has no future values. Build the model with regressors= instead.")
+        mean = columns(draws.of(self.inputs["mean"]))[:, None]
+        if "regressors" in self.inputs:
+            labels = pd.Index(self.model.coords[self.dims(self.inputs["regressors"])[1]])
+            coefficients = draws.of(self.inputs["coefficients"]).reshape(draws.count, len(labels), -1)
+            mean = mean + future_regressors(future, labels, horizon) @ coefficients
+        return mean
+
+    def last_shock(self, draws: Draws, rng: np.random.Generator) -> Array:
+        """(draw, series): the normal part of the last day's error, which leverage carries into tomorrow."""
+        y, mean = self.used_data()[-1], whole_mean(self.inputs)
+        mean = mean[-1] if mean.ndim > len(self.series_dims) else mean
+        log_variance = sum(at_time(draws, path, -1) for path in self.paths)
+        shock = (y - columns(draws.of(mean))) * np.exp(-log_variance / 2)
+        return np.where(np.isnan(y), rng.standard_normal(shock.shape), shock)
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        mean, shape = self.future_mean(draws, horizon, future), (draws.count, horizon, len(self.series))
+        eps, eta = rng.standard_normal(shape), rng.standard_normal(shape)
+        if "rho" in self.inputs:
+            rho = columns(draws.of(self.inputs["rho"]))[:, None]
+            before = np.concatenate([self.last_shock(draws, rng)[:, None], eps[:, :-1]], axis=1)
+            eta = rho * before + np.sqrt(1 - rho**2) * eta
+        if self.nu is not None:
+            eps = eps * np.sqrt(draw_mixing(rng, columns(draws.of(self.nu))[:, None], shape))
+        h = carry_on(draws, self.inputs["h"], eta)
+        return {"y": self.by_series(mean + np.exp(h / 2) * eps), "h": self.by_series(h)}
+
+    def covariance(self, draws: Draws, t: int) -> Array:
+        return np.exp(at_time(draws, self.inputs["h"], t))[:, :, None] * np.eye(len(self.series))
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        return {"volatility": np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i] / 2)}
+
+
+class Returns(Observed):
+    """Returns given the whole of `h`. Under leverage each error leans on the step that `h` takes next."""
+
+    part = Volatility
+
+    def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:
+        eps = rng.standard_normal(like.shape)
+        if "rho" in inputs:
+            rho, eta = inputs["rho"], shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
+            eps[:-1] = rho * eta + np.sqrt(1 - rho**2) * eps[:-1]
+        if "nu" in inputs:
+            eps *= np.sqrt(draw_mixing(rng, inputs["nu"], like.shape))
+        return whole_mean(inputs) + np.exp((h + inputs.get("log_tau", 0.0)) / 2) * eps
+
+    def log_density(self, y: Tensor, h: Tensor, **inputs: Tensor) -> Tensor:
+        seen, y = skip_missing(y, self.option("zeros"))
+        log_variance = h + inputs.get("log_tau", 0.0)
+        eps = (y - whole_mean(inputs)) * pt.exp(-log_variance / 2)
+        if "nu" in inputs:
+            nu = inputs["nu"]
+            density = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log((nu - 2) * np.pi) / 2
+            density = check_parameters(density - (nu + 1) / 2 * pt.log1p(eps**2 / (nu - 2)), nu > 2, msg="nu > 2")
+        elif "rho" in inputs:
+            rho, eta = inputs["rho"], shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
+            squares = pt.log1p(-(rho**2)) + (eps[:-1] - rho * eta) ** 2 / (1 - rho**2)
+            density = -pt.concatenate([squares, eps[-1:] ** 2]) / 2 - HALF_LOG_TAU
+            density = check_parameters(density, pt.abs(rho) < 1, msg="-1 < rho < 1")
+        else:
+            density = -(eps**2) / 2 - HALF_LOG_TAU
+        return pt.switch(seen, density - log_variance / 2, 0.0)

@@ -1,0 +1,98 @@
+"""What one builder added to a model, as steps, forecasts and reports see it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from ..kernels.jit import Array
+from .draws import Draws, current_value
+from .variable import Tensor, ZooVariable, inputs_of, is_a
+
+Forecast = dict[str, tuple[tuple[str, ...], Array]]
+"""For each name, the dimensions after time, and draws of shape (draw, time, ...)."""
+
+
+class Observed(ZooVariable):
+    """The distribution of a builder's data. `part` knows the rest of that builder's graph."""
+
+    part: type["Part"]
+
+
+class Part:
+    """Read from the graph around one observed variable."""
+
+    title: str
+    of_returns = False
+    """Whether the data are returns, not levels."""
+
+    def __init__(self, model: pm.Model, y: Tensor) -> None:
+        self.model, self.y, self.inputs = model, y, inputs_of(y)
+        self.prefix = y.name.removesuffix("y")
+        self.time_dim, *rest = model.named_vars_to_dims[y.name]
+        self.series_dims = tuple(rest)
+
+    def option(self, key: str) -> Any:
+        return self.y.owner.op.option(key)
+
+    def dims(self, variable: Tensor) -> tuple[str, ...]:
+        return tuple(self.model.named_vars_to_dims.get(variable.name, ()))
+
+    @cached_property
+    def time(self) -> pd.Index:
+        return pd.Index(self.model.coords[self.time_dim])
+
+    @property
+    def series(self) -> pd.Index:
+        return pd.Index(self.model.coords[self.series_dims[0]] if self.series_dims else [self.option("label")])
+
+    def data(self) -> Array:
+        """(time, series), as the data now stand."""
+        values = current_value(self.model.rvs_to_values.get(self.y))
+        if np.isinf(values).any():
+            raise ValueError(f"{self.y.name}_data is infinite in row {np.argwhere(np.isinf(values))[0, 0]}.")
+        return np.ascontiguousarray(values.reshape(len(values), -1))
+
+    def used_data(self) -> Array:
+        """The data with NaN for whatever the likelihood skips."""
+        values = self.data()
+        return np.where(values == 0, np.nan, values) if self.option("zeros") == "missing" else values
+
+    def by_series(self, values: Array) -> tuple[tuple[str, ...], Array]:
+        """(draw, time, series) as a forecast holds it."""
+        return self.series_dims, values if self.series_dims else values[..., 0]
+
+    @property
+    def paths(self) -> list[Tensor]:
+        """The latent variables that our steps draw."""
+        raise NotImplementedError
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        """Carry each draw on from its last state. Takes from `future` the future inputs that it needs."""
+        raise NotImplementedError
+
+    def covariance(self, draws: Draws, t: int) -> Array:
+        """(draw, series, series): the covariance of the errors in row `t`, which is -1 for the last."""
+        raise NotImplementedError
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        """What a report draws for series `i`: (draw, time) by title."""
+        raise NotImplementedError
+
+
+def parts_of(model: pm.Model) -> list[Part]:
+    return [y.owner.op.part(model, y) for y in model.observed_RVs if is_a(y, Observed)]
+
+
+def only_part(model: pm.Model, name: str | None = None) -> Part:
+    """The part that the builder called `name` added, or the only one."""
+    parts = {part.prefix.removesuffix("_"): part for part in parts_of(model)}
+    if not parts:
+        raise ValueError("The model holds nothing that a dynzoo builder made.")
+    if name is None and len(parts) == 1:
+        return next(iter(parts.values()))
+    if (name or "") not in parts:
+        raise ValueError(f"name must say which of the model's parts is meant: one of {list(parts)}, not {name!r}.")
+    return parts[name or ""]
