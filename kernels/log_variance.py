@@ -27,12 +27,12 @@ from .vector_math import exp, log
 NORMAL, STUDENT, LEVERAGE, NOISY = range(4)
 
 # Rows of a path's record. RESIDUAL is 0 where SEEN is 0. The rows after SPREAD are derived from CENTRE and SPREAD.
-H, RESIDUAL, SEEN, EXTRA, CENTRE, SPREAD, BELOW, ABOVE, HALF = range(9)
-RECORD_ROWS = 9
+H, RESIDUAL, SEEN, EXTRA, MIXING, CENTRE, SPREAD, BELOW, ABOVE, HALF = range(10)
+RECORD_ROWS = 10
 
 # Rows of the scratch array, after those of its tridiagonal system.
-W, B, OLD, NEW, WHITE, PROPOSED = range(tridiagonal.ROWS, tridiagonal.ROWS + 6)
-SCRATCH_ROWS = tridiagonal.ROWS + 6
+W, B, OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
+SCRATCH_ROWS = tridiagonal.ROWS + 8
 
 
 class Process(NamedTuple):

@@ -175,3 +175,20 @@ def pull_back(program: Array, terms: Array, registers: Array, outputs: Array, sl
             adjoint[a] += weight * by_a
             adjoint[b] += weight * by_b
     return adjoint
+
+
+@ordered
+def reach(program: Array, marked: Array) -> Array:
+    """Mark every register that follows from a marked one. Returns the instructions that write them."""
+    for i in range(program.shape[0]):
+        marked[program[i, 1]] |= marked[program[i, 2]] | marked[program[i, 3]] | marked[program[i, 4]]
+    return program[marked[program[:, 1]]]
+
+
+@ordered
+def prune(program: Array, needed: Array) -> Array:
+    """The instructions that the `needed` registers follow from."""
+    for i in range(program.shape[0] - 1, -1, -1):
+        if needed[program[i, 1]]:
+            needed[program[i, 2]] = needed[program[i, 3]] = needed[program[i, 4]] = True
+    return program[needed[program[:, 1]]]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import log_variance, proposals, tridiagonal
+from . import log_variance, mixing, proposals, tridiagonal
 from .jit import Array, kernel
-from .log_variance import PROPOSED, RESIDUAL, SEEN, WHITE, H, Process, copy
+from .log_variance import MIXING, MIXING_PROPOSED, PROPOSED, RESIDUAL, SEEN, WHITE, H, Process, copy
 from .proposals import Blocks
 
 JOINT_MOVES = 3
@@ -26,6 +26,7 @@ class Paths(NamedTuple):
     parameters: Array  # The registers of mu, phi, sigma, nu and rho.
     mean: Array  # The registers of the mean at each time, read only where `has_mean`.
     has_mean: Array
+    mixed: Array  # Whether the path has mixing variables. If so, `has_mean` is set.
     y: Array
     record: Array
     scratch: Array
@@ -52,6 +53,8 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
         p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
         if not log_variance.is_valid(p):
             return -np.inf
+        if paths.mixed[k]:
+            total += mixing.whitened_density(p, record, scratch, rebuild)
         total += log_variance.approximate(p, record, scratch)
         h = scratch[PROPOSED] if rebuild else record[H]
         if rebuild:
@@ -78,6 +81,8 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.rand
             accepted += 1
             for k in which:
                 copy(paths.scratch[k, PROPOSED], paths.record[k, H], paths.length[k])
+                if paths.mixed[k]:
+                    copy(paths.scratch[k, MIXING_PROPOSED], paths.record[k, MIXING], paths.length[k])
     return accepted / JOINT_MOVES
 
 
@@ -85,6 +90,9 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.rand
 def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
     """Update path k in blocks. A positive `rate` tunes its sites and its block length."""
     p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+    if paths.mixed[k]:
+        mixing.update(p, record, rng)
+        mixing.rescale(p, record, record[MIXING])
     if rate > 0.0:
         log_variance.learn(p, record, scratch, rate * rate)
     log_variance.fit_sites(p, record, scratch)
@@ -109,7 +117,10 @@ def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random
 
 
 @kernel
-def settle(paths: Paths, registers: Array) -> None:
-    """Place every path's sites from the data and the parameters in `registers`."""
+def settle(paths: Paths, registers: Array, restart: bool, rng: np.random.Generator) -> None:
+    """Place every path's sites from the data and the parameters. `restart` draws the paths from them too."""
     for k in range(paths.kind.size):
-        log_variance.settle(process(paths, k, registers), paths.record[k], paths.scratch[k])
+        p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+        log_variance.settle(p, record, scratch)
+        if restart and np.isfinite(log_variance.approximate(p, record, scratch)):
+            tridiagonal.colour(scratch, p.n, rng.standard_normal(p.n), record[H])

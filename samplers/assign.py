@@ -1,0 +1,86 @@
+"""Which step takes which variable, for `dz.sample(method=...)` and for a plain `pm.sample()`."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+
+from ..models.compat import step_methods
+from ..models.inputs import warn
+from ..models.part import Part, parts_of
+from ..models.variable import Tensor
+from .parameters import Point
+from .step import ZooStep, obstacle
+
+_offering = ContextVar("offering", default=True)
+
+
+def _subclasses(kind: type[ZooStep]) -> Iterator[type[ZooStep]]:
+    for child in kind.__subclasses__():
+        if hasattr(child, "serves") and child.__module__.startswith("dynzoo."):
+            yield child
+        yield from _subclasses(child)
+
+
+def steps_for(part: Part) -> dict[str, type[ZooStep]]:
+    """The step classes that fit a part, by method."""
+    return {kind.method: kind for kind in _subclasses(ZooStep) if kind.serves is type(part) and not kind.declines(part)}
+
+
+def make_steps(
+    model: pm.Model, method: str, offered: Sequence[Tensor], point: Point | None = None, **options: Any
+) -> list[ZooStep]:
+    """Our steps for the parts whose paths are all `offered`. They move every parameter that they can."""
+    groups: dict[Any, list[Part]] = {}
+    for part in parts_of(model):
+        if any(model.rvs_to_values.get(path) not in offered for path in part.paths):
+            continue
+        fitting = steps_for(part)
+        if reason := obstacle(part) or (None if fitting else "no tuned step fits it"):
+            warn(f"NUTS takes the paths of {part.y.name}, which is slower, because {reason}.")
+            continue
+        kind = fitting.get(method, fitting["default"])
+        groups.setdefault((kind, None if kind.shared else part.y), []).append(part)
+    point = model.initial_point() if point is None and groups else point
+    return [
+        kind(
+            [path for part in parts for path in part.paths],
+            model=model,
+            initial_point=point,
+            also=model.value_vars,
+            **(options if kind.method == method else {}),
+        )
+        for (kind, _), parts in groups.items()
+    ]
+
+
+class AutoStep(BlockedStep):
+    """What `pm.sample()` picks for a builder's variables. It stands for the real steps, and NUTS for what they leave."""
+
+    name = "dynzoo"
+
+    def __new__(cls, vars: Sequence[Tensor], *, model: pm.Model, initial_point: Point, **kwargs: Any) -> Any:
+        steps: list[Any] = make_steps(model, "default", vars, initial_point)
+        if left := [v for v in vars if not any(v in step.vars for step in steps)]:
+            steps.append(pm.NUTS(left, model=model, initial_point=initial_point, **kwargs))
+        return steps[0] if len(steps) == 1 else CompoundStep(steps)
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool) -> Competence:
+        return Competence.IDEAL if _offering.get() and getattr(var.tag, "dynzoo", False) else Competence.INCOMPATIBLE
+
+
+@contextmanager
+def without_our_steps() -> Iterator[None]:
+    token = _offering.set(False)
+    try:
+        yield
+    finally:
+        _offering.reset(token)
+
+
+# First, because PyMC breaks a tie in favour of the earlier class.
+step_methods().insert(0, AutoStep)

@@ -1,0 +1,133 @@
+"""The default step for stochastic volatility."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels import log_variance, volatility
+from ..kernels.jit import Array
+from ..kernels.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
+from ..kernels.volatility import Paths
+from ..models.isv import Volatility, whole_mean
+from ..models.variable import inputs_of
+from .blocks import fit_blocks, make_blocks
+from .parameters import Point
+from .step import ZooStep, sweeps_for
+
+NO_NU = 10.0  # Any valid value, for paths that do not read it.
+
+
+class PathPlan(NamedTuple):
+    """One log-variance path: the registers of its five parameters, and of its mean at each time if it has one."""
+
+    kind: int
+    length: int
+    parameters: Array
+    mean: Array | None = None
+    mixed: bool = False
+
+    @property
+    def reads(self) -> Array:
+        return np.append(self.parameters, [] if self.mean is None else self.mean).astype(np.int64)
+
+
+def make_paths(plans: list[PathPlan]) -> Paths:
+    count, longest = len(plans), max(plan.length for plan in plans)
+    width = longest + 8 - longest % 8 + (8 if longest % 512 >= 504 else 0)  # Rows that do not share cache sets.
+    mean = np.zeros((count, longest if any(plan.mean is not None for plan in plans) else 0), np.int64)
+    for k, plan in enumerate(plans):
+        if plan.mean is not None:
+            mean[k, : plan.length] = plan.mean
+    return Paths(
+        kind=np.array([plan.kind for plan in plans]),
+        length=np.array([plan.length for plan in plans]),
+        parameters=np.array([plan.parameters for plan in plans]),
+        mean=mean,
+        has_mean=np.array([plan.mean is not None for plan in plans]),
+        mixed=np.array([plan.mixed for plan in plans]),
+        y=np.zeros((count, longest)),
+        record=np.zeros((count, log_variance.RECORD_ROWS, width)),
+        scratch=np.zeros((count, log_variance.SCRATCH_ROWS, width)),
+        block_length=np.full(count, 20.0),
+    )
+
+
+def put_data(paths: Paths, first: int, values: Array) -> None:
+    """Give the paths from `first` on their columns of (time, series) `values`."""
+    rows, n = slice(first, first + values.shape[1]), len(values)
+    paths.record[rows, SEEN, :n] = ~np.isnan(values.T)
+    paths.record[rows, RESIDUAL, :n] = paths.y[rows, :n] = np.nan_to_num(values.T)
+
+
+class Slot(NamedTuple):
+    """Where a variable of the point sits in the paths' record."""
+
+    name: str
+    rows: slice
+    row: int
+
+    def load(self, paths: Paths, point: Point) -> None:
+        value = point[self.name]
+        paths.record[self.rows, self.row, : len(value)] = value.T
+
+    def store(self, paths: Paths, point: Point) -> None:
+        shape = point[self.name].shape
+        point[self.name] = paths.record[self.rows, self.row, : shape[0]].T.copy().reshape(shape)
+
+
+class VolatilityStep(ZooStep):
+    """Blocked Metropolis-Hastings for each path (Shephard and Pitt 1997), and joint moves of parameters and paths."""
+
+    name = "volatility"
+    serves = Volatility
+    shared = True
+    parts: list[Any]
+
+    def outputs(self) -> list[Any]:
+        outputs = []
+        for part in self.parts:
+            h = inputs_of(part.inputs["h"])
+            nu = NO_NU if part.nu is None else part.nu
+            outputs += [h["mu"], h["phi"], h["sigma"], nu, part.inputs.get("rho", 0.0), whole_mean(part.inputs)]
+        return outputs
+
+    def prepare(self) -> None:
+        plans: list[PathPlan] = []
+        self.slots, self.firsts, parameters = [], [], self.parameters
+        for j, part in enumerate(self.parts):
+            (n, m), mixed = part.data().shape, "log_tau" in part.inputs
+            *five, mean = parameters.outputs[6 * j : 6 * j + 6]
+            has_mean = mixed or parameters.varies[6 * j + 5] or parameters.registers[mean].any()
+            mean = np.broadcast_to(mean if part.series_dims else mean[..., None], (n, m))
+            kind = LEVERAGE if "rho" in part.inputs else STUDENT if "nu" in part.inputs else NORMAL
+            at = np.column_stack([np.broadcast_to(output, m) for output in five])
+            self.firsts.append(len(plans))
+            rows = slice(len(plans), len(plans) + m)
+            self.slots += [Slot(path.name, rows, row) for path, row in zip(part.paths, (H, MIXING))]
+            plans += [PathPlan(kind, n, at[i], mean[:, i] if has_mean else None, mixed) for i in range(m)]
+        self.paths, self.sweeps = make_paths(plans), 1
+        self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
+
+    def read_data(self) -> None:
+        for part, first in zip(self.parts, self.firsts):
+            put_data(self.paths, first, part.used_data())
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        for slot in self.slots:
+            slot.load(self.paths, point)
+        if self.count == 0:
+            # A flat path, PyMC's default start, is far outside the typical set.
+            flat = all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots)
+            volatility.settle(self.paths, self.parameters.registers, self.tune and flat, self.rng)
+        rates = self.sweep()
+        for slot in self.slots:
+            slot.store(self.paths, point)
+        return rates
+
+    def sweep(self) -> tuple[float, float]:
+        return volatility.sweep(self.paths, self.blocks, self.sweeps, self.rate, self.rng)
+
+    def adapt(self, last: bool) -> None:
+        fit_blocks(self.blocks, self.parameters, self.recent())
+        if last:
+            self.sweeps = sweeps_for(self.recent(), most=12)

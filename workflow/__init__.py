@@ -1,0 +1,38 @@
+"""A zoo of Bayesian dynamic models for PyMC, with exact tuned samplers."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line answers without importing PyMC.
+_HOMES = {
+    "datasets": ["load_dataset"],
+    "diagnosis": ["diagnose"],
+    "forecasting": ["covariance", "forecast"],
+    "models.dlm": ["locally_constant", "locally_linear"],
+    "models.isv": ["isv"],
+    "prices": ["log_returns"],
+    "reading": ["read_prices"],
+    "report": ["write_report"],
+    "sampling": ["sample"],
+}
+_MODULES = ["plots", "portfolio", "samplers"]
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _HOME_OF[name].startswith("models."):
+        import_module(".samplers", __name__)  # A model's steps must be on offer before `pm.sample` sees it.
+    value = globals()[name] = getattr(import_module(f".{_HOME_OF[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__
