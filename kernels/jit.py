@@ -22,6 +22,16 @@ def ordered(function: Function) -> Function:
     return numba.njit(fastmath={"contract"}, **_OPTIONS)(function)
 
 
+def lean(function: Function) -> Function:
+    """Compile a function that allocates nothing. Its array views then need no reference counts."""
+    return numba.njit(fastmath={"contract"}, _nrt=False, **_OPTIONS)(function)
+
+
+def spliced(function: Function) -> Function:
+    """Paste a function into its callers before they are typed, which lets a `lean` caller take a view from it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def inlined(function: Function) -> Function:
     """Compile a small function into the loops that call it."""
-    return numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(fastmath={"contract"}, forceinline=True, _nrt=False, **_OPTIONS)(function)

@@ -36,6 +36,13 @@ class Draws:
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.count = self.shape[0] * self.shape[1]
 
+    def check_matches(self, y: Tensor) -> None:
+        """Refuse draws that were made from other data than the model now holds."""
+        observed = group(self.idata, "observed_data")
+        if observed is not None and y.name in observed:
+            if not np.array_equal(observed[y.name].values, current_value(self.model.rvs_to_values[y]), equal_nan=True):
+                raise ValueError(f"idata was sampled from other data than the model's {y.name} now holds. Sample again.")
+
     def with_paths(self) -> "Draws":
         """The draws whose whole paths were stored: all of them, unless `dz.sample` thinned the paths."""
         paths = group(self.idata, PATHS_GROUP)

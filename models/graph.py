@@ -82,7 +82,7 @@ class Graph:
             raise ValueError(f"{base} has shape {shape}, but must be one number or have shape {self.shape(dims)}.")
         return self.adopt(base, given, dims if shape else ())
 
-    def adopt(self, base: str, given: Tensor | Array, dims: Dims) -> Tensor:
+    def adopt(self, base: str, given: Tensor | Array, dims: Dims | None) -> Tensor:
         """A user's value or variable. One that varies reaches the posterior under the parameter's own name too."""
         if not isinstance(given, Variable):
             return pt.constant(np.asarray(given), dtype="float64")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..kernels.jit import Array
+from .calendar import future_labels
 
 FEWEST_POINTS = 3
 
@@ -38,6 +39,9 @@ class Table:
     def single(self) -> bool:
         return len(self.series) == 1
 
+    def followed_by(self, later: "Table") -> "Table":
+        return Table(np.concatenate([self.values, later.values]), self.time.append(later.time), self.series)
+
     def where(self, mask: Array) -> tuple[str, str, float]:
         """The series, row and value of the first cell in `mask`."""
         t, i = np.argwhere(mask)[0]
@@ -60,6 +64,32 @@ def as_table(data: Any, argument: str = "y") -> Table:
         series, row, _ = table.where(np.isinf(values))
         raise ValueError(f"{series} is infinite at {row}. Correct the value, or mark it missing with NaN.")
     return table
+
+
+def next_rows(table: Table, rows: Any) -> Table:
+    """New rows for a sequential model: its series in its order, at later times. Unlabelled rows get the next labels."""
+    if isinstance(rows, pd.Series) and set(rows.index) == set(table.series) and not table.single:
+        rows = rows.to_frame().T if rows.name is not None else rows[table.series].to_numpy()
+    if not isinstance(rows, pd.Series | pd.DataFrame):
+        rows = np.atleast_1d(rows) if table.single else np.atleast_2d(rows)
+        new = as_table(rows, "rows")
+        new = Table(new.values, future_labels(table.time, len(new.time)), new.series)
+    else:
+        if isinstance(rows, pd.DataFrame) and set(rows.columns) != set(table.series):
+            raise ValueError(f"rows has the columns {list(rows.columns)}, but the series are {list(table.series)}.")
+        new = as_table(rows[table.series] if isinstance(rows, pd.DataFrame) else rows, "rows")
+    if len(new.series) != len(table.series):
+        raise ValueError(f"rows has shape {new.values.shape}, but there are {len(table.series)} series.")
+    if table.time.inferred_type != "string" and not _follows(new.time[0], table.time[-1]):
+        raise ValueError(f"rows begins at {show(new.time[0])}, which is not after the last row, {show(table.time[-1])}.")
+    return Table(new.values, new.time, table.series)
+
+
+def _follows(label: Any, last: Any) -> bool:
+    try:
+        return bool(label > last)
+    except TypeError:
+        return False
 
 
 def _as_frame(data: Any, argument: str) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from .draws import Draws
 from .graph import Graph, Parameter, building, shape_of
 from .inputs import as_numbers, as_returns, check_choice
 from .log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
-from .part import Forecast, Observed, Part
+from .part import Forecast, Moment, Observed, Part
 from .priors import DegreesOfFreedom, SignedBeta
 from .regressors import as_regressors, future_regressors
 from .variable import Tensor, ZooVariable, inputs_of
@@ -167,8 +167,9 @@ class Volatility(Part):
         shock = (y - columns(draws.of(mean))) * np.exp(-log_variance / 2)
         return np.where(np.isnan(y), rng.standard_normal(shock.shape), shock)
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        mean, shape = self.future_mean(draws, horizon, future), (draws.count, horizon, len(self.series))
+    def future_errors(self, draws: Draws, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """`h` and `eps`, each (draw, time, series)."""
+        shape = (draws.count, horizon, len(self.series))
         eps, eta = rng.standard_normal(shape), rng.standard_normal(shape)
         if "rho" in self.inputs:
             rho = columns(draws.of(self.inputs["rho"]))[:, None]
@@ -176,11 +177,18 @@ class Volatility(Part):
             eta = rho * before + np.sqrt(1 - rho**2) * eta
         if self.nu is not None:
             eps = eps * np.sqrt(draw_mixing(rng, columns(draws.of(self.nu))[:, None], shape))
-        h = carry_on(draws, self.inputs["h"], eta)
+        return carry_on(draws, self.inputs["h"], eta), eps
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        mean, (h, eps) = self.future_mean(draws, horizon, future), self.future_errors(draws, horizon, rng)
         return {"y": self.by_series(mean + np.exp(h / 2) * eps), "h": self.by_series(h)}
 
-    def covariance(self, draws: Draws, t: int) -> Array:
-        return np.exp(at_time(draws, self.inputs["h"], t))[:, :, None] * np.eye(len(self.series))
+    def covariance(self, draws: Draws, when: Moment) -> Array:
+        if when.ahead:
+            h = self.future_errors(draws, when.ahead, when.rng)[0][:, -1]
+        else:
+            h = at_time(draws, self.inputs["h"], when.row)
+        return np.exp(h)[:, :, None] * np.eye(len(self.series))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return {"volatility": np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i] / 2)}

@@ -1,7 +1,7 @@
 """What one builder added to a model, as steps, forecasts and reports see it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,14 @@ from .variable import Tensor, ZooVariable, inputs_of, is_a
 
 Forecast = dict[str, tuple[tuple[str, ...], Array]]
 """For each name, the dimensions after time, and draws of shape (draw, time, ...)."""
+
+
+class Moment(NamedTuple):
+    """A row of the data, -1 for the last, or so many steps `ahead` of that."""
+
+    row: int = -1
+    ahead: int = 0
+    rng: Any = None
 
 
 class Observed(ZooVariable):
@@ -73,9 +81,12 @@ class Part:
         """Carry each draw on from its last state. Takes from `future` the future inputs that it needs."""
         raise NotImplementedError
 
-    def covariance(self, draws: Draws, t: int) -> Array:
-        """(draw, series, series): the covariance of the errors in row `t`, which is -1 for the last."""
+    def covariance(self, draws: Draws, when: Moment) -> Array:
+        """(draw, series, series): the covariance of the errors."""
         raise NotImplementedError
+
+    def align(self, groups: dict[str, Any]) -> None:
+        """Put draws that differ only by a symmetry of the posterior into one form, in place."""
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         """What a report draws for series `i`: (draw, time) by title."""

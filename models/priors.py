@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.transforms import Transform
@@ -10,6 +11,7 @@ from scipy import stats
 
 from ..kernels.jit import Array
 from .compat import PYMC6
+from .inputs import as_covariance
 from .variable import Tensor, ZooVariable
 
 
@@ -48,7 +50,7 @@ class InverseWishart(ZooVariable):
 
     def log_density(self, x: Tensor, nu: Tensor, scale: Tensor) -> Tensor:
         size, root, scale_root = self.option("size"), cholesky(x), cholesky(scale)
-        ratio = pt.linalg.solve_triangular(root, scale_root, lower=True, check_finite=False)
+        ratio = _solve(root, scale_root)
         constant = size * (size - 1) / 4 * np.log(np.pi) + nu * size / 2 * np.log(2)
         constant += pt.gammaln((nu - np.arange(size)) / 2).sum() - nu * pt.log(pt.diagonal(scale_root)).sum()
         return -constant - (nu + size + 1) * pt.log(pt.diagonal(root)).sum() - (ratio**2).sum() / 2
@@ -57,37 +59,59 @@ class InverseWishart(ZooVariable):
         return scale / nu
 
 
+def inverse_wishart(name: str, nu: float, scale: Any, dims: Any = None) -> Tensor:
+    """An inverse-Wishart prior for a covariance matrix, in the enclosing model.
+
+    `scale` is on the covariance's own scale, as in SciPy: the mean is `scale / (nu - size - 1)`, and the inverse is
+    Wishart with `nu` degrees of freedom and mean `nu * inv(scale)`.
+    """
+    if np.ndim(scale) != 2:
+        raise ValueError(f"scale must be a matrix, but its shape is {np.shape(scale)}.")
+    size = len(scale)
+    if not nu > size - 1:
+        raise ValueError(f"nu must be above {size - 1} for a proper prior on a {size} x {size} matrix, not {nu}.")
+    inputs = {"nu": np.float64(nu), "scale": as_covariance("scale", scale, size)}
+    variable = InverseWishart.of(pt.zeros((size, size)), {"size": size}, **inputs)
+    return pm.modelcontext(None).register_rv(variable, name, dims=dims)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, NaN where there is none."""
     return pt.linalg.cholesky(matrix) if PYMC6 else pt.linalg.cholesky(matrix, on_error="nan")
 
 
-class CovarianceTransform(Transform):
-    """`X = L L'` with `L = diag(exp(d)) U` and U unit lower triangular. Packs d on the diagonal of U, row by row.
+class BartlettTransform(Transform):
+    """`X = S inv(A A') S'`, where `S S'` is the prior's scale. Packs the lower triangle of A, with a log diagonal.
 
-    A change of units shifts d and leaves U alone, so a sampler's start and steps do not depend on the units.
+    Under the inverse-Wishart prior these entries are independent and free of the data's units, so a sampler meets no
+    funnel where the data say little.
     """
 
-    name = "cholesky"
+    name = "bartlett"
     ndim_supp = 2
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size, self.diagonal = size, np.cumsum(np.arange(1, size + 1)) - 1
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        root, eye = cholesky(value), np.eye(self.size)
-        diagonal = pt.diagonal(root)[:, None]
-        return (root / diagonal * (1 - eye) + pt.log(diagonal) * eye)[np.tril_indices(self.size)]
+        ratio = _solve(cholesky(value), cholesky(inputs[-1]))
+        packed = cholesky(pt.dot(ratio.T, ratio))[np.tril_indices(self.size)]
+        return pt.set_subtensor(packed[self.diagonal], pt.log(packed[self.diagonal]))
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         place = np.zeros((self.size, self.size), dtype=int)
-        place[np.tril_indices(self.size)] = np.arange(self.size * (self.size + 1) // 2)
-        root = pt.exp(value[np.diag(place)])[:, None] * (value[place] * np.tri(self.size, k=-1) + np.eye(self.size))
-        return pt.dot(root, root.T)
+        place[np.tril_indices(self.size)] = np.arange(self.diagonal[-1] + 1)
+        a = value[place] * np.tri(self.size, k=-1) + pt.exp(value[self.diagonal]) * np.eye(self.size)
+        root = _solve(a, cholesky(inputs[-1]).T)
+        return pt.dot(root.T, root)
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        diagonal = np.cumsum(np.arange(1, self.size + 1)) - 1
-        return self.size * np.log(2) + (self.size + 1) * value[diagonal].sum()
+        constant = self.size * np.log(2) + (self.size + 1) * pt.log(pt.diagonal(cholesky(inputs[-1]))).sum()
+        return constant - ((self.size + 1 + np.arange(self.size)) * value[self.diagonal]).sum()
+
+
+def _solve(lower: Tensor, right: Tensor) -> Tensor:
+    return pt.linalg.solve_triangular(lower, right, lower=True, check_finite=False)
 
 
 @_default_transform.register(SignedBeta)
@@ -102,7 +126,7 @@ def _degrees(op: Any, variable: Tensor) -> Transform:
 
 @_default_transform.register(InverseWishart)
 def _covariance(op: Any, variable: Tensor) -> Transform:
-    return CovarianceTransform(op.option("size"))
+    return BartlettTransform(op.option("size"))
 
 
 # Named functions, because a transform must pickle.

@@ -12,6 +12,7 @@ from ..models.compat import step_methods
 from ..models.inputs import warn
 from ..models.part import Part, parts_of
 from ..models.variable import Tensor
+from .nuts import VARIANTS
 from .parameters import Point
 from .step import ZooStep, obstacle
 
@@ -57,6 +58,23 @@ def make_steps(
     ]
 
 
+def methods_for(model: pm.Model) -> list[str]:
+    """The methods that fit every part of the model that our steps may take."""
+    parts = [part for part in parts_of(model) if not obstacle(part)]
+    each = [[*steps_for(part), *(name for name, (fits, _) in VARIANTS.items() if fits(part))] for part in parts]
+    common = [name for name in (each[0] if each else ()) if all(name in names for names in each)]
+    return list(dict.fromkeys(["default", *common, *([] if model.discrete_value_vars else ["nuts"])]))
+
+
+def steps_by_method(model: pm.Model, method: str, point: Point, **options: Any) -> list[Any]:
+    """The steps for `dz.sample`. PyMC assigns whatever they leave."""
+    if options and method in ("default", "nuts", *VARIANTS):
+        raise ValueError(f"method {method!r} takes no options, but got {list(options)}.")
+    if method in VARIANTS:
+        return [VARIANTS[method][1](model=model, initial_point=point)]
+    return [] if method == "nuts" else make_steps(model, method, model.value_vars, point, **options)
+
+
 class AutoStep(BlockedStep):
     """What `pm.sample()` picks for a builder's variables. It stands for the real steps, and NUTS for what they leave."""
 
@@ -74,8 +92,8 @@ class AutoStep(BlockedStep):
 
 
 @contextmanager
-def without_our_steps() -> Iterator[None]:
-    token = _offering.set(False)
+def without_our_steps(really: bool) -> Iterator[None]:
+    token = _offering.set(not really)
     try:
         yield
     finally:

@@ -96,6 +96,10 @@ class Parameters:
         marked = self._marks(entries)
         return tape.reach(self.program, marked), marked
 
+    def varying(self) -> Array:
+        """A mask of the registers that are not constants."""
+        return self.reach(_joined([*self.at.values(), *(self.outputs if self.function else ())]))[1]
+
     def run(self) -> float:
         return tape.run(self.program, self.terms, self.registers)
 

@@ -9,15 +9,22 @@ __version__ = "0.1.0"
 _HOMES = {
     "datasets": ["load_dataset"],
     "diagnosis": ["diagnose"],
-    "forecasting": ["covariance", "forecast"],
-    "models.dlm": ["locally_constant", "locally_linear"],
+    "forecasting": ["correlation", "covariance", "forecast"],
+    "models.dlm": ["dlm", "locally_constant", "locally_linear"],
+    "models.gaussian_ops": ["kalman_log_likelihood"],
+    "models.priors": ["inverse_wishart"],
+    "samplers.em": ["em"],
+    "samplers.filtering": ["kalman_filter"],
     "models.isv": ["isv"],
+    "risk": ["expected_shortfall", "predictive_density", "value_at_risk"],
     "prices": ["log_returns"],
     "reading": ["read_prices"],
     "report": ["write_report"],
+    "storage": ["load", "save"],
+    "comparison": ["compare_samplers"],
     "sampling": ["sample"],
 }
-_MODULES = ["plots", "portfolio", "samplers"]
+_MODULES = {"components": "models.components", **{name: name for name in ("diagnostics", "plots", "portfolio", "samplers")}}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605
@@ -25,7 +32,7 @@ __all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module(f".{name}", __name__)
+        return import_module(f".{_MODULES[name]}", __name__)
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if _HOME_OF[name].startswith("models."):

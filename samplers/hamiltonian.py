@@ -1,0 +1,69 @@
+"""A self-tuning Hamiltonian sampler for a linear model's parameters, with the states integrated out."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..kernels import marginal
+from ..kernels.jit import Array
+from ..kernels.kalman import Filtered, System
+from ..kernels.marginal import Target
+
+ACCEPTANCE = 0.8
+MOST_STEPS = 48
+
+
+def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(np.abs(values), least) ** power @ vectors.T
+
+
+class Hamiltonian:
+    """`root @ root.T` approximates the posterior covariance, so a path of length pi / 2 gives a nearly fresh draw."""
+
+    def __init__(self, target: Target, system: System, filtered: Filtered, scales: Array) -> None:
+        self.problem = (target, system, filtered)
+        self.root, self.step = np.diag(scales), 0.1
+        self.x, self.gradient, self.density = np.zeros(scales.size), np.zeros(scales.size), np.nan
+
+    def place(self, x: Array) -> None:
+        self.x = x.copy()
+        self.density = marginal.log_density(*self.problem, self.x, self.gradient)
+
+    def _cost(self, z: Array) -> tuple[float, Array]:
+        gradient = np.zeros(z.size)
+        density = marginal.log_density(*self.problem, self.x + self.root @ z, gradient)
+        if not np.isfinite(density + gradient.sum()):
+            return abs(self.density) * 10 + 1e6, np.zeros(z.size)
+        return -density, -gradient @ self.root
+
+    def explore(self, rng: np.random.Generator) -> None:
+        """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode."""
+        size = self.x.size
+        found = minimize(self._cost, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxfun": 300, "maxcor": 30})
+        slope = self._cost(found.x)[1]
+        hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
+        start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size
+        self.root, self.step = self.root @ _power((hessian + hessian.T) / 2, -0.5, least=0.25), 0.5 / size**0.25
+        self.place(mode + self.root @ rng.standard_normal(size) if far else start)
+        if not np.isfinite(self.density):
+            self.place(mode)
+
+    def move(self, rate: float, rng: np.random.Generator) -> float:
+        # Some much shorter steps, for regions that are narrower than the bulk.
+        step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
+        steps = int(min(np.ceil(rng.uniform(1.0, 2.6) / self.step), MOST_STEPS))
+        self.density, probability = marginal.trajectory(
+            *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
+        )
+        self.step *= np.exp(rate * (probability - ACCEPTANCE))
+        return probability
+
+    def fit(self, draws: Array, gradients: Array) -> None:
+        """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
+        if len(np.unique(draws[:, 0])) < 10:
+            return
+        old = np.eye(self.x.size) * 10 / len(draws)  # The present shape counts as ten draws.
+        spread = np.atleast_2d(np.cov(np.linalg.solve(self.root, draws.T))) + old
+        slopes = np.atleast_2d(np.cov((gradients @ self.root).T)) + old
+        half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
+        self.root = self.root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)

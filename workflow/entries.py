@@ -1,0 +1,56 @@
+"""The scalar entries of a posterior that diagnostics look at."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .kernels.jit import Array
+from .models.compat import group
+from .models.inputs import show
+
+FIXED = "dynzoo_fixed"
+"""An attribute of a posterior variable: the flat positions of entries that the graph holds constant."""
+TIME_POINTS = 8
+
+
+class Entry(NamedTuple):
+    variable: str
+    draws: Array  # (chain, draw)
+    fixed: bool
+    of_path: bool
+    discrete: bool
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    posterior = idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
+    if posterior is None:
+        raise ValueError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
+    return posterior
+
+
+def _is_time(dim: Any) -> bool:
+    return str(dim) == "time" or str(dim).endswith("_time")
+
+
+def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, Entry]:
+    """Every parameter's entries, and a spread of each path's times, by label."""
+    entries = {}
+    for name, variable in posterior_of(idata).data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        dims, values, mask = variable.dims[2:], variable.values, np.zeros(variable.shape[2:], bool)
+        mask.flat[np.atleast_1d(variable.attrs.get(FIXED, [])).astype(int)] = True
+        mask = (fixed or {}).get(name, mask)
+        picks = [np.unique(np.linspace(0, n - 1, TIME_POINTS, dtype=int)) if _is_time(d) else range(n) for d, n in zip(dims, mask.shape)]
+        labels = [variable.get_index(dim) for dim in dims]
+        own = {}
+        for at in product(*picks):
+            label = f"{name}[{', '.join(show(index[i]) for index, i in zip(labels, at))}]" if at else str(name)
+            own[label] = Entry(str(name), values[(..., *at)].astype(float), bool(mask[at]), any(map(_is_time, dims)), values.dtype.kind != "f")
+        # With no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
+        moves = fixed is None and FIXED not in variable.attrs and any(np.ptp(entry.draws) > 0 for entry in own.values())
+        for label, entry in own.items():
+            structural = moves and any((entry.draws == value).all() for value in (0, 1))
+            entries[label] = entry._replace(fixed=entry.fixed or structural)
+    return entries

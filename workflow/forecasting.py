@@ -1,0 +1,91 @@
+"""Forecasts and covariances from a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from .models.calendar import future_labels
+from .models.draws import Draws
+from .models.inputs import as_count, show
+from .models.part import Moment, Part, only_part, parts_of
+from .traces import labels_of
+
+
+def _coords(draws: Draws) -> dict[str, Any]:
+    return {dim: draws.posterior[dim].values for dim in ("chain", "draw")}
+
+
+def forecast(
+    model: pm.Model, idata: Any, horizon: int = 1, *, regressors: Any = None, random_seed: Any = None, **future: Any
+) -> xr.Dataset:
+    """Draws of the next `horizon` steps, carried on from each posterior draw's last state.
+
+    Parameters
+    ----------
+    regressors : DataFrame or array, shape (horizon, regressor)
+        Their future values, if the model has any. Other inputs that vary with time go by name: `F=`, `G=`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `y`, of shape (chain, draw, time[, series]), and the model's paths.
+    """
+    horizon, rng, draws = as_count("horizon", horizon), np.random.default_rng(random_seed), Draws(model, idata)
+    given = {key: value for key, value in {"regressors": regressors, **future}.items() if value is not None}
+    result, inputs = xr.Dataset(coords=_coords(draws)), dict(given)
+    for part in parts_of(model) or [only_part(model)]:
+        draws.check_matches(part.y)
+        for name, (dims, values) in part.forecast(draws, horizon, rng, inputs).items():
+            coords = {part.time_dim: future_labels(part.time, horizon)} | {dim: labels_of(model, dim) for dim in dims}
+            shaped = values.reshape(*draws.shape, *values.shape[1:])
+            result[part.prefix + name] = xr.DataArray(shaped, coords, ["chain", "draw", *coords])
+    if unused := set(given) - inputs.get("used", set()):
+        raise ValueError(f"This model's forecast has no use for {', '.join(sorted(unused))}.")
+    return result
+
+
+def _row(part: Part, time: Any) -> int:
+    """The row that a position or a label means. The last is -1."""
+    n = len(part.time)
+    if isinstance(time, int | np.integer) and -n <= time < n:
+        row = int(time) % n
+    else:
+        row = part.time.get_loc(time) if time in part.time else None
+        if not isinstance(row, int | np.integer):
+            raise ValueError(f"time {time!r} is not one row of the data, {show(part.time[0])} to {show(part.time[-1])}.")
+    return -1 if row == n - 1 else int(row)
+
+
+def covariance(
+    model: pm.Model, idata: Any, time: Any = -1, *, ahead: int = 0, random_seed: Any = None, name: str | None = None
+) -> xr.DataArray:
+    """Draws of the errors' covariance matrix: (chain, draw, series, other_series).
+
+    Parameters
+    ----------
+    time : int or label
+        A position in the data, or one of their labels.
+    ahead : int
+        If above 0, that many steps after the data end, by simulation.
+    name : str, optional
+        The builder's `name`, if the model holds several.
+    """
+    part, draws = only_part(model, name), Draws(model, idata)
+    draws.check_matches(part.y)
+    row = _row(part, time)
+    if as_count("ahead", ahead, 0) and row != -1:
+        raise ValueError("ahead counts from the end of the data. Give either time= or ahead=.")
+    draws = draws if row == -1 else draws.with_paths()
+    values = part.covariance(draws, Moment(row, ahead, np.random.default_rng(random_seed)))
+    coords = _coords(draws) | {dim: pd.Index(part.series, name=dim) for dim in ("series", "other_series")}
+    return xr.DataArray(np.array(values).reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="covariance")
+
+
+def correlation(model: pm.Model, idata: Any, time: Any = -1, **keywords: Any) -> xr.DataArray:
+    """Draws of the errors' correlation matrix. The arguments are those of `covariance`."""
+    matrices = covariance(model, idata, time, **keywords)
+    scale = np.sqrt(np.diagonal(matrices.values, axis1=2, axis2=3))
+    return (matrices / (scale[..., None] * scale[..., None, :])).rename("correlation")

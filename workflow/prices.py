@@ -1,0 +1,34 @@
+"""From prices to returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .models.inputs import Table, as_table
+
+
+def as_prices(prices: Any) -> Table:
+    table = as_table(prices, "prices")
+    if (table.values <= 0).any():
+        name, row, value = table.where(table.values <= 0)
+        hint = " Many values are, so they look like returns." if np.mean(table.values < 0) > 0.1 else ""
+        raise ValueError(f"{name} is {value:g} at {row}, but a price must be above zero.{hint}")
+    return table
+
+
+def log_returns(prices: Any) -> Any:
+    """Differences of log prices: not per cent, not demeaned. The result is like `prices`, with one row fewer.
+
+    A missing price makes two returns missing: its own and the next. The move across a gap spans several days, so it
+    is not passed off as one day's.
+    """
+    table = as_prices(prices)
+    if len(table.time) < 2:
+        raise ValueError("prices has too few rows: a return needs two.")
+    values = np.diff(np.log(table.values), axis=0)
+    if isinstance(prices, pd.DataFrame):
+        return pd.DataFrame(values, table.time[1:], table.series)
+    if isinstance(prices, pd.Series):
+        return pd.Series(values[:, 0], table.time[1:], name=prices.name)
+    return values[:, 0] if np.ndim(prices) == 1 else values
