@@ -2,8 +2,8 @@
 
     y[t] = F[t] x[t] + N(0, V[t]),    x[t] = G[t] x[t-1] + N(0, W[t]),    x[-1] ~ N(m0, C0)
 
-Covariances are updated in Joseph's form, a sum of positive terms, so a vague `C0` or a singular `W` cannot make them
-indefinite. Once they stop changing, later times share one slot and cost no matrix products.
+Covariances are updated in Joseph's form, which keeps them accurate under a vague `C0` or a singular
+`W`. Once they stop changing, later times share one slot and cost no matrix products.
 """
 
 import math
@@ -40,12 +40,11 @@ class Filtered(NamedTuple):
     R: Array  # Predicted covariances.
     C: Array  # Filtered covariances.
     Kt: Array  # The gain, transposed.
-    At: Array  # I - K F, transposed.
     precision: Array  # Of the one-step errors.
 
 
 def workspace(n: int, m: int, p: int) -> Filtered:
-    shapes = [(p,), (p,), (m,), (m,), (), (p, p), (p, p), (m, p), (p, p), (m, m)]
+    shapes = [(p,), (p,), (m,), (m,), (), (p, p), (p, p), (m, p), (m, m)]
     return Filtered(np.zeros(n, np.int64), *(np.zeros((n, *shape)) for shape in shapes))
 
 
@@ -63,9 +62,9 @@ def transposed(matrices: Array) -> Array:
 
 
 @lean
-def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: Array, mm: Array, pp: Array) -> float:
+def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: Array, mm: Array) -> float:
     """Fill slot k from its R. Returns the density's constant, or NaN if the errors' covariance is singular."""
-    R, C, Kt, At, precision = f.R[k], f.C[k], f.Kt[k], f.At[k], f.precision[k]
+    R, C, Kt, precision = f.R[k], f.C[k], f.Kt[k], f.precision[k]
     Q, root, inverse = mm[0], mm[1], mm[2]
     product(F, R, mp)
     assign(V, Q)
@@ -88,13 +87,16 @@ def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: A
                 constant, scale = constant + math.log(scale), 1.0
     product(inverse.T, inverse, precision)
     product(precision, mp, Kt)
-    identity(At)
-    add_product(Ft, Kt, At, -1.0)
-    product(R, At, pp)
-    product(At.T, pp, C)
+    assign(R, C)
+    add_product(mp.T, Kt, C, -1.0)
+    # That subtraction can cancel every digit. Joseph's form, (I - K F) R (I - K F)' + K V K', restores them.
     product(V, Kt, mp)
+    add_product(F, C, mp, -1.0)
     add_product(Kt.T, mp, C, 1.0)
-    mirror(C)
+    for i in range(C.shape[0]):
+        for j in range(i):
+            # The correction cleans the rows of states that were seen, which are those with the smaller variance left.
+            C[i, j] = C[j, i] = C[i, j] if C[i, i] * R[j, j] < C[j, j] * R[i, i] else C[j, i]
     return constant + math.log(scale)
 
 
@@ -114,7 +116,7 @@ def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, 
             mirror(R)
             steady = same and settled(R, f.R[k])
             k += 1
-            constant = _observe(y[t], at(s.F, t), at(Ft, t), at(s.V, t), f, k, mp, mm, pp)
+            constant = _observe(y[t], at(s.F, t), at(Ft, t), at(s.V, t), f, k, mp, mm)
         a, m, e, u = f.a[t], f.m[t], f.e[t], f.u[t]
         product(f.m[t - 1] if t > 0 else s.m0, at(Gt, t), a)
         product(a, at(Ft, t), e)

@@ -6,6 +6,7 @@ Products run in SIMD lanes along the rows of `b` and `out`, which must be contig
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -13,78 +14,104 @@ from numba.extending import intrinsic
 
 from .jit import Array, inlined, lean
 
-LANES = 8
+LANES, ROWS = 4, 3
 
 
-def _panel_code(rows: int, context: Any, builder: Any, signature: Any, args: Any) -> None:
-    """`out[i : i + rows, j : j + LANES] = keep * out + sign * a @ b`, cut at the edges."""
-    a, b, out = (context.make_array(kind)(context, builder, arg) for kind, arg in zip(signature.args[:3], args))
+def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: Any) -> None:
+    """`out = keep * out + sign * a @ b` on a tile that starts at row i and column j.
+
+    A tile that would cross an edge overlaps itself there, and stores the same values twice. Masks are slower.
+    """
+    a, b, out = ((context.make_array(kind)(context, builder, arg), kind) for kind, arg in zip(signature.args[:3], args))
     i, j, sign, keep = args[3:]
     int32, int64, vector = ir.IntType(32), ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
-    masks = ir.VectorType(ir.IntType(1), LANES)
     zero = ir.Constant(vector, [0.0] * LANES)
+    fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), "llvm.fmuladd.v4f64")
 
     def spread(value: Any) -> Any:
-        first = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, int32(0))
+        first = builder.insert_element(zero, value, int32(0))
         return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(int32, LANES), [0] * LANES))
 
-    def at(array: Any, kind: Any, row: Any, column: Any) -> Any:
-        index = [row, column][2 - kind.ndim :]
-        return cgutils.get_item_pointer(context, builder, kind, array, index)
+    def at(array: Any, row: Any, column: Any) -> Any:
+        return cgutils.get_item_pointer(context, builder, array[1], array[0], [row, column][2 - array[1].ndim :])
 
-    def call(name: str, result: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(result, [value.type for value in values])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    def lanes(array: Any, row: Any, column: Any) -> Any:
+        return builder.bitcast(at(array, row, column), vector.as_pointer())
 
-    def load(pointer: Any, mask: Any) -> Any:
-        pointer = builder.bitcast(pointer, vector.as_pointer())
-        return call(f"llvm.masked.load.v{LANES}f64.p0", vector, pointer, int32(8), mask, zero)
+    def starts(first: Any, count: int, stride: int, size: Any) -> list[Any]:
+        last, each = builder.sub(size, int64(stride)), [builder.add(first, int64(k * stride)) for k in range(count)]
+        return [builder.select(builder.icmp_signed("<", start, last), start, last) for start in each]
 
-    inner, width = cgutils.unpack_tuple(builder, b.shape)
-    last = builder.sub(builder.extract_value(a.shape, 0), int64(1))
-    lanes = ir.Constant(ir.VectorType(int64, LANES), list(range(LANES)))
-    mask = builder.icmp_signed("<", lanes, spread(builder.sub(width, j)))
-    # Rows past the edge repeat the last row, and store the same values again.
-    which = [builder.add(i, int64(r)) for r in range(rows)]
-    which = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in which]
-    sums = [cgutils.alloca_once_value(builder, zero) for _ in which]
+    inner, width = cgutils.unpack_tuple(builder, b[0].shape)
+    rows = starts(i, 1 if a[1].ndim == 1 else ROWS, 1, builder.extract_value(a[0].shape, 0))
+    columns = starts(j, vectors, LANES, width)
+    sums = [[cgutils.alloca_once_value(builder, zero) for _ in columns] for _ in rows]
     with cgutils.for_range(builder, inner) as loop:
-        right = load(at(b, signature.args[1], loop.index, j), mask)
-        for row, total in zip(which, sums):
-            left = spread(builder.load(at(a, signature.args[0], row, loop.index)))
-            builder.store(call(f"llvm.fmuladd.v{LANES}f64", vector, left, right, builder.load(total)), total)
-    targets = [builder.bitcast(at(out, signature.args[2], row, j), vector.as_pointer()) for row in which]
-    kept = builder.select(keep, mask, ir.Constant(masks, [0] * LANES))
-    values = [builder.fadd(load(p, kept), builder.fmul(spread(sign), builder.load(s))) for p, s in zip(targets, sums)]
-    for target, value in zip(targets, values):
-        call(f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, target, int32(8), mask)
+        rights = [builder.load(lanes(b, loop.index, column), align=8) for column in columns]
+        for row, totals in zip(rows, sums):
+            left = spread(builder.load(at(a, row, loop.index)))
+            for right, total in zip(rights, totals):
+                builder.store(builder.call(fused, [left, right, builder.load(total)]), total)
+    cells = [(lanes(out, row, column), total) for row, totals in zip(rows, sums) for column, total in zip(columns, totals)]
+    with builder.if_then(keep):
+        for target, total in cells:
+            builder.store(builder.call(fused, [spread(sign), builder.load(total), builder.load(target, align=8)]), total)
+    for target, total in cells:
+        builder.store(builder.load(total), target, align=8)
 
 
-@intrinsic
-def _panel(typing_context: Any, a: Any, b: Any, out: Any, i: Any, j: Any, sign: Any, keep: Any) -> Any:
+def _typed(vectors: int, a: Any, b: Any, out: Any) -> Any:
     if b.layout != "C" or out.layout != "C":
         return None
     signature = types.void(a, b, out, types.int64, types.int64, types.float64, types.boolean)
-    return signature, lambda *given: _panel_code(1 if a.ndim == 1 else 4, *given)
+    return signature, lambda *given: _tile_code(vectors, *given)
 
 
-@inlined
+@intrinsic
+def _narrow_tile(typing_context: Any, a: Any, b: Any, out: Any, i: Any, j: Any, sign: Any, keep: Any) -> Any:
+    return _typed(2, a, b, out)
+
+
+@intrinsic
+def _wide_tile(typing_context: Any, a: Any, b: Any, out: Any, i: Any, j: Any, sign: Any, keep: Any) -> Any:
+    return _typed(3, a, b, out)
+
+
+@lean
 def _multiply(a: Array, b: Array, out: Array, sign: float, keep: bool) -> None:
-    for i in range(0, 1 if a.ndim == 1 else a.shape[0], 4):
-        for j in range(0, b.shape[1], LANES):
-            _panel(a, b, out, i, j, sign, keep)
+    inner, width = b.shape
+    if width < LANES:
+        for j in range(width):
+            for i in range(1 if a.ndim == 1 else a.shape[0]):
+                total = 0.0
+                for k in range(inner):
+                    total += (a[k] if a.ndim == 1 else a[i, k]) * b[k, j]
+                if a.ndim == 1:
+                    out[j] = out[j] + sign * total if keep else total
+                else:
+                    out[i, j] = out[i, j] + sign * total if keep else total
+        return
+    for i in range(0, 1 if a.ndim == 1 else a.shape[0], ROWS):
+        j = 0
+        while j < width:
+            wide = 2 * LANES < width - j <= 3 * LANES or width - j >= 4 * LANES
+            if wide:
+                _wide_tile(a, b, out, i, j, sign, keep)
+            else:
+                _narrow_tile(a, b, out, i, j, sign, keep)
+            j += 3 * LANES if wide else 2 * LANES
 
 
 @inlined
 def product(a: Array, b: Array, out: Array) -> None:
     """`out = a @ b`, for a matrix or a vector `a`."""
-    _multiply(a, b, out, 1.0, False)
+    _multiply(a, b, out, 1.0, np.bool_(False))
 
 
 @inlined
 def add_product(a: Array, b: Array, out: Array, sign: float) -> None:
     """`out += sign * a @ b`."""
-    _multiply(a, b, out, sign, True)
+    _multiply(a, b, out, sign, np.bool_(True))
 
 
 @inlined

@@ -42,7 +42,7 @@ def _design_slopes(s: System, f: Filtered, d: System, t: int, r: Array, b: Array
 def _backward(
     s: System, f: Filtered, K: Array, d: System, design: bool, rs: Array, us: Array, pp: Array, mp: Array, D: Array
 ) -> None:
-    N, M, work, new, A, b = pp[0], pp[1], pp[2], pp[3], pp[4], d.m0
+    N, M, work, new, b = pp[0], pp[1], pp[2], pp[3], d.m0
     n, steady, repeats = f.m.shape[0], False, 0.0
     for t in range(n - 1, -1, -1):
         k, F, r, u = f.slot[t], at(s.F, t), rs[t], us[t]
@@ -56,11 +56,10 @@ def _backward(
             product(f.Kt[k], M, mp)
             assign(f.precision[k], D)
             add_product(mp, K, D, 1.0)
-            assign(f.At[k].T, A)
-            product(M, A, work)
-            product(f.At[k], work, new)
-            product(f.precision[k], F, mp)
-            add_product(F.T, mp, new, 1.0)
+            assign(M, new)
+            add_product(mp.T, F, new, -1.0)
+            add_product(D, F, mp, -1.0)
+            add_product(F.T, mp, new, -1.0)
             mirror(new)
             steady, repeats = same and settled(new, N), 0.0
             assign(new, N)

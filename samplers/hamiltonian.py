@@ -39,12 +39,12 @@ class Hamiltonian:
     def explore(self, rng: np.random.Generator) -> None:
         """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode."""
         size = self.x.size
-        found = minimize(self._cost, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxfun": 300, "maxcor": 30})
+        found = minimize(self._cost, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxfun": 600, "maxcor": 60})
         slope = self._cost(found.x)[1]
         hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
         start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size
         self.root, self.step = self.root @ _power((hessian + hessian.T) / 2, -0.5, least=0.25), 0.5 / size**0.25
-        self.place(mode + self.root @ rng.standard_normal(size) if far else start)
+        self.place(mode + 0.3 * self.root @ rng.standard_normal(size) if far else start)
         if not np.isfinite(self.density):
             self.place(mode)
 
