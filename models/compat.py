@@ -18,6 +18,19 @@ def step_methods() -> list[type]:
     return pm.step_methods.STEP_METHODS if PYMC6 else pm.STEP_METHODS
 
 
+def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def backend() -> str:
+    """What PyTensor compiles graphs to."""
+    linker = type(pytensor.compile.get_default_mode().linker).__name__
+    return "Numba" if "Numba" in linker else "JAX" if "JAX" in linker else "C" if pytensor.config.cxx else "Python"
+
+
 def call_random(op: Any, *inputs: Any) -> Any:
     if not PYMC6:
         return op(*inputs)

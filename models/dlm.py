@@ -15,9 +15,11 @@ from .inputs import as_series
 from .noise import block_diagonal, change_variance, default_share, layout, noise
 from .part import Forecast, Moment, Observed, Part
 from .states import Design, States, as_rows, square_root, times
+from .recipe import recorded
 from .variable import Tensor
 
 
+@recorded
 def locally_constant(
     y: Any,
     *,
@@ -39,6 +41,7 @@ def locally_constant(
     return graph.model
 
 
+@recorded
 def locally_linear(
     y: Any,
     *,
@@ -62,6 +65,7 @@ def locally_linear(
     return graph.model
 
 
+@recorded
 def dlm(
     y: Any,
     components: Any = None,

@@ -34,6 +34,7 @@ class Draws:
         if self.posterior is None:
             raise ValueError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
+        self._read: dict[str, Array] = {}
         self.count = self.shape[0] * self.shape[1]
 
     def check_matches(self, y: Tensor) -> None:
@@ -50,9 +51,14 @@ class Draws:
             return self
         return Draws(self.model, self.idata, self.posterior.merge(paths, join="inner", compat="override"))
 
+    def thinned(self, most: int) -> "Draws":
+        return Draws(self.model, self.idata, self.posterior.isel(draw=slice(None, None, -(-self.count // most))))
+
     def _stored(self, name: str) -> Array:
-        values = self.posterior[name].transpose("chain", "draw", ...).values
-        return values.reshape(self.count, *values.shape[2:])
+        if name not in self._read:
+            values = self.posterior[name].transpose("chain", "draw", ...).values
+            self._read[name] = values.reshape(self.count, *values.shape[2:])
+        return self._read[name]
 
     def is_fixed(self, variable: Tensor) -> bool:
         return set(self.model.free_RVs).isdisjoint(ancestors([variable]))

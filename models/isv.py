@@ -17,9 +17,11 @@ from .log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance
 from .part import Forecast, Moment, Observed, Part
 from .priors import DegreesOfFreedom, SignedBeta
 from .regressors import as_regressors, future_regressors
+from .recipe import recorded
 from .variable import Tensor, ZooVariable, inputs_of
 
 
+@recorded
 def isv(
     y: Any,
     *,

@@ -88,6 +88,14 @@ class Part:
     def align(self, groups: dict[str, Any]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""
 
+    def common_curves(self, draws: Draws) -> dict[str, Array]:
+        """What a report draws once for all series: (draw, time) by title."""
+        return {}
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        """What a report shows as heat maps, by title."""
+        return {}
+
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         """What a report draws for series `i`: (draw, time) by title."""
         raise NotImplementedError

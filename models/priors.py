@@ -80,34 +80,32 @@ def cholesky(matrix: Tensor) -> Tensor:
     return pt.linalg.cholesky(matrix) if PYMC6 else pt.linalg.cholesky(matrix, on_error="nan")
 
 
-class BartlettTransform(Transform):
-    """`X = S inv(A A') S'`, where `S S'` is the prior's scale. Packs the lower triangle of A, with a log diagonal.
+class LogCholesky(Transform):
+    """`X = S L L' S'`, where `S S'` is the prior's scale. Packs the lower triangle of L, with a log diagonal.
 
-    Under the inverse-Wishart prior these entries are independent and free of the data's units, so a sampler meets no
-    funnel where the data say little.
+    The entries are then free of the data's units.
     """
 
-    name = "bartlett"
+    name = "log_cholesky"
     ndim_supp = 2
 
     def __init__(self, size: int) -> None:
         self.size, self.diagonal = size, np.cumsum(np.arange(1, size + 1)) - 1
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        ratio = _solve(cholesky(value), cholesky(inputs[-1]))
-        packed = cholesky(pt.dot(ratio.T, ratio))[np.tril_indices(self.size)]
+        packed = _solve(cholesky(inputs[-1]), cholesky(value))[np.tril_indices(self.size)]
         return pt.set_subtensor(packed[self.diagonal], pt.log(packed[self.diagonal]))
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         place = np.zeros((self.size, self.size), dtype=int)
         place[np.tril_indices(self.size)] = np.arange(self.diagonal[-1] + 1)
-        a = value[place] * np.tri(self.size, k=-1) + pt.exp(value[self.diagonal]) * np.eye(self.size)
-        root = _solve(a, cholesky(inputs[-1]).T)
-        return pt.dot(root.T, root)
+        lower = value[place] * np.tri(self.size, k=-1) + pt.exp(value[self.diagonal]) * np.eye(self.size)
+        root = pt.dot(cholesky(inputs[-1]), lower)
+        return pt.dot(root, root.T)
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         constant = self.size * np.log(2) + (self.size + 1) * pt.log(pt.diagonal(cholesky(inputs[-1]))).sum()
-        return constant - ((self.size + 1 + np.arange(self.size)) * value[self.diagonal]).sum()
+        return constant + ((self.size + 1 - np.arange(self.size)) * value[self.diagonal]).sum()
 
 
 def _solve(lower: Tensor, right: Tensor) -> Tensor:
@@ -126,7 +124,7 @@ def _degrees(op: Any, variable: Tensor) -> Transform:
 
 @_default_transform.register(InverseWishart)
 def _covariance(op: Any, variable: Tensor) -> Transform:
-    return BartlettTransform(op.option("size"))
+    return LogCholesky(op.option("size"))
 
 
 # Named functions, because a transform must pickle.

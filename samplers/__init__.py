@@ -1,8 +1,15 @@
-"""Ways to explore a posterior. Importing this package offers our steps to `pm.sample`."""
+"""Step methods for `pm.sample(step=...)`. Importing this package offers the default ones to `pm.sample`."""
 
 from . import assign as _assign  # noqa: F401
+from .classic import (
+    ApproximateMixtureStep, ApproximateSimpsonStep, CorrectedMixtureStep, InnovationStep, RandomScanStep, SimpsonStep, SingleSiteStep, StridedStep,
+)
 from .gibbs import GibbsStep
 from .linear import LinearStep
+from .nuts import NonCentredNUTS
 from .volatility import VolatilityStep
 
-__all__ = ["GibbsStep", "LinearStep", "VolatilityStep"]
+__all__ = [
+    "ApproximateMixtureStep", "ApproximateSimpsonStep", "CorrectedMixtureStep", "GibbsStep", "InnovationStep", "LinearStep", "NonCentredNUTS",
+    "RandomScanStep", "SimpsonStep", "SingleSiteStep", "StridedStep", "VolatilityStep",
+]

@@ -59,8 +59,7 @@ class Conjugate(NamedTuple):
         """What a point holds for this variance, under the default transform."""
         if self.variable.ndim < 2:
             return np.asarray(-np.log(value) if self.reciprocal else np.log(value))
-        root = np.linalg.cholesky(self.scale)
-        a = np.linalg.cholesky(root.T @ np.linalg.solve(value, root))
+        a = np.linalg.solve(np.linalg.cholesky(self.scale), np.linalg.cholesky(value))
         np.fill_diagonal(a, np.log(np.diag(a)))
         return a[np.tril_indices(len(a))]
 
@@ -102,7 +101,7 @@ def conjugates(part: Linear) -> list[Conjugate]:
                 continue
             variable, reciprocal = _source(named, free)
             prior = _prior(variable, reciprocal, free)
-            if prior is None or getattr(model.rvs_to_transforms[variable], "name", "") not in ("log", "bartlett"):
+            if prior is None or getattr(model.rvs_to_transforms[variable], "name", "") not in ("log", "log_cholesky"):
                 raise NotConjugateError(f"{name} has no inverse-gamma, 1 / gamma or inverse-Wishart prior with fixed parameters")
             shape = (len(rows),) * variable.ndim
             found.append(Conjugate(named.name, matrix, rows, variable, reciprocal, prior[0], np.broadcast_to(prior[1], shape)))

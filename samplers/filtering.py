@@ -16,15 +16,15 @@ from ..models.calendar import future_labels
 from ..models.designs import design_matrices
 from ..models.dlm import Linear
 from ..models.draws import Draws
-from ..models.gaussian_ops import own, stacked
+from ..models.gaussian_ops import check_system, own, stacked
 from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows, show
 from ..models.part import only_part
 from ..models.states import times
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class KalmanFilter:
-    """What `dz.kalman_filter` returns. It never changes: `update` returns a new one."""
+    """What `dz.kalman_filter` returns."""
 
     _table: Table
     _system: System
@@ -33,6 +33,14 @@ class KalmanFilter:
 
     def __repr__(self) -> str:
         return f"KalmanFilter({len(self._table.time)} times, {len(self._states)} states, log likelihood {self.log_likelihood:.6g})"
+
+    def _state(self) -> dict[str, Any]:
+        return {"table": self._table, "system": self._system, "states": self._states}
+
+    @staticmethod
+    def _from_state(table: Table, system: System, states: pd.Index) -> "KalmanFilter":
+        check_system(table.values, system)
+        return _run(table, system, states)
 
     def _vectors(self, values: Array, labels: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, self._table.time, labels, copy=True)
@@ -107,7 +115,7 @@ class KalmanFilter:
         return _run(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
 
     def update(self, rows: Any, *, F: Any = None, G: Any = None) -> "KalmanFilter":
-        """A filter that has seen `rows` too. Give F and G for them if those vary with time."""
+        """Take in later `rows`, and return this filter. Give F and G for them if those vary with time."""
         new = self._continued(next_rows(self._table, rows), F, G)
         pair = (self, new)
         matrices = {
@@ -118,7 +126,9 @@ class KalmanFilter:
         later = new._filtered._replace(slot=new._filtered.slot + len(self._table.time))
         filtered = kalman.Filtered(*map(np.concatenate, zip(self._filtered, later)))
         system = self._system._replace(**{key: own(value) for key, value in matrices.items()})
-        return KalmanFilter(self._table.followed_by(new._table), system, self._states, filtered)
+        self._table, self._system, self._filtered = self._table.followed_by(new._table), system, filtered
+        vars(self).pop("_smoothed", None)
+        return self
 
     def forecast(self, horizon: int, *, F: Any = None, G: Any = None) -> xr.Dataset:
         """`mean` and `covariance` of the data, and `state_mean` and `state_covariance`, for each step ahead."""

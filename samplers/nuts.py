@@ -22,7 +22,7 @@ from .step import obstacle
 
 def _density(model: pm.Model, total: Tensor, variables: list[Tensor], point: Point) -> ValueGradFunction:
     others = {v: point[v.name] for v in model.value_vars if v not in variables}
-    function = ValueGradFunction([total], variables, others, model=model, initial_point=point, ravel_inputs=True)
+    function = ValueGradFunction([total], variables, others, model=model, initial_point=point, ravel_inputs=True, on_unused_input="ignore")
     function.trust_input = True
     return function
 

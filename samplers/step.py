@@ -81,6 +81,7 @@ class ZooStep(BlockedStep):
         self.data = Watch([model.rvs_to_values[part.y] for part in self.parts])
         self.rng, self.jitter = np.random.default_rng(0), False
         self.reset_tuning()
+        self.tune = False
         self.step(point)  # Load the kernels once, before the chains fork.
         self.set_rng(rng)
 

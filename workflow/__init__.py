@@ -18,9 +18,9 @@ _HOMES = {
     "models.isv": ["isv"],
     "risk": ["expected_shortfall", "predictive_density", "value_at_risk"],
     "prices": ["log_returns"],
-    "reading": ["read_prices"],
+    "files.reading": ["read_prices"],
     "report": ["write_report"],
-    "storage": ["load", "save"],
+    "files.storage": ["load", "save"],
     "comparison": ["compare_samplers"],
     "sampling": ["sample"],
 }

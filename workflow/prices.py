@@ -12,7 +12,7 @@ def as_prices(prices: Any) -> Table:
     table = as_table(prices, "prices")
     if (table.values <= 0).any():
         name, row, value = table.where(table.values <= 0)
-        hint = " Many values are, so they look like returns." if np.mean(table.values < 0) > 0.1 else ""
+        hint = " Many values are, so they look like returns: read a file of those with returns=True (--returns)." if np.mean(table.values < 0) > 0.1 else ""
         raise ValueError(f"{name} is {value:g} at {row}, but a price must be above zero.{hint}")
     return table
 
@@ -32,3 +32,13 @@ def log_returns(prices: Any) -> Any:
     if isinstance(prices, pd.Series):
         return pd.Series(values[:, 0], table.time[1:], name=prices.name)
     return values[:, 0] if np.ndim(prices) == 1 else values
+
+
+def compounded(returns: pd.DataFrame, logs: bool) -> pd.DataFrame:
+    """Prices that start from 1, one step before the first of these returns. A missing return is a missing price."""
+    table = as_table(returns, "returns")
+    if np.nanmedian(np.abs(table.values)) > 0.1 or (not logs and (table.values <= -1).any()):
+        raise ValueError("These are too large for returns as fractions. If they are in per cent, pass --percent.")
+    prices = np.exp((returns if logs else np.log1p(returns)).cumsum())
+    before = table.time[0] - (table.time[1:] - table.time[:-1]).min()
+    return prices.reindex(table.time.insert(0, before)).fillna(pd.DataFrame(1.0, [before], table.series))

@@ -1,0 +1,90 @@
+"""Independent checks of samplers: a dense joint Gaussian, Geweke's joint-distribution test, and NUTS."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import linalg, stats
+from support import fit
+
+from dynzoo.models.part import parts_of
+from dynzoo.samplers.assign import make_steps
+
+LIMIT = 4.5
+"""Monte Carlo standard errors. A test compares up to a few hundred means."""
+
+
+def dense(y, F, G, V, W, m0, C0):
+    """The states' mean (time, state), their whole covariance, and the log likelihood, from one big Gaussian."""
+    (n, m), p = y.shape, len(m0)
+    F, G, V, W = (np.broadcast_to(x, (n, *np.shape(x)[-2:])) for x in (F, G, V, W))
+    rows, row = [], np.eye(p, p * (n + 1))
+    for t in range(n):
+        row = G[t] @ row + np.eye(p, p * (n + 1), p * (t + 1))
+        rows.append(row)
+    carry, seen = np.vstack(rows), ~np.isnan(y.ravel())
+    mean, prior = carry[:, :p] @ m0, carry @ linalg.block_diag(C0, *W) @ carry.T
+    design = linalg.block_diag(*F)[seen]
+    spread = design @ prior @ design.T + linalg.block_diag(*V)[np.ix_(seen, seen)]
+    gain, values = np.linalg.solve(spread, design @ prior).T, y.ravel()[seen]
+    likelihood = stats.multivariate_normal(design @ mean, spread).logpdf(values)
+    return (mean + gain @ (values - design @ mean)).reshape(n, p), prior - gain @ design @ prior, likelihood
+
+
+def assert_gaussian(draws, mean, covariance):
+    """Independent (draw, entry) draws have this mean and this whole covariance."""
+    n, variance = len(draws), np.diag(covariance)
+    assert np.all(np.abs(draws.mean(axis=0) - mean) <= LIMIT * np.sqrt(np.abs(variance) / n) + 1e-8)
+    error = np.sqrt(np.abs(np.outer(variance, variance) + covariance**2) / n)
+    assert np.all(np.abs(np.cov(draws.T) - covariance) <= (LIMIT + 0.5) * error + 1e-8)
+
+
+def mcse(draws):
+    """Of the mean of (chain, draw, entry)."""
+    return az.mcse(xr.Dataset({"x": (("chain", "draw", "entry"), draws)}))["x"].values
+
+
+def _features(values, prior):
+    """Each entry's place in its prior, its square, and products of neighbours: bounded, and sensitive to scale."""
+    places = [sum(np.searchsorted(np.sort(p), v, side) for side in ("left", "right")) for v, p in zip(values.T, prior.T)]
+    u = np.column_stack(places) / (2 * len(prior)) - 0.5
+    return np.hstack([u, u**2, u[:, 1:] * u[:, :-1]])
+
+
+def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None, **options):
+    """The largest z between draws from the prior and a chain that alternates the step with fresh data (Geweke 2004)."""
+    rng, (part,) = np.random.default_rng(seed), parts_of(model)
+    data, op, gaps = model.rvs_to_values[part.y], part.y.owner.op, np.isnan(part.data())
+    graphs = model.replace_rvs_by_values([*model.free_RVs, *part.y.owner.inputs[2:]])
+    read = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore")
+    prior = np.hstack([x.reshape(draws, -1) for x in pm.draw(model.free_RVs, draws, random_seed=seed)]).astype(float)
+    point, count, chain = model.initial_point(), len(model.free_RVs), []
+    (step,) = [step] if step else make_steps(model, method, model.value_vars, point, **options)
+    assert {v.name for v in step.vars} == set(point), "the step left a variable to NUTS"
+    step.set_rng(rng)
+    for i in range(-300, draws):
+        if i == 0:
+            step.stop_tuning()
+            step.sweeps = 1
+        point = step.step(point)[0]
+        values = read(point)
+        y = op.rng_fn(rng, *values[count:], None)
+        data.set_value(np.where(gaps.reshape(y.shape), np.nan, y))
+        chain.append(np.concatenate([np.ravel(x) for x in values[:count]]))
+    moving = np.ptp(prior, axis=0) > 0
+    ours, theirs = (_features(x[:, moving], prior[:, moving]) for x in (np.array(chain[300:], float), prior))
+    error = np.sqrt(np.nan_to_num(mcse(ours[None])) ** 2 + theirs.var(axis=0) / draws) + 1e-3
+    return np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / error).max()
+
+
+def posterior_z(first, second, names):
+    """The largest gap between two fits' means and mean absolute deviations, in Monte Carlo standard errors."""
+    pair = [np.concatenate([x.posterior[n].values.reshape(*x.posterior[n].shape[:2], -1) for n in names], axis=2) for x in (first, second)]
+    centre, moving = pair[0].mean(axis=(0, 1)), np.ptp(pair[0], axis=(0, 1)) > 0
+    a, b = (np.concatenate([x[..., moving], np.abs(x - centre)[..., moving]], axis=2) for x in pair)
+    return np.abs((a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) / np.hypot(mcse(a), mcse(b))).max()
+
+
+def nuts_z(model, names, nuts="nuts", **keywords):
+    ours = fit(model, 3000, tune=500, **keywords)
+    return posterior_z(ours, fit(model, 1500, tune=700, method=nuts, random_seed=2), names)

@@ -1,0 +1,1 @@
+"""Users' files: price tables as providers publish them, and saved fits."""

@@ -1,0 +1,146 @@
+"""Python values as JSON and plain arrays. Decoding builds only the types listed here, and runs nothing from a file."""
+
+import dataclasses
+import datetime
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+# Stored name, and where the class lives. A stored name and its fields are part of the file format.
+CLASSES = {
+    "Table": "models.inputs",
+    "Components": "models.components",
+    "_Block": "models.components",
+    "System": "kernels.kalman",
+}
+
+
+class Encoder:
+    """`other` encodes whatever this class does not know."""
+
+    def __init__(self, other: Callable[[Any], Any] | None = None) -> None:
+        self.arrays, self.other = xr.Dataset(), other
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind != "M":
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        name = type(value).__name__
+        if name in CLASSES and type(value).__module__ == f"dynzoo.{CLASSES[name]}":
+            fields = value._asdict() if isinstance(value, tuple) else {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            return {"object": name, "fields": {key: self(item) for key, item in fields.items()}}
+        if isinstance(value, list | tuple | range | set):
+            return {"tuple" if isinstance(value, tuple) else "list": [self(item) for item in value]}
+        if isinstance(value, dict):
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, pd.Index):
+            return self._index(value) | {"name": self(value.name)}
+        if isinstance(value, pd.Series):
+            return {"series": self(value.to_numpy(float, na_value=np.nan)), "index": self(value.index), "name": self(value.name)}
+        if isinstance(value, pd.DataFrame):
+            return {"frame": self(value.to_numpy(float, na_value=np.nan)), "index": self(value.index), "columns": self(value.columns)}
+        if isinstance(value, xr.DataArray):
+            return {"labelled": self(value.values), "axes": self({dim: value.get_index(dim) for dim in value.dims})}
+        if isinstance(value, datetime.date):
+            return {"stamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if self.other is None:
+            raise ValueError(f"A {name} cannot be saved.")
+        return self.other(value)
+
+    def _array(self, value: Any) -> dict[str, Any]:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        if value.dtype.kind not in "fiub" or value.size == 0:
+            return {"items": [self(item) for item in value.ravel()], "shape": value.shape, "dtype": value.dtype.str}
+        name = f"array_{len(self.arrays)}"
+        self.arrays[name] = (f"{name}_entry", value.ravel().astype(np.uint8 if value.dtype.kind == "b" else value.dtype))
+        return {"array": name, "shape": value.shape, "dtype": value.dtype.str}
+
+    def _index(self, index: pd.Index) -> dict[str, Any]:
+        if isinstance(index, pd.RangeIndex):
+            return {"range": [index.start, index.stop, index.step]}
+        if isinstance(index, pd.DatetimeIndex):
+            zone = index.tz and (getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index[0].isoformat()[-6:])
+            return {"times": self(index.asi8), "unit": index.unit, "zone": zone, "freq": index.freqstr}
+        if isinstance(index, pd.PeriodIndex):
+            return {"periods": self(index.asi8), "freq": index.freqstr}
+        if isinstance(index, pd.TimedeltaIndex):
+            return {"spans": self(index.asi8), "unit": index.unit}
+        return {"labels": self(np.asarray(index))}
+
+
+class Decoder:
+    def __init__(self, arrays: xr.Dataset, other: Callable[[Any], Any] | None = None) -> None:
+        self.arrays, self.other = arrays, other
+
+    def __call__(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        kind, content = next(iter(node.items()))
+        if (read := getattr(self, f"_read_{kind}", None)) is not None:
+            return read(content, node)
+        if self.other is None:
+            raise KeyError(kind)
+        return self.other(node)
+
+    def _read_object(self, name: str, node: Any) -> Any:
+        kind = getattr(import_module(f"dynzoo.{CLASSES[name]}"), name)
+        return kind(**{key: self(item) for key, item in node["fields"].items()})
+
+    def _read_list(self, items: Any, node: Any) -> Any:
+        return [self(item) for item in items]
+
+    def _read_tuple(self, items: Any, node: Any) -> Any:
+        return tuple(self(item) for item in items)
+
+    def _read_dict(self, pairs: Any, node: Any) -> Any:
+        return {self(key): self(item) for key, item in pairs}
+
+    def _read_items(self, items: Any, node: Any) -> Any:
+        return np.array([self(item) for item in items], node["dtype"]).reshape(node["shape"])
+
+    def _read_array(self, name: str, node: Any) -> Any:
+        return self.arrays[name].values.astype(node["dtype"]).reshape(node["shape"])
+
+    def _read_series(self, values: Any, node: Any) -> Any:
+        return pd.Series(self(values), self(node["index"]), name=self(node["name"]))
+
+    def _read_frame(self, values: Any, node: Any) -> Any:
+        return pd.DataFrame(self(values), self(node["index"]), self(node["columns"]))
+
+    def _read_labelled(self, values: Any, node: Any) -> Any:
+        axes = self(node["axes"])
+        return xr.DataArray(self(values), axes, list(axes))
+
+    def _read_stamp(self, text: str, node: Any) -> Any:
+        return pd.Timestamp(text)
+
+    def _read_date(self, text: str, node: Any) -> Any:
+        return datetime.date.fromisoformat(text)
+
+    def _read_range(self, ends: Any, node: Any) -> Any:
+        return pd.RangeIndex(*ends, name=self(node["name"]))
+
+    def _read_times(self, counts: Any, node: Any) -> Any:
+        times = pd.DatetimeIndex(self(counts).view(f"M8[{node['unit']}]"), name=self(node["name"]))
+        times = times.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else times
+        try:
+            return pd.DatetimeIndex(times, freq=node["freq"])
+        except ValueError:  # A custom calendar is more than its name.
+            return times
+
+    def _read_periods(self, counts: Any, node: Any) -> Any:
+        return pd.PeriodIndex.from_ordinals(self(counts), freq=node["freq"], name=self(node["name"]))
+
+    def _read_spans(self, counts: Any, node: Any) -> Any:
+        return pd.TimedeltaIndex(self(counts).view(f"m8[{node['unit']}]"), name=self(node["name"]))
+
+    def _read_labels(self, labels: Any, node: Any) -> Any:
+        return pd.Index(self(labels), name=self(node["name"]))

@@ -1,0 +1,172 @@
+"""A model as data: its builders' calls, and users' priors in a small language of distributions and arithmetic.
+
+A prior outside that language is stored as its draws alone. The loaded model then forecasts as before, and refuses
+to be sampled, since its graph is no longer the whole truth.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+import dynzoo
+
+from ..models.draws import current_value
+from ..models.graph import shape_of
+from ..models.inputs import warn
+from ..models.part import parts_of
+from ..models.priors import InverseWishart, inverse_wishart
+from ..models.variable import Tensor, ZooVariable, is_a
+from .codec import Decoder, Encoder
+
+BUILDERS = ("isv", "locally_constant", "locally_linear", "dlm", "fsv", "dynamic_factor", "dlm_isv", "dlm_fsv", "mdm", "cscdlm")
+_ARITHMETIC = {
+    "Add": pt.add, "Sub": pt.sub, "Mul": pt.mul, "TrueDiv": pt.true_div, "Pow": pt.pow, "Neg": pt.neg, "Exp": pt.exp, "Log": pt.log,
+    "Sqrt": pt.sqrt, "Sqr": pt.sqr, "Abs": pt.abs, "Tanh": pt.tanh, "Sigmoid": pt.sigmoid, "Reciprocal": pt.reciprocal,
+}
+_SAME = ("Identity", "ViewOp", "SpecifyShape")
+# By PyTensor's name: the PyMC distribution, whose `rv_op` takes the stored parameters as they are.
+_DISTRIBUTIONS = {
+    kind.rv_op.name: kind
+    for kind in (pm.Normal, pm.HalfNormal, pm.LogNormal, pm.Beta, pm.Gamma, pm.InverseGamma, pm.Exponential, pm.Uniform, pm.Laplace,
+                 pm.StudentT, pm.Cauchy, pm.Logistic, pm.TruncatedNormal, pm.HalfCauchy)
+    if hasattr(kind.rv_op, "name")
+}
+
+
+class _OutsideError(Exception):
+    pass
+
+
+class Unsaved(ZooVariable):
+    """Stands for a part of the user's graph that the file does not hold."""
+
+    def _refuse(self, *inputs: Any, **named: Any) -> Any:
+        raise ValueError(f"The file does not hold {self.option('what')}, so the loaded model cannot be sampled. Build it again.")
+
+    draw = log_density = start = _refuse
+
+
+class ModelWriter:
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self.encode = model, Encoder(self._variable)
+        self.written: set[str] = set()
+        self.lost: list[str] = []
+
+    def write(self) -> dict[str, Any]:
+        model, calls = self.model, []
+        for part in parts_of(model):
+            if (recipe := getattr(part.y.tag, "recipe", None)) is None or model.name:
+                raise ValueError("Only an unnamed model that dynzoo's builders made can be saved, not a copy or a transformed one.")
+            self.aliases = [model[name] for name in recipe.made if model[name] in model.deterministics]
+            calls.append({"builder": recipe.builder, "arguments": self.encode(recipe.arguments)})
+            self.written.update(recipe.made)
+        if not calls:
+            raise ValueError("The model holds nothing that a dynzoo builder made.")
+        self.lost += [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in self.written]
+        if self.lost:
+            warn(f"The definition of {', '.join(self.lost)} is not saved. The fit will load and forecast, but cannot be sampled again.")
+        data = {v.name: current_value(v) for v in model.data_vars if v.name in self.written}
+        coords = {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
+        return {"calls": calls, "data": self.encode(data), "coords": self.encode(coords), "lost": self.lost}
+
+    def _variable(self, variable: Any) -> Any:
+        if not isinstance(variable, Variable):
+            raise ValueError(f"A {type(variable).__name__} cannot be saved.")
+        before = set(self.written)
+        try:
+            return self._expression(variable)
+        except _OutsideError:
+            self.written = before
+        stored = variable if variable.name in self.model.named_vars else next((v for v in self.aliases if variable in v.owner.inputs), None)
+        if stored is None:
+            raise ValueError("An expression given to a builder cannot be saved. Wrap it in pm.Deterministic, and sample again.")
+        self.lost.append(stored.name)
+        return self._named(stored, {"unsaved": shape_of(variable)})
+
+    def _named(self, variable: Tensor, node: dict[str, Any]) -> dict[str, Any]:
+        self.written.add(variable.name)
+        return {"variable": variable.name, "dims": self.model.named_vars_to_dims.get(variable.name), **node}
+
+    def _expression(self, variable: Tensor) -> Any:
+        model = self.model
+        if variable.name in self.written and model[variable.name] is variable:
+            return {"variable": variable.name}
+        if set(model.basic_RVs).isdisjoint(ancestors([variable])):
+            return {"constant": self.encode(current_value(variable))}
+        op, inputs = variable.owner.op, variable.owner.inputs
+        if variable in model.free_RVs:
+            if is_a(variable, InverseWishart):
+                return self._named(variable, {"wishart": [self._expression(x) for x in inputs[3:]]})
+            if op.name not in _DISTRIBUTIONS or not isinstance(op, _DISTRIBUTIONS[op.name].rv_type) or _is_constrained(model, variable):
+                raise _OutsideError
+            node = {"distribution": op.name, "inputs": [self._expression(x) for x in op.dist_params(variable.owner)]}
+            return self._named(variable, node | {"shape": shape_of(variable)})
+        kind = type(getattr(op, "scalar_op", op)).__name__
+        if kind == "DimShuffle":
+            node = {"shuffle": list(op.new_order), "input": self._expression(inputs[0])}
+        elif kind in _ARITHMETIC:
+            node = {"apply": kind, "inputs": [self._expression(x) for x in inputs]}
+        elif kind in _SAME:
+            node = self._expression(inputs[0])
+        else:
+            raise _OutsideError
+        return self._named(variable, {"equals": node}) if variable in model.deterministics else node
+
+
+def _is_constrained(model: pm.Model, variable: Tensor) -> bool:
+    """Whether a transform of the user's own, such as `ordered`, changes the prior's support."""
+    default = pm.distributions.transforms._default_transform(variable.owner.op, variable)
+    return type(model.rvs_to_transforms[variable]) is not type(default)
+
+
+class ModelReader:
+    def __init__(self, arrays: xr.Dataset) -> None:
+        self.model, self.decode = pm.Model(model=None), Decoder(arrays, self._expression)
+
+    def read(self, content: dict[str, Any]) -> pm.Model:
+        self.coords, data = self.decode(content["coords"]), self.decode(content["data"])
+        with self.model as model:
+            for call in content["calls"]:
+                getattr(dynzoo, BUILDERS[BUILDERS.index(call["builder"])])(**self.decode(call["arguments"]))
+            for name, values in data.items():  # They differ from the builder's after `pm.set_data`.
+                model[name].set_value(values)
+            for dim, labels in self.coords.items():
+                if dim in model.coords and not labels.equals(pd.Index(model.coords[dim])):
+                    model.set_dim(dim, len(labels), labels)
+            if content["lost"]:
+                self._unsaved("unsaved_terms", (), None, ", ".join(content["lost"]))
+        return model
+
+    def _unsaved(self, name: str, shape: Any, dims: Any, what: str) -> Tensor:
+        return self.model.register_rv(Unsaved.of(pt.zeros(tuple(shape)), {"what": f"the definition of {what}"}), name, dims=dims)
+
+    def _expression(self, node: dict[str, Any]) -> Tensor:
+        if "constant" in node:
+            return pt.as_tensor(np.asarray(self.decode(node["constant"])))
+        if "shuffle" in node:
+            return self._expression(node["input"]).dimshuffle(node["shuffle"])
+        if "apply" in node:
+            return _ARITHMETIC[node["apply"]](*map(self._expression, node["inputs"]))
+        name, model = node["variable"], self.model
+        if name in model.named_vars:
+            return model[name]
+        dims = node["dims"] if node["dims"] and all(dim in self.coords for dim in node["dims"]) else None
+        for dim in dims or ():
+            if dim not in model.coords:
+                model.add_coord(dim, self.coords[dim])
+        if "equals" in node:
+            return pm.Deterministic(name, self._expression(node["equals"]), dims=dims)
+        if "wishart" in node:
+            nu, scale = (current_value(self._expression(x)) for x in node["wishart"])
+            return inverse_wishart(name, float(nu), scale, dims)
+        if "unsaved" in node:
+            return self._unsaved(name, node["unsaved"], dims, name)
+        inputs = [self._expression(x) for x in node["inputs"]]
+        variable = pm.Distribution.dist.__func__(_DISTRIBUTIONS[node["distribution"]], inputs, shape=tuple(node["shape"]))
+        return model.register_rv(variable, name, dims=dims)

@@ -1,0 +1,120 @@
+"""Prices from files as users bring them."""
+
+import logging
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..models.inputs import as_table, check_choice, show, warn
+from ..prices import as_prices
+from .cells import Notes, read_cells
+from .layout import to_table
+from .writing import unquoted
+
+File = str | PathLike[str]
+_log = logging.getLogger("dynzoo")
+
+
+def read_prices(
+    path: File | Sequence[File],
+    *,
+    columns: Sequence[str] | str | None = None,
+    returns: bool = False,
+    field: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, xlsx or Parquet files into one table: dates down, oldest first, and series across.
+
+    What it drops or doubts comes as a warning, and what it chose goes to the `dynzoo` logger at level INFO.
+
+    Parameters
+    ----------
+    path : path, or a list of paths
+        A wide table, a long one (date, ticker, price), or one ticker's quotes, which take the file's name.
+    columns : list of str, optional
+        The series to keep.
+    returns : bool
+        The file holds returns, so values at or below zero are allowed. They come back as written.
+    field : str, optional
+        The column to take from quotes. By default the adjusted close, or else the close.
+    dayfirst, decimal, encoding, sheet : optional
+        For a file that leaves them open: True or False, "." or ",", a codec's name, and a sheet's name.
+    """
+    check_choice("decimal", decimal, (None, ".", ","))
+    paths = [Path(each) for each in ([path] if isinstance(path, str | PathLike) else path)]
+    if not paths:
+        raise ValueError("path is an empty list.")
+    tables = [_read(each, field, dayfirst, decimal, encoding, sheet) for each in paths]
+    if len({table.index.tz is None for table in tables}) > 1:
+        raise ValueError("Some of the files have time zones and some do not, so their rows cannot be matched.")
+    table = pd.concat(tables, axis=1, sort=True).rename_axis(index="date")
+    table.index.freq = None
+    if columns is not None:
+        table = table[_matching(table.columns, [columns] if isinstance(columns, str) else columns)]
+    as_table(table, "The table")
+    table = _without_empty(table, columns is not None)
+    if not returns:
+        _warn_of_jumps(table)
+    return table
+
+
+def _read(path: Path, field: str | None, dayfirst: bool | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+    notes = Notes()
+    try:
+        table = to_table(*read_cells(path, encoding, sheet, notes), path.stem, field, dayfirst, decimal, notes)
+        if len(table) > 1 and (table.index[1:] < table.index[:-1]).mean() > 0.5:
+            table = table[::-1]
+            notes.chosen.append("The newest row came first, so the rows were reversed.")
+        as_table(table.rename(columns=unquoted), "It")
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {str(error).replace('Use .sort_index()', 'Sort its rows')}") from None
+    for note in notes.chosen:
+        _log.info("%s: %s", path.name, note)
+    for note in notes.doubts:
+        warn(f"{path.name}: {note}")
+    return table.rename(columns=unquoted)
+
+
+def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
+    found = []
+    for name in wanted:
+        same = [name] if name in names else [each for each in names if each.casefold() == str(name).casefold()]
+        if len(same) != 1:
+            raise ValueError(f"There is no series {name!r}. There are: {', '.join(names[:50])}.")
+        found += same
+    return found
+
+
+def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
+    empty, closed = table.columns[table.isna().all()], table.index[table.isna().all(axis=1)]
+    if len(empty) == table.shape[1] or (asked and len(empty)):
+        raise ValueError(f"{empty[0]} is empty: every value is missing.")
+    if len(empty):
+        warn(f"Dropped {len(empty)} empty columns: {', '.join(empty)}.")
+    if len(closed):
+        warn(f"Dropped {len(closed)} days with no value in any series: {', '.join(map(show, closed[:5]))}{', ...' * (len(closed) > 5)}.")
+    return table.drop(index=closed, columns=empty)
+
+
+def _warn_of_jumps(table: pd.DataFrame) -> None:
+    """A move of a third or more that is also far outside the series' usual range."""
+    as_prices(table)
+    for name, column in table.items():
+        moves = np.log(column.dropna()).diff().dropna()
+        if moves.empty:
+            continue
+        jumps, found = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median())), []
+        for t in jumps:
+            if t - 1 in jumps and abs(moves.iloc[t - 1] + moves.iloc[t]) < 0.2:
+                found[-1] = f"a bad quote on {show(moves.index[t - 1])}"
+            else:
+                found.append(f"a split on {show(moves.index[t])} (the price is multiplied by {np.exp(moves.iloc[t]):.3g})")
+        if found:
+            warn(f"{name} may have {'; '.join(found[:5])}{'; and more' * (len(found) > 5)}. Nothing was changed.")

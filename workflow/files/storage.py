@@ -1,0 +1,101 @@
+"""Saved fits and filters: one NetCDF file, with ArviZ's groups and a group `dynzoo` of our own."""
+
+import json
+import warnings
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from ..models import compat
+from .codec import Decoder, Encoder
+from .graphs import ModelReader, ModelWriter
+from .writing import atomic
+
+VERSION = 1
+GROUP = "dynzoo"
+_FILTERS = {"KalmanFilter": "filtering"}
+"""Classes with `_state()` and `_from_state()`, and their modules in `samplers`."""
+
+
+def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
+    """Write a model and its fit, or a sequential filter, to a NetCDF file. It replaces `path` whole or not at all.
+
+    Users' priors are saved if they are common distributions joined by arithmetic. Any other gets a warning: the fit
+    then loads and forecasts, but cannot be sampled again.
+    """
+    name, content = type(model).__name__, dict[str, Any]()
+    if isinstance(model, pm.Model):
+        if idata is None or compat.group(idata, "posterior") is None:
+            raise ValueError("A model is saved with its fit: save(path, model, idata).")
+        writer = ModelWriter(model)
+        encode, content["model"] = writer.encode, writer.write()
+    elif name in _FILTERS and idata is None:
+        encode = Encoder()
+        content |= {"filter": name, "state": encode(model._state())}
+    else:
+        raise ValueError(f"save takes a model and its idata, or a filter alone, not a {name}.")
+    groups = {key: value for key, value in (compat.groups(idata) if idata is not None else {}).items() if key != GROUP}
+    content["labels"] = {key: {dim: encode(index) for dim, index in value.indexes.items()} for key, value in groups.items()}
+    content["names"] = {key: {_safe(name): name for name in (*value.variables, *value.dims) if _safe(name) != name} for key, value in groups.items()}
+    text = np.frombuffer(json.dumps(content).encode(), np.uint8)
+    own = encode.arrays.assign(content=("byte", text)).assign_attrs(format_version=VERSION)
+    with atomic(path) as temporary:
+        own.to_netcdf(temporary, group=GROUP, engine="h5netcdf")
+        for key, value in groups.items():
+            _storable(value).to_netcdf(temporary, mode="a", group=key, engine="h5netcdf")
+
+
+def _safe(name: str) -> str:
+    return name.replace("/", "%2F")
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Labels and attributes that NetCDF cannot hold become text. The exact labels are in our own group."""
+    dataset = dataset.drop_encoding().drop_vars([k for k, v in dataset.data_vars.items() if v.dtype == object])
+    for dim, index in dict(dataset.indexes).items():
+        if isinstance(index, pd.DatetimeIndex):
+            dataset = dataset.assign_coords({dim: index.tz_localize(None).to_numpy()})
+        elif index.dtype.kind not in "fiub":
+            dataset = dataset.assign_coords({dim: np.array([str(label) for label in index], object)})
+    plain = (str, int, float, np.number, np.ndarray, list)
+    dataset.attrs = {k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v) for k, v in dataset.attrs.items()}
+    return dataset.rename({name: _safe(name) for name in {*dataset.variables, *dataset.dims} if _safe(name) != name})
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """What `save` wrote: `(model, idata)`, or a filter."""
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise ValueError(f"{path.name} is cut off, damaged or not a NetCDF file.") from None
+    own = groups.pop(GROUP, None)
+    if own is None or "format_version" not in own.attrs:
+        raise ValueError(f"{path.name} was not written by dz.save. ArviZ's from_netcdf may open it.")
+    if (version := own.attrs["format_version"]) > VERSION:
+        raise ValueError(f"{path.name} has format version {version}, newer than the {VERSION} that this dynzoo reads. Upgrade dynzoo.")
+    try:
+        return _restore(json.loads(own["content"].values.tobytes()), own, groups)
+    except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path.name} is damaged: its record of the model cannot be read ({error!r}).") from error
+
+
+def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
+    decode = Decoder(own)
+    if "filter" in content:
+        kind = getattr(import_module(f"dynzoo.samplers.{_FILTERS[content['filter']]}"), content["filter"])
+        return kind._from_state(**decode(content["state"]))
+    for key, labels in content["labels"].items():
+        groups[key] = groups[key].rename(content["names"][key]).assign_coords({dim: decode(index) for dim, index in labels.items()})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The builders said these things when the model was made.
+        return ModelReader(own).read(content["model"]), compat.from_groups(groups)

@@ -1,0 +1,51 @@
+"""Writes that are whole or absent, and CSV whose text no spreadsheet runs."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` if the block ends well."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist.")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def quoted(value: Any) -> Any:
+    """Text that begins like a formula gets the apostrophe by which spreadsheets mark text."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unquoted(name: str) -> str:
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    text = {name: column.map(quoted) for name, column in frame.items() if column.dtype.kind == "O"}
+    frame = frame.copy()
+    for name, column in text.items():
+        frame[name] = column
+    return frame.rename(index=quoted, columns=quoted).to_csv(lineterminator="\n")
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_bytes(text.encode())

@@ -1,0 +1,66 @@
+"""What each command does, once its arguments are read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from . import portfolio
+from .comparison import compare_samplers
+from .files.storage import save
+from .files.writing import csv_text, write_text
+from .forecasting import forecast
+from .models.inputs import warn
+from .report import write_comparison, write_report
+from .sampling import sample
+from .zoo import Choice
+
+AVERSIONS = (2, 5, 10, 20, 50, 100, 200)
+
+
+def fit(choice: Choice, prices: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any) -> str:
+    """Write report.html, fit.nc and forecast.csv. Returns the verdict."""
+    data, rng = choice.data(prices), np.random.default_rng(seed)
+    model = choice(data)
+    idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
+    out.mkdir(parents=True, exist_ok=True)
+    save(out / "fit.nc", model, idata)
+    future = forecast(model, idata, horizon, random_seed=rng)
+    write_text(out / "forecast.csv", csv_text(_quantiles(future["y"], data.columns)))
+    weights = None
+    if data.shape[1] > 1:
+        # Noise in the draws' means would steer the bolder portfolios, so they rest on several forecasts.
+        of, last = ("log returns", None) if choice.of_returns else ("log prices", data.ffill().iloc[-1])
+        repeats = range(int(np.clip(2e5 // future["y"].isel(time=0).size, 1, 10)))
+        draws = pd.concat(portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), of=of, last=last) for _ in repeats)
+        weights = _weights(draws.loc[:, prices.iloc[-5:].notna().any().to_numpy()])
+        notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
+    notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
+    return write_report(out / "report.html", model, idata, future, weights, notes=notes).verdict
+
+
+def _weights(draws: pd.DataFrame) -> pd.DataFrame | None:
+    try:
+        rows = [portfolio.expected_utility(draws, aversion, long_only=True) for aversion in AVERSIONS]
+    except ValueError as error:
+        warn(f"The report has no portfolio. {error}")
+        return None
+    return pd.DataFrame(rows, pd.Index(AVERSIONS, name="risk aversion"))
+
+
+def _quantiles(y: xr.DataArray, series: pd.Index) -> pd.DataFrame:
+    values = y.values.reshape(-1, y.sizes["time"] * len(series))
+    columns = {"series": list(series) * y.sizes["time"], "mean": values.mean(axis=0), "sd": values.std(axis=0)}
+    columns |= {f"q{level:02}": np.quantile(values, level / 100, axis=0) for level in (5, 25, 50, 75, 95)}
+    return pd.DataFrame(columns, y.get_index("time").repeat(len(series)).rename("date"))
+
+
+def compare(choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], **racing: Any) -> str:
+    """Write comparison.html and comparison.csv. Returns the table as text."""
+    table = compare_samplers(choice(choice.data(prices)), **racing)
+    out.mkdir(parents=True, exist_ok=True)
+    write_text(out / "comparison.csv", csv_text(table))
+    write_comparison(out / "comparison.html", table, notes)
+    return table[["ess_per_second", "r_hat", "distance", "converged", "exact"]].to_string(float_format="{:.4g}".format)

@@ -1,0 +1,94 @@
+"""What every plot shares."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.dates
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from ..kernels.jit import Array
+
+Figure = Any
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+MOST_PANELS = 12
+
+
+def text(label: Any) -> str:
+    """A user's label, which Matplotlib must not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def panels(titles: Sequence[Any], columns: int = 1, height: float = 2.1, **shared: Any) -> tuple[Figure, list[Any]]:
+    columns = min(columns, len(titles))
+    rows = -(-len(titles) // columns)
+    figure, grid = plt.subplots(rows, columns, figsize=(10, 0.5 + height * rows), squeeze=False, layout="constrained", **shared)
+    for spare in grid.flat[len(titles) :]:
+        spare.remove()
+    for axes, title in zip(grid.flat, titles):
+        axes.set_title(text(title), loc="left", fontsize=10)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, list(grid.flat[: len(titles)])
+
+
+def along(axes: Any, time: pd.Index) -> Any:
+    """Positions for these times. Labels that are neither dates nor numbers are counted."""
+    time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
+    if not isinstance(time, pd.DatetimeIndex):
+        return time.to_numpy() if time.dtype.kind in "fiu" else np.arange(len(time))
+    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
+    return time.tz_localize(None).to_numpy()
+
+
+def band(axes: Any, x: Any, quantiles: Array, colour: str = "C0") -> Any:
+    """`quantiles` has a row for each of QUANTILES."""
+    if len(x) == 1:
+        axes.vlines([x[0], x[0]], quantiles[:2, 0], quantiles[:2:-1, 0], colour, alpha=0.35, linewidth=8)
+    for low, high in ((0, 4), (1, 3)):
+        axes.fill_between(x, quantiles[low], quantiles[high], color=colour, alpha=0.22, linewidth=0, rasterized=True)
+    return axes.plot(x, quantiles[2], color=colour, linewidth=0.9, marker="o" if len(x) == 1 else "", rasterized=True)[0]
+
+
+def draws_band(axes: Any, x: Any, draws: Array, colour: str = "C0") -> Any:
+    return band(axes, x, np.quantile(draws[:: max(1, len(draws) // 1000)], QUANTILES, axis=0), colour)
+
+
+def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
+    box = axes.legend(handles, [" "] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, ncols=-(-len(handles) // 14))
+    for entry, label in zip(box.get_texts(), labels):
+        entry.set_text(text(label))
+
+
+def lines(axes: Any, x: Any, frame: pd.DataFrame, **style: Any) -> None:
+    """A line for each column."""
+    dashes = ("-", "--", ":")
+    handles = [axes.plot(x, column, color=f"C{i % 10}", linestyle=dashes[i // 10 % 3], **{"linewidth": 1.1} | style)[0] for i, column in enumerate(frame.to_numpy().T)]
+    legend(axes, handles[:42], list(frame.columns))
+
+
+def heat_map(axes: Any, frame: pd.DataFrame) -> None:
+    values = frame.to_numpy(float)
+    most, signed = np.nanmax(np.abs(values)) or 1.0, np.nanmin(values) < 0
+    image = axes.imshow(values, cmap="RdBu" if signed else "Blues", vmin=-most * signed, vmax=most, aspect="auto")
+    for ticks, labels, turn in ((axes.set_xticks, frame.columns, 90 * (frame.shape[1] > 8)), (axes.set_yticks, frame.index, 0)):
+        stride = -(-len(labels) // 30)
+        ticks(range(0, len(labels), stride), [text(label) for label in labels[::stride]], rotation=turn)
+    axes.set(xlabel=text(frame.columns.name or ""), ylabel=text(frame.index.name or ""))
+    for (i, j), value in np.ndenumerate(values) if max(frame.shape) <= 13 else ():
+        if np.isfinite(value):
+            shown = f"{value:.2f}" if 0.1 < most < 100 else f"{value:.2g}"
+            axes.text(j, i, shown, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 * most else "black")
+    axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8)
+
+
+def chosen(labels: pd.Index, wanted: Any, argument: str = "series") -> list[int]:
+    """The positions of one label or a list of them. By default, as many of the first as fit on a page."""
+    if wanted is None:
+        return list(range(min(len(labels), MOST_PANELS)))
+    wanted = wanted if isinstance(wanted, list | pd.Index) else [wanted]
+    if unknown := [label for label in wanted if label not in labels]:
+        raise ValueError(f"{argument} holds {unknown}, which is not among {list(labels)}.")
+    return [labels.get_loc(label) for label in wanted]

@@ -1,0 +1,32 @@
+"""Plots that help to choose: between portfolios, and between samplers."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.patches import Patch
+
+from .base import Figure, legend, lines, panels, text
+
+
+def weights(table: pd.DataFrame) -> Figure:
+    """Weights against risk aversion, from a table with a row for each aversion and a column for each asset."""
+    figure, (axes,) = panels(["Weights"], height=3.2)
+    lines(axes, table.index, table, marker=".")
+    axes.set(xscale="log", xlabel="risk aversion")
+    return figure
+
+
+def comparison(table: pd.DataFrame) -> Figure:
+    """The table from `dz.compare_samplers`: speed, and distance from the other methods."""
+    table = table.dropna(subset="ess_per_second").sort_values("ess_per_second")
+    titles = ["Worst effective draws a second", "Distance from the others, in Monte Carlo errors"]
+    figure, grid = panels(titles, columns=2, height=0.8 + 0.3 * len(table), sharey=True)
+    kinds = {"converged": "C0", "approximate": "C1", "not converged": "0.7"}
+    colours = np.where(~table["converged"].astype(bool), "0.7", np.where(table["exact"].astype(bool), "C0", "C1"))
+    for axes, column in zip(grid, ("ess_per_second", "distance")):
+        bars = axes.barh([text(method) for method in table.index], table[column].fillna(0), color=colours)
+        axes.bar_label(bars, [f"{value:,.{int(value < 100)}f}" if np.isfinite(value) else "" for value in table[column]], padding=3, fontsize=8)
+        axes.margins(x=0.12)
+    if len(table):
+        grid[0].set_xscale("log")
+    legend(grid[1], [Patch(color=colour) for colour in kinds.values()], list(kinds))
+    return figure

@@ -1,0 +1,110 @@
+"""Plots of a posterior and its forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.stats import rankdata
+
+from ..entries import Entry, entries_of
+from ..models.draws import Draws
+from ..models.inputs import Table, as_table
+from ..models.part import Moment, only_part
+from .base import MOST_PANELS, Figure, along, chosen, draws_band, heat_map, panels
+
+
+def data(table: Table) -> Figure:
+    figure, grid = panels(table.series[:MOST_PANELS], columns=2, height=1.7)
+    for axes, column in zip(grid, table.values.T):
+        axes.plot(along(axes, table.time), column, linewidth=0.5, rasterized=True)
+    return figure
+
+
+def paths(model: pm.Model, idata: Any, series: Any = None, *, name: str | None = None) -> Figure:
+    """The model's paths through time: volatilities, levels, components, and those that all series share.
+
+    `series` is a label or a list of them; by default the first twelve.
+    """
+    part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(1000)
+    curves = part.common_curves(draws)
+    for i in chosen(part.series, series):
+        curves |= {f"{part.series[i]}: {title}": values for title, values in part.curves(draws, i).items()}
+    figure, grid = panels(list(curves), columns=1 + (len(curves) > 4))
+    for axes, values in zip(grid, curves.values()):
+        draws_band(axes, along(axes, part.time), values)
+    return figure
+
+
+def summary(model: pm.Model, idata: Any, *, name: str | None = None) -> Figure:
+    """Heat maps of posterior means: a factor model's loadings and variance shares, or an MDM's parents."""
+    tables = only_part(model, name).tables(Draws(model, idata))
+    if not tables:
+        raise ValueError("This model has no loadings or parents to show.")
+    return heat_maps(tables)
+
+
+def heat_maps(tables: dict[str, pd.DataFrame]) -> Figure:
+    rows = max(len(table) for table in tables.values())
+    figure, grid = panels(list(tables), columns=2, height=min(1.5 + 0.3 * rows, 7))
+    for axes, table in zip(grid, tables.values()):
+        heat_map(axes, table)
+    return figure
+
+
+def correlation(model: pm.Model, idata: Any, pairs: list[tuple[Any, Any]] | None = None, *, name: str | None = None) -> Figure:
+    """The errors' correlation through time, for pairs of series. By default the first series with each of the next six."""
+    part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(300)
+    if len(part.series) < 2:
+        raise ValueError("A correlation needs two series.")
+    pairs = pairs or [(part.series[0], other) for other in part.series[1:7]]
+    i, j = np.array([chosen(part.series, list(pair), "pairs") for pair in pairs]).T
+    rows, values = np.unique(np.linspace(0, len(part.time) - 1, 400, dtype=int)), []
+    for row in rows:
+        matrix = part.covariance(draws, Moment(row))
+        values.append(matrix[:, i, j] / np.sqrt(matrix[:, i, i] * matrix[:, j, j]))
+    figure, grid = panels([f"{a} and {b}" for a, b in pairs], columns=2, sharey=True)
+    for axes, path in zip(grid, np.transpose(values)):
+        draws_band(axes, along(axes, part.time[rows]), path)
+    return figure
+
+
+def forecast(future: xr.Dataset | xr.DataArray, history: Any = None, series: Any = None) -> Figure:
+    """A fan of a forecast's draws, after the last rows of `history`."""
+    y = future["y"] if isinstance(future, xr.Dataset) else future
+    past = None if history is None else as_table(history, "history")
+    if "series" not in y.dims:
+        y = y.expand_dims(series=["y" if past is None else past.series[0]])
+    labels, time = y.get_index("series"), y.get_index("time")
+    picks, values = chosen(labels, series), y.transpose("series", ..., "time").values
+    figure, grid = panels(labels[picks], columns=2)
+    for axes, i in zip(grid, picks):
+        shown = 0 if past is None else min(max(3 * len(time), 30), len(past.time))
+        x = along(axes, time if past is None else past.time[-shown:].append(time))
+        if past is not None:
+            column = chosen(past.series, labels[i], "The forecast")[0]
+            axes.plot(x[:shown], past.values[-shown:, column], color="0.25", linewidth=0.9)
+        draws_band(axes, x[shown:], values[i].reshape(-1, len(time)))
+    return figure
+
+
+def traces(idata: Any, entries: list[str] | None = None) -> Figure:
+    """Each chain's trace, and a histogram of its ranks among all chains, which is flat when they agree.
+
+    `entries` are row labels of `dz.diagnose(idata).table`; by default the first eight parameters.
+    """
+    found = {label: entry for label, entry in entries_of(idata).items() if not entry.fixed}
+    entries = entries or sorted(found, key=lambda label: found[label].of_path)[:8]
+    chosen(pd.Index(list(found)), entries, "entries")
+    return entry_traces({label: found[label] for label in entries})
+
+
+def entry_traces(entries: dict[str, Entry]) -> Figure:
+    figure, grid = panels([title for label in entries for title in (label, "ranks")], columns=2, height=1.3, width_ratios=[2, 1])
+    for trace, ranks, entry in zip(grid[::2], grid[1::2], entries.values()):
+        trace.plot(entry.draws.T, linewidth=0.4, alpha=0.7, rasterized=True)
+        for chain in rankdata(entry.draws).reshape(entry.draws.shape) / entry.draws.size:
+            ranks.hist(chain, bins=20, range=(0, 1), histtype="step", density=True)
+        ranks.axhline(1, color="0.3", linestyle=":", linewidth=0.8)
+    return figure

@@ -1,0 +1,46 @@
+"""The models that the command line and back-tests know by name."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import dynzoo
+
+from .models.inputs import check_choice
+from .prices import as_prices, log_returns
+
+# Whether each is fitted to log returns or to log prices.
+MODELS = {
+    "isv": True, "fsv": True, "dynamic_factor": True, "mdm": True,
+    "locally_constant": False, "locally_linear": False, "dlm_isv": False, "dlm_fsv": False,
+}
+FILTERS = {"variance_discounting": True, "mdm_filter": True, "mdm_average": True}
+_DEFAULTS = {"mdm": {"parents": "learn"}}
+
+
+class Choice(NamedTuple):
+    """A function from data to a model or a filter, its keywords, and what data it takes."""
+
+    function: Any
+    options: dict[str, Any]
+    of_returns: bool
+
+    def data(self, prices: pd.DataFrame) -> pd.DataFrame:
+        as_prices(prices)
+        return log_returns(prices) if self.of_returns else np.log(prices)
+
+    def __call__(self, data: pd.DataFrame) -> Any:
+        return getattr(dynzoo, self.function)(data, **self.options) if isinstance(self.function, str) else self.function(data, **self.options)
+
+
+def choose(model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS) -> Choice:
+    """`model` is a name, one of our builders or filters, or the user's own function of log returns."""
+    name = model.__name__ if getattr(model, "__module__", "").startswith("dynzoo.") else model
+    if callable(model) and name not in known:
+        return Choice(model, options or {}, True)
+    check_choice("model", name, tuple(known))
+    if unknown := set(options or ()) - set(inspect.signature(getattr(dynzoo, name)).parameters):
+        raise ValueError(f"The model {name} takes no {', '.join(sorted(unknown))}.")
+    return Choice(name, _DEFAULTS.get(name, {}) | (options or {}), known[name])
