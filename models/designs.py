@@ -17,13 +17,13 @@ from .regressors import as_regressors
 from .states import Design
 
 
-def polynomial(graph: Graph, variances: dict[str, Parameter], m0: Parameter, C0: Parameter) -> Design:
+def polynomial(graph: Graph, variances: dict[str, Parameter], m0: Parameter, C0: Parameter, kinds: tuple[str, ...] = ("level", "slope")) -> Design:
     """A level for each series, with variance W, and a trend too if Z is among `variances`."""
     values, order = graph.table.values, len(variances)
     (n, m), change = values.shape, change_variance(values)
     noises = [
         noise(graph, name, given, range(j * m, (j + 1) * m), default_share(kind, n) * change, graph.series)
-        for j, ((name, given), kind) in enumerate(zip(variances.items(), ("level", "slope")))
+        for j, ((name, given), kind) in enumerate(zip(variances.items(), kinds))
     ]
     first = values[np.argmax(~np.isnan(values), axis=0), range(m)]
     kinds = ("level", "trend")[:order]

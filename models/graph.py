@@ -108,7 +108,7 @@ class Graph:
         """Add the data, as `y_data`, and their distribution, as `y`."""
         dims, table = (self.time, *self.series), self.table
         data = self.data("y_data", table.values[:, 0] if table.single else table.values, dims)
-        options = {"label": str(table.series[0]), **(options or {})}
+        options = {"label": str(table.series[0]), "single": table.single, **(options or {})}
         self.model.register_rv(kind.of(self.like(dims), options, **inputs), self.name("y"), observed=data, dims=dims)
 
 

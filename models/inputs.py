@@ -1,5 +1,6 @@
 """Users' data, checked and copied into one shape: times down, series across."""
 
+import os
 import sys
 import warnings
 from dataclasses import dataclass
@@ -173,6 +174,13 @@ def as_returns(data: Any, zeros: str) -> Table:
 def check_choice(argument: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_memory(size: float, what: str) -> None:
+    """Refuse a request that is larger than the machine's memory."""
+    have = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**40
+    if size > have:
+        raise ValueError(f"{what} would take {size / 2**30:,.1f} GiB, and this machine has {have / 2**30:.1f}. Ask for less.")
 
 
 def as_count(argument: str, value: Any, least: int = 1) -> int:

@@ -10,6 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
 from ..kernels.jit import Array
+from .cloud import Cloud
 from .draws import Draws
 from .graph import Graph, Parameter, building, shape_of
 from .inputs import as_numbers, as_returns, check_choice
@@ -191,6 +192,17 @@ class Volatility(Part):
         else:
             h = at_time(draws, self.inputs["h"], when.row)
         return np.exp(h)[:, :, None] * np.eye(len(self.series))
+
+    def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
+        if whole_mean(self.inputs).ndim > len(self.series_dims):
+            raise ValueError("The particle filter needs a mean that does not vary with time.")
+        given = {"mean": self.inputs["mean"], "nu": self.nu, "rho": self.inputs.get("rho"), **inputs_of(self.inputs["h"])}
+        h = at_time(draws, self.inputs["h"], -1)
+        values = {key: columns(draws.of(value)) + 0 * h for key, value in given.items() if value is not None} | {"h": h}
+        if "rho" in values:
+            values["shock"] = self.last_shock(draws, rng)
+        none = np.zeros((draws.count, 1, 0))
+        return [Cloud(loadings=none, **{key: value[:, [i]] for key, value in values.items()}) for i in range(h.shape[1])]
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return {"volatility": np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i] / 2)}

@@ -42,20 +42,20 @@ def shocks_of(h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
 
 
 def level_and_persistence(
-    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter
+    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, width: float = 5.0
 ) -> dict[str, Tensor]:
     centre = np.log(variance).reshape(graph.shape(dims))
     return {
-        "mu": graph.parameter(f"{prefix}mu", mu, lambda name, dims: pm.Normal(name, centre, 5.0, dims=dims), dims),
+        "mu": graph.parameter(f"{prefix}mu", mu, lambda name, dims: pm.Normal(name, centre, width, dims=dims), dims),
         "phi": graph.parameter(f"{prefix}phi", phi, graph.prior(SignedBeta, a=5, b=1.5), dims, (-1, 1)),
     }
 
 
 def log_variance(
-    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, sigma: Parameter
+    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, sigma: Parameter, width: float = 5.0
 ) -> Tensor:
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
-    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi)
+    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, width)
     inputs["sigma"] = graph.parameter(
         f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
     )

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from ..kernels.jit import Array
+from .cloud import Cloud
 from .draws import Draws, current_value
 from .variable import Tensor, ZooVariable, inputs_of, is_a
 
@@ -84,6 +85,14 @@ class Part:
     def covariance(self, draws: Draws, when: Moment) -> Array:
         """(draw, series, series): the covariance of the errors."""
         raise NotImplementedError
+
+    def variance_shares(self, draws: Draws, row: int) -> Array:
+        """(draw, series, factor + 1): the last column is each series' own."""
+        raise ValueError(f"This model has no factors: {self.title}.")
+
+    def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
+        """The draws at the last time, for the particle filter: one cloud for each run of series that is independent."""
+        raise ValueError(f"The particle filter does not serve this model, which has a filter of its own: {self.title}.")
 
     def align(self, groups: dict[str, Any]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""

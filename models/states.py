@@ -200,6 +200,13 @@ class States:
             named[name] = (after, _output(path, F, rows, weighted, after))
         return (F @ path[..., None])[..., 0], named
 
+    def present(self, draws: Draws) -> dict[str, Array]:
+        """A cloud's fields for the last state."""
+        if self.F.ndim == 3 or self.G.ndim == 3:
+            raise ValueError("The particle filter needs an F and a G that do not vary with time. Use dz.kalman_filter.")
+        W = draws.of(self.W)
+        return {"F": draws.of(self.F), "G": draws.of(self.G), "W": W, "x": as_rows(draws.last(self.variable)), "C": 0 * W}
+
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         part, curves = self.part, {}
         for name in (self.variable.name, *(part.prefix + output[0] for output in part.option("outputs"))):

@@ -8,23 +8,20 @@ from ..kernels.jit import Array
 from ..kernels.proposals import JUMPS, JUMPS_ACCEPTED, Blocks
 from .parameters import Parameters
 
-LARGEST = 8
 
-
-def make_blocks(parameters: Parameters, reads: list[Array], scales: Array, skip: Array | None = None) -> Blocks:
-    """`reads[k]` holds the registers that path k reads. Entries in `skip` join no block."""
+def make_blocks(parameters: Parameters, reads: list[Array], scales: Array, only: list[int] | None = None, largest: int = 8) -> Blocks:
+    """`reads[k]` holds the registers that path k reads. `only` holds the positions of the entries to take."""
     groups = defaultdict(list)
-    for i, entry in enumerate(parameters.entries):
-        if skip is None or entry not in skip:
-            marked = parameters.reach(parameters.entries[i : i + 1])[1]
-            groups[tuple(k for k, at in enumerate(reads) if marked[at].any())].append(i)
+    for i in range(parameters.entries.size) if only is None else only:
+        marked = parameters.reach(parameters.entries[i : i + 1])[1]
+        groups[tuple(k for k, at in enumerate(reads) if marked[at].any())].append(i)
     members = [
         (paths, chunk)
         for paths, group in groups.items()
-        for chunk in np.array_split(np.array(group), -(-len(group) // LARGEST))
+        for chunk in np.array_split(np.array(group), -(-len(group) // largest))
     ]
     count, none = len(members), np.zeros(0, np.int64)
-    entries, root = np.zeros((count, LARGEST), np.int64), np.zeros((count, LARGEST, LARGEST))
+    entries, root = np.zeros((count, largest), np.int64), np.zeros((count, largest, largest))
     programs, terms, governed = [parameters.program[:0]], [none], [none]
     for b, (paths, chunk) in enumerate(members):
         program, marked = parameters.reach(parameters.entries[chunk])
@@ -40,7 +37,7 @@ def make_blocks(parameters: Parameters, reads: list[Array], scales: Array, skip:
         edges=np.cumsum([list(map(len, row)) for row in zip(programs, terms, governed)], axis=0),
         size=np.array([len(chunk) for _, chunk in members], np.int64),
         entries=entries,
-        centre=np.zeros((count, LARGEST)),
+        centre=np.zeros((count, largest)),
         root=root,
         step=np.full(count, 0.2),
         jump_share=np.zeros(count),

@@ -29,18 +29,17 @@ class KalmanFilter:
     _table: Table
     _system: System
     _states: pd.Index
-    _filtered: kalman.Filtered
 
     def __repr__(self) -> str:
         return f"KalmanFilter({len(self._table.time)} times, {len(self._states)} states, log likelihood {self.log_likelihood:.6g})"
 
-    def _state(self) -> dict[str, Any]:
-        return {"table": self._table, "system": self._system, "states": self._states}
-
-    @staticmethod
-    def _from_state(table: Table, system: System, states: pd.Index) -> "KalmanFilter":
-        check_system(table.values, system)
-        return _run(table, system, states)
+    def __post_init__(self) -> None:
+        table = self._table
+        check_system(table.values, self._system)
+        self._filtered = kalman.workspace(*table.values.shape, len(self._states))
+        if not np.isfinite(kalman.forward(table.values, self._system, self._filtered)):
+            row = show(table.time[int(np.argmin(np.isfinite(self._filtered.log_density)))])
+            raise ValueError(f"The forecast of row {row} has a singular or infinite covariance. Check V, W and G.")
 
     def _vectors(self, values: Array, labels: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, self._table.time, labels, copy=True)
@@ -112,7 +111,7 @@ class KalmanFilter:
         if G.shape[-1] != len(self._states):
             raise ValueError(f"F has shape {F.shape}, but the filter has {len(self._states)} states.")
         start = {"m0": last.m[-1].copy(), "C0": last.C[last.slot[-1]].copy()}
-        return _run(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
+        return KalmanFilter(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
 
     def update(self, rows: Any, *, F: Any = None, G: Any = None) -> "KalmanFilter":
         """Take in later `rows`, and return this filter. Give F and G for them if those vary with time."""
@@ -144,14 +143,6 @@ class KalmanFilter:
         )
 
 
-def _run(table: Table, system: System, states: pd.Index) -> KalmanFilter:
-    filtered = kalman.workspace(*table.values.shape, len(states))
-    if not np.isfinite(kalman.forward(table.values, system, filtered)):
-        row = show(table.time[int(np.argmin(np.isfinite(filtered.log_density)))])
-        raise ValueError(f"The forecast of row {row} has a singular or infinite covariance. Check V, W and G.")
-    return KalmanFilter(table, system, states, filtered)
-
-
 def kalman_filter(
     y: Any, idata: Any = None, *, F: Any = None, G: Any = None, V: Any = None, W: Any = None, m0: Any = None, C0: Any = None
 ) -> KalmanFilter:
@@ -176,7 +167,7 @@ def kalman_filter(
         raise ValueError(f"m0 has shape {m0.shape}, but F has shape {F.shape}, so m0 must be a number or {(p,)}.")
     V = as_covariance("V", V, len(table.series), singular=True, labels=table.series)
     W, C0 = (as_covariance(k, x, p, singular=True, labels=states) for k, x in (("W", W), ("C0", 1e7 if C0 is None else C0)))
-    return _run(table, System(*(own(stacked(x)) for x in (F, G, V, W)), m0 + np.zeros(p), own(C0)), states)
+    return KalmanFilter(table, System(*(own(stacked(x)) for x in (F, G, V, W)), m0 + np.zeros(p), own(C0)), states)
 
 
 def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
@@ -188,4 +179,4 @@ def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
     dims = part.dims(part.states.variable)[1:]
     states = pd.Index(model.coords[dims[0]] if dims else ["level"])
     system = System(*(own(stacked(x)) for x in matrices), own(m0), own(C0))
-    return _run(Table(part.data(), part.time, part.series), system, states)
+    return KalmanFilter(Table(part.data(), part.time, part.series), system, states)

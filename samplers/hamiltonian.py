@@ -59,11 +59,15 @@ class Hamiltonian:
         return probability
 
     def fit(self, draws: Array, gradients: Array) -> None:
-        """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
-        if len(np.unique(draws[:, 0])) < 10:
-            return
-        old = np.eye(self.x.size) * 10 / len(draws)  # The present shape counts as ten draws.
-        spread = np.atleast_2d(np.cov(np.linalg.solve(self.root, draws.T))) + old
-        slopes = np.atleast_2d(np.cov((gradients @ self.root).T)) + old
-        half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
-        self.root = self.root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+        self.root = balanced_root(self.root, draws, gradients)
+
+
+def balanced_root(root: Array, draws: Array, gradients: Array) -> Array:
+    """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
+    if len(np.unique(draws[:, 0])) < 10:
+        return root
+    old = np.eye(len(root)) * 10 / len(draws)  # The present shape counts as ten draws.
+    spread = np.atleast_2d(np.cov(np.linalg.solve(root, draws.T))) + old
+    slopes = np.atleast_2d(np.cov((gradients @ root).T)) + old
+    half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
+    return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)

@@ -180,12 +180,12 @@ class ZooStep(BlockedStep):
         self.set_rng(rng)
 
 
-def sweeps_for(history: Any, most: int) -> int:
-    """How many sweeps to a draw bring the slowest column's autocorrelation time down to about two draws."""
+def sweeps_for(history: Any, most: int, target: float = 2) -> int:
+    """How many sweeps to a draw bring the slowest column's autocorrelation time down to about `target` draws."""
     if history.shape[0] < 100 or history.shape[1] == 0:
         return 1
     centred, size = history - history.mean(axis=0), history.shape[0]
     covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * size, axis=0)) ** 2, axis=0)[: size // 2 * 2]
     pairs = (covariance[::2] + covariance[1::2]) / np.maximum(covariance[0], 1e-300)
     times = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum(axis=0) - 1
-    return int(np.clip(np.round(times.max() / 2), 1, most))
+    return int(np.clip(np.round(times.max() / target), 1, most))

@@ -12,7 +12,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from threadpoolctl import threadpool_limits
 
 from .diagnosis import dependence_factor, diagnose, fixed_entries
-from .entries import FIXED, TIME_POINTS
+from .entries import TIME_POINTS, mark_fixed
 from .models import compat
 from .models.inputs import as_count, warn
 from .models.part import parts_of
@@ -146,7 +146,7 @@ class _Race:
             dims = self.model.named_vars_to_dims.get(name) or [None] * first.ndim
             dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(dims)]
             posterior[name] = (("chain", "draw", *dims), np.array([[draw[name] for draw in chain] for chain in chains]))
-            posterior[name].attrs[FIXED] = np.flatnonzero(self.fixed.get(name, []))
+            mark_fixed(posterior[name], self.fixed.get(name, np.zeros(first.shape, bool)))
         groups = {"posterior": posterior}
         for part in parts_of(self.model):
             part.align(groups)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .models.calendar import future_labels
 from .models.draws import Draws
-from .models.inputs import as_count, show
+from .models.inputs import as_count, check_memory, show
 from .models.part import Moment, Part, only_part, parts_of
 from .traces import labels_of
 
@@ -38,6 +38,7 @@ def forecast(
     result, inputs = xr.Dataset(coords=_coords(draws)), dict(given)
     for part in parts_of(model) or [only_part(model)]:
         draws.check_matches(part.y)
+        check_memory(32 * draws.count * horizon * len(part.series), f"A forecast of {horizon:,} steps from {draws.count:,} draws")
         for name, (dims, values) in part.forecast(draws, horizon, rng, inputs).items():
             coords = {part.time_dim: future_labels(part.time, horizon)} | {dim: labels_of(model, dim) for dim in dims}
             shaped = values.reshape(*draws.shape, *values.shape[1:])
@@ -79,6 +80,7 @@ def covariance(
     if as_count("ahead", ahead, 0) and row != -1:
         raise ValueError("ahead counts from the end of the data. Give either time= or ahead=.")
     draws = draws if row == -1 else draws.with_paths()
+    check_memory(16 * draws.count * len(part.series) ** 2, f"{draws.count:,} covariance matrices of {len(part.series):,} series")
     values = part.covariance(draws, Moment(row, ahead, np.random.default_rng(random_seed)))
     coords = _coords(draws) | {dim: pd.Index(part.series, name=dim) for dim in ("series", "other_series")}
     return xr.DataArray(np.array(values).reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="covariance")
@@ -89,3 +91,17 @@ def correlation(model: pm.Model, idata: Any, time: Any = -1, **keywords: Any) ->
     matrices = covariance(model, idata, time, **keywords)
     scale = np.sqrt(np.diagonal(matrices.values, axis1=2, axis2=3))
     return (matrices / (scale[..., None] * scale[..., None, :])).rename("correlation")
+
+
+def variance_shares(model: pm.Model, idata: Any, time: Any = -1, *, name: str | None = None) -> xr.DataArray:
+    """Draws of the share of each series' error variance that each factor explains: (chain, draw, series, factor).
+
+    What the shares leave of 1 is the series' own. The arguments are those of `covariance`.
+    """
+    part, draws = only_part(model, name), Draws(model, idata)
+    draws.check_matches(part.y)
+    row = _row(part, time)
+    draws = draws if row == -1 else draws.with_paths()
+    values = part.variance_shares(draws, row)[..., :-1]
+    coords = _coords(draws) | {"series": pd.Index(part.series, name="series"), "factor": 1 + np.arange(values.shape[2])}
+    return xr.DataArray(values.reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="variance_share")

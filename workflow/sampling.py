@@ -1,7 +1,6 @@
 """`pm.sample`, with our steps."""
 
 import logging
-import os
 import time
 from typing import Any
 
@@ -10,19 +9,16 @@ import pymc as pm
 from pymc.step_methods.compound import flatten_steps
 
 from .diagnosis import diagnose, fixed_entries
-from .entries import FIXED
+from .entries import mark_fixed
 from .models import compat
 from .models.inputs import as_count, warn
 from .models.part import parts_of
 from .samplers.assign import methods_for, steps_by_method, without_our_steps
+from .samplers.parallel import usable_cores
 from .samplers.step import ZooStep
 from .traces import LeanTrace, PathStore
 
 _log = logging.getLogger("pymc")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def sample(
@@ -115,5 +111,5 @@ def _finish(model: pm.Model, idata: Any, point: Any, store: PathStore | None) ->
         part.align(groups)
     for name, fixed in fixed_entries(model, point, store.read if store else None).items():
         if name in groups["posterior"] and fixed.any():
-            groups["posterior"][name].attrs[FIXED] = np.flatnonzero(fixed)
+            mark_fixed(groups["posterior"][name], fixed)
     return compat.from_groups(groups)

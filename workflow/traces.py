@@ -10,7 +10,7 @@ from pymc.backends.ndarray import NDArray
 
 from .models import compat
 from .models.draws import LAST, PATHS_GROUP
-from .models.inputs import warn
+from .models.inputs import check_memory, warn
 from .models.part import parts_of
 from .models.variable import Tensor
 from .samplers.parameters import Point
@@ -51,6 +51,8 @@ class PathStore:
         self.size = sum(first[name].nbytes for name in self.paths) * chains * draws
         self.stride = int(np.ceil(draws / max(1, budget // (self.size / draws)))) if self.size > budget else 1
         kept = -(-draws // self.stride)
+        each = {name: value[-1].nbytes if name in self.paths else value.nbytes for name, value in first.items()}
+        check_memory(2 * sum(each.values()) * chains * draws + self.size * kept / draws, f"{chains} chains of {draws:,} draws")
         self.arrays = {name: np.empty((chains, kept, *first[name].shape), first[name].dtype) for name in self.paths}
         self.first, self.lengths, self.sequential = self.small(first), np.zeros(chains, int), False
 

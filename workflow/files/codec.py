@@ -16,6 +16,16 @@ CLASSES = {
     "Components": "models.components",
     "_Block": "models.components",
     "System": "kernels.kalman",
+    "Cloud": "models.cloud",
+    "Regressions": "models.regressions",
+    "Grid": "samplers.bank",
+    "Coupling": "models.coupling",
+    "KalmanFilter": "samplers.filtering",
+    "ParticleFilter": "samplers.particles",
+    "VarianceDiscounting": "samplers.discounting",
+    "MDMFilter": "samplers.mdm_filter",
+    "MDMAverage": "samplers.mdm_average",
+    "CSCDLMFilter": "samplers.cscdlm_filter",
 }
 
 

@@ -53,7 +53,7 @@ def _full_years(years: Any) -> Any:
 def _days(fields: Any, long: Any, order: str) -> pd.DatetimeIndex:
     year, month, day = np.where(long[:, None], fields, fields[:, _ORDERS[order]]).T
     frame = pd.DataFrame({"year": _full_years(year), "month": month, "day": day})
-    return pd.DatetimeIndex(pd.to_datetime(frame.where((month <= 12) & (day <= 31), axis=0), errors="coerce"))
+    return pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce")).where((month <= 12) & (day <= 31))
 
 
 def _disorder(days: pd.DatetimeIndex) -> int:

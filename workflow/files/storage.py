@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,12 @@ import pymc as pm
 import xarray as xr
 
 from ..models import compat
-from .codec import Decoder, Encoder
+from .codec import CLASSES, Decoder, Encoder
 from .graphs import ModelReader, ModelWriter
 from .writing import atomic
 
 VERSION = 1
 GROUP = "dynzoo"
-_FILTERS = {"KalmanFilter": "filtering"}
-"""Classes with `_state()` and `_from_state()`, and their modules in `samplers`."""
 
 
 def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
@@ -35,9 +32,9 @@ def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
             raise ValueError("A model is saved with its fit: save(path, model, idata).")
         writer = ModelWriter(model)
         encode, content["model"] = writer.encode, writer.write()
-    elif name in _FILTERS and idata is None:
+    elif name in CLASSES and hasattr(model, "update") and idata is None:
         encode = Encoder()
-        content |= {"filter": name, "state": encode(model._state())}
+        content["filter"] = encode(model)
     else:
         raise ValueError(f"save takes a model and its idata, or a filter alone, not a {name}.")
     groups = {key: value for key, value in (compat.groups(idata) if idata is not None else {}).items() if key != GROUP}
@@ -92,8 +89,7 @@ def load(path: str | PathLike[str]) -> Any:
 def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
     decode = Decoder(own)
     if "filter" in content:
-        kind = getattr(import_module(f"dynzoo.samplers.{_FILTERS[content['filter']]}"), content["filter"])
-        return kind._from_state(**decode(content["state"]))
+        return decode(content["filter"])
     for key, labels in content["labels"].items():
         groups[key] = groups[key].rename(content["names"][key]).assign_coords({dim: decode(index) for dim, index in labels.items()})
     with warnings.catch_warnings():

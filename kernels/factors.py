@@ -1,0 +1,111 @@
+"""The sweep for factor stochastic volatility. Most moves are made with the factors integrated out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import correlated, loadings, log_variance, proposals, volatility
+from . import panel as panels
+from .jit import Array, kernel
+from .log_variance import H
+from .panel import Panel
+from .proposals import Blocks
+from .volatility import Paths
+
+
+class Moves(NamedTuple):
+    """The whole tape, and its entries in blocks by what they reach."""
+
+    program: Array
+    terms: Array
+    own: Blocks  # The parameters of one path.
+    rows: Blocks  # One series' loadings, mean and mu.
+    shared: Blocks  # The parameters of several paths.
+    linked: Blocks  # The parameters of correlated factor paths.
+    rest: Blocks  # Any other mixture.
+
+
+@kernel
+def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
+    total = correlated.log_prior(panel, paths, registers)
+    for i in range(panel.y.shape[0]):
+        p = volatility.process(paths, i, registers)
+        total += log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
+    return total + panels.rebuild(panel, paths, registers, np.int64(-1), np.bool_(True))
+
+
+@kernel
+def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
+    saved, current = np.empty(blocks.size[b]), _joint_density(panel, paths, blocks.registers)
+    for _ in range(3):
+        jump, log_ratio = proposals.propose(blocks, b, saved, rng)
+        proposed = _joint_density(panel, paths, blocks.registers)
+        if proposals.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
+            current = proposed
+
+
+def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
+    (m, k), registers, accepted = (panel.y.shape[0], panel.C.shape[0]), moves.own.registers, 0.0
+    for b in range(moves.rest.size.size):
+        _move_rest(panel, paths, moves.rest, b, rate, rng)
+    for j in range(k):
+        loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
+    panels.rebuild(panel, paths, registers, -1, False)
+    accepted += _move_series(panel, paths, moves.own, moves.rows, rate, rng)
+    for j in range(k):
+        panels.expose_factor(panel, paths, j)
+        if panel.U.size:
+            accepted += correlated.move_path(panel, paths, j, registers, rate, rng)
+        else:
+            accepted += _move_own(paths, moves.own, m + j, rate, rng)
+        panels.reweigh_factor(panel, paths, j)
+    panels.draw_factors(panel, rng)
+    return accepted / (m + k)
+
+
+@kernel
+def _move_own(paths: Paths, own: Blocks, i: int, rate: float, rng: np.random.Generator) -> float:
+    accepted = volatility.move_path(paths, i, own.registers, rate, rng)
+    for b in range(own.size.size):
+        if own.paths[b] == i:
+            volatility.move_jointly(paths, own, b, rate, rng)
+    return accepted
+
+
+@kernel
+def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: float, rng: np.random.Generator) -> float:
+    accepted = 0.0
+    for i in range(panel.y.shape[0]):
+        panels.take_out(panel, paths, own.registers, i)
+        for b in range(rows.size.size):
+            if rows.paths[b] == i:
+                loadings.move_row(panel, paths, rows, b, i, rate, rng)
+        panels.expose_series(panel, paths, own.registers, i)
+        accepted += _move_own(paths, own, i, rate, rng)
+        panels.put_in(panel, paths, own.registers, i)
+    return accepted
+
+
+@kernel
+def _shear_all(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, rng: np.random.Generator) -> None:
+    for a in range(panel.f.shape[0]):
+        free = False
+        for i in range(panel.y.shape[0]):
+            free |= panel.direct[i, a]
+        for b in range(panel.C.shape[0] if free else 0):
+            if a != b:
+                loadings.shear(panel, paths, registers, program, terms, a, b, rng)
+
+
+def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
+    accepted, registers = integrated(panel, paths, moves, rate, rng), moves.own.registers
+    _shear_all(panel, paths, registers, moves.program, moves.terms, rng)
+    if moves.shared.size.size or moves.linked.size.size:
+        panels.expose_given_factors(panel, paths, registers)
+    for b in range(moves.shared.size.size):
+        volatility.move_jointly(paths, moves.shared, b, rate, rng)
+    for b in range(moves.linked.size.size):
+        correlated.move_jointly(panel, paths, moves.linked, b, rate, rng)
+    return accepted

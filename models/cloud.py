@@ -1,0 +1,121 @@
+"""Many draws of a model's parameters and present state, which can be stepped forward and weighed against data.
+
+Forecasts of the factor models and the particle filter are both built on it.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..kernels.jit import Array
+from ..kernels.kalman import LOG_TAU
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Every array has draws along its first axis. What a model lacks is None, or has a last axis of length 0.
+
+    `h` holds the log variances of the m series, then those of the factors.
+    """
+
+    mean: Array  # (draw, series)
+    h: Array
+    mu: Array
+    phi: Array
+    sigma: Array
+    loadings: Array  # (draw, series, factor)
+    mix: Any = None  # A root of the correlation of the factors' volatility shocks.
+    nu: Any = None
+    rho: Any = None
+    shock: Any = None  # The normal part of the last error, which leverage carries on.
+    V: Any = None  # The covariance of errors that have no volatility.
+    F: Any = None
+    G: Any = None
+    W: Any = None
+    x: Any = None  # A linear model's state is N(x, C).
+    C: Any = None
+
+    def take(self, rows: Array) -> "Cloud":
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self) if getattr(self, f.name) is not None})
+
+    def stepped(self, rng: np.random.Generator | None) -> "Cloud":
+        """One step on. With no `rng`, each `h` takes its expected step."""
+        eta, m = np.zeros(self.h.shape) if rng is None else rng.standard_normal(self.h.shape), self.mean.shape[1]
+        if self.mix is not None:
+            eta[:, m:] = _times(self.mix, eta[:, m:])
+        if self.rho is not None:
+            eta = self.rho * self.shock + np.sqrt(1 - self.rho**2) * eta
+        cloud = replace(self, h=self.mu + self.phi * (self.h - self.mu) + self.sigma * eta)
+        if self.x is None:
+            return cloud
+        return replace(cloud, x=_times(self.G, self.x), C=self.G @ self.C @ self.G.swapaxes(1, 2) + self.W)
+
+    def error_covariance(self) -> Array:
+        if self.V is not None:
+            return self.V
+        m, variance = self.mean.shape[1], np.exp(self.h)
+        return (self.loadings * variance[:, None, m:]) @ self.loadings.swapaxes(1, 2) + variance[:, :m, None] * np.eye(m)
+
+    def error_variances(self) -> Array:
+        if self.V is not None:
+            return np.diagonal(self.V, axis1=1, axis2=2)
+        m, variance = self.mean.shape[1], np.exp(self.h)
+        return variance[:, :m] + _times(self.loadings**2, variance[:, m:])
+
+    def centre(self) -> Array:
+        return self.mean if self.x is None else self.mean + _times(self.F, self.x)
+
+    def covariance(self) -> Array:
+        """Of the data."""
+        return self.error_covariance() + (0.0 if self.x is None else self.F @ self.C @ self.F.swapaxes(1, 2))
+
+    def average_covariance(self, weights: Array) -> Array:
+        if self.x is not None:
+            return np.tensordot(weights, self.covariance(), 1)
+        m, variance = self.mean.shape[1], np.exp(self.h) * weights[:, None]
+        spread = (self.loadings * np.sqrt(variance[:, None, m:])).swapaxes(0, 1).reshape(m, -1)
+        return spread @ spread.T + np.diag(variance[:, :m].sum(axis=0))
+
+    def errors(self, rng: np.random.Generator) -> tuple["Cloud", Array, Array]:
+        """Fresh errors around the mean, and the factors in them. The cloud that is returned remembers them."""
+        m, normal = self.mean.shape[1], rng.standard_normal(self.h.shape)
+        scaled = normal * np.exp(self.h / 2)
+        if self.nu is not None:
+            scaled *= np.sqrt((self.nu - 2) / rng.chisquare(self.nu))
+        cloud = self if self.rho is None else replace(self, shock=normal)
+        return cloud, scaled[:, :m] + _times(self.loadings, scaled[:, m:]), scaled[:, m:]
+
+    def weigh(self, y: Array, rng: np.random.Generator) -> tuple["Cloud", Array]:
+        """The cloud given one row of data, and each draw's log density of it."""
+        seen, error = ~np.isnan(np.atleast_2d(y)[0]), np.nan_to_num(y - self.centre())
+        if self.x is not None:
+            return self._weigh_linear(seen, error[:, seen])
+        h, cloud = self.h[:, : len(y)], self
+        precision = seen * np.exp(-h)
+        squares = error**2 * precision
+        if self.rho is not None:
+            mixing = 1.0 if self.nu is None else (self.nu - 2 + squares) / rng.chisquare(self.nu + 1)
+            cloud = replace(self, shock=np.where(seen, error * np.sqrt(precision / mixing), rng.standard_normal(h.shape)))
+        if self.nu is not None:
+            constant = gammaln((self.nu + 1) / 2) - gammaln(self.nu / 2) - np.log((self.nu - 2) * np.pi) / 2
+            return cloud, (constant - h / 2 - (self.nu + 1) / 2 * np.log1p(squares / (self.nu - 2))) @ seen
+        density = -(LOG_TAU + h + squares) @ seen / 2
+        if self.loadings.size:  # Woodbury's identity keeps the cost linear in the series.
+            scaled = self.loadings * np.exp(self.h[:, None, len(y) :] / 2)
+            weighted = scaled.swapaxes(1, 2) * precision[:, None, :]
+            inner, pull = weighted @ scaled + np.eye(scaled.shape[2]), _times(weighted, error)
+            density += ((pull * np.linalg.solve(inner, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(inner)[1]) / 2
+        return cloud, density
+
+    def _weigh_linear(self, seen: Array, error: Array) -> tuple["Cloud", Array]:
+        Q, FC = self.covariance()[:, seen][:, :, seen], self.F[:, seen] @ self.C
+        solved = np.linalg.solve(Q, np.concatenate([error[..., None], FC], axis=2))
+        density = -(seen.sum() * LOG_TAU + np.linalg.slogdet(Q)[1] + (error * solved[..., 0]).sum(axis=1)) / 2
+        C = self.C - FC.swapaxes(1, 2) @ solved[..., 1:]
+        return replace(self, x=self.x + _times(FC.swapaxes(1, 2), solved[..., 0]), C=(C + C.swapaxes(1, 2)) / 2), density

@@ -1,0 +1,113 @@
+"""Dynamic linear models whose errors have stochastic volatility (Simpson, chapter 5)."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from ..kernels.jit import Array
+from .cloud import Cloud
+from .designs import general, polynomial
+from .draws import Draws
+from .factors import FactorReturns, Factors, independent_factors
+from .graph import Graph, Parameter, building
+from .inputs import as_series
+from .loadings import add_loadings, check_factors
+from .log_variance import log_variance
+from .noise import change_variance
+from .part import Forecast
+from .recipe import recorded
+from .states import States, as_rows, times
+from .variable import Tensor
+
+SHARE, WIDTH = 0.1, 1.5
+"""The default `mu` is normal around the log of this share of the variance of changes, with this standard deviation.
+
+The errors' variance is at most half that of the changes. Far below it the data see nothing, and a wider prior would
+only spread the posterior over values that all mean no error.
+"""
+
+
+@recorded
+def dlm_isv(
+    y: Any, components: Any = None, *, F: Any = None, G: Any = None, W: Parameter = None, m0: Parameter = None, C0: Parameter = None,
+    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None, name: str | None = None,
+) -> pm.Model:
+    """A wandering level, seen through errors with independent stochastic volatility.
+
+        y[t] = level[t] + exp(h[t] / 2) * eps[t]
+        level[t] = level[t-1] + N(0, W)
+
+    The arguments are those of `dlm` and of `isv`. With `components` or `F`, the states are theirs.
+    """
+    table = as_series(y)
+    with building(table, name) as graph:
+        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, WIDTH)
+        _observe(graph, components, F, G, W, m0, C0, {"title": "Dynamic linear model with stochastic volatility"}, h=h)
+    return graph.model
+
+
+@recorded
+def dlm_fsv(
+    y: Any, factors: int = 1, *, F: Any = None, G: Any = None, W: Parameter = None, m0: Parameter = None, C0: Parameter = None,
+    unit_diagonal: bool = False, loadings: Parameter = None, shrinkage: bool = False,
+    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None,
+    factor_mu: Parameter = None, factor_phi: Parameter = None, factor_sigma: Parameter = None, name: str | None = None,
+) -> pm.Model:
+    """Wandering levels, seen through errors with factor stochastic volatility.
+
+        y[t] = level[t] + loadings @ factors[t] + exp(h[t] / 2) * eps[t]
+        level[t] = level[t-1] + N(0, W)
+
+    The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
+    """
+    table = as_series(y)
+    k, variance = check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal), change_variance(table.values)
+    with building(table, name) as graph:
+        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, WIDTH)}
+        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
+        inputs["factors"] = independent_factors(graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTH)
+        options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
+        _observe(graph, None, F, G, W, m0, C0, options, **inputs)
+    return graph.model
+
+
+def _observe(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Parameter, C0: Parameter, options: Any, **inputs: Tensor) -> None:
+    if components is None and F is None and G is None:
+        design = polynomial(graph, {"W": W}, m0, C0, kinds=("faint level",))
+    else:
+        design = general(graph, components, F, G, W, m0, C0)
+    more, states = design.add_to(graph)
+    graph.observe(CombinedObservations, options | more, mean=np.float64(0), **inputs, **states)
+
+
+class Combined(Factors):
+    of_returns = False
+
+    @cached_property
+    def states(self) -> States:
+        return States(self)
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [*super().paths, *self.states.paths]
+
+    def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
+        return [replace(self._errors(draws, -1), **self.states.present(draws))]
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        (signal, paths), errors = self.states.forecast(draws, horizon, rng, future), super().forecast(draws, horizon, rng, future)
+        return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        return self.states.curves(draws, i) | super().curves(draws, i)
+
+
+class CombinedObservations(FactorReturns):
+    part = Combined
+
+    def centre(self, mean: Any, loadings: Any = None, factors: Any = None, **rest: Any) -> Any:
+        signal = times(rest["F"], as_rows(rest["states"]))
+        return super().centre(signal[:, 0] if self.option("single") else signal, loadings, factors)

@@ -1,0 +1,165 @@
+"""The multiregression dynamic model as a PyMC graph (Zhao, chapters 2 and 3)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from ..kernels.jit import Array
+from .draws import Draws, current_value
+from .filtered import Filtered, FilteredObservations, observe_filtered
+from .graph import Graph, Parameter, building, claim
+from .inputs import as_series, check_memory
+from .network import as_discounts, as_parents, later_columns
+from .part import Forecast, Moment
+from .recipe import recorded
+from .regressions import Models, Regressions, Run
+from .regressors import as_regressors, future_regressors
+from .variable import Tensor
+
+
+@recorded
+def mdm(
+    y: Any, parents: Any = None, lags: int = 0, *, regressors: Any = None, delta: Parameter = None, beta: Parameter = None,
+    rho: Parameter = 0.3, m0: Any = None, C0: Any = None, n0: Any = None, s0: Any = None, name: str | None = None,
+) -> pm.Model:
+    """Each series is a discount regression on its own lags and on its parents' values at the same time.
+
+        y[t, j] = states[t, j] @ (1, lags, parents, regressors) + N(0, variance[t, j])
+
+    Parameters
+    ----------
+    parents : dict or "learn"
+        From a series to a list of its parents, with no cycle. "learn" lets each later column be a parent with prior
+        probability `rho`; the posterior's `parents` is then 1 where `other_series` is a parent of `series`.
+    delta, beta
+        Each series' discount of its states, and of its variance.
+    regressors, m0, C0, n0, s0
+        As in `mdm_filter`.
+    """
+    table, learn = as_series(y), isinstance(parents, str) and parents == "learn"
+    m, outside = len(table.series), None if regressors is None else as_regressors(regressors, "regressors", table.time)
+    candidates = later_columns(m) if learn else as_parents(parents, table.series)
+    regressions = Regressions.of(table, candidates, lags, outside, m0, C0, n0, s0)
+    labels = [regressions.labels(j, table.series) for j in range(m)]
+    states = sorted(dict.fromkeys(label for each in labels for label in each), key=lambda label: "ilpr".index(label[0]))
+    check_memory(32 * table.values.size * len(states), f"One draw of the states of {m:,} series")
+    engine = _Engine(regressions, tuple(np.array([states.index(label) for label in each]) for each in labels), table.values[:lags].copy())
+    with building(table, name) as graph:
+        inputs = {key: discount_of(graph, key, given, a, graph.series) + np.zeros(m) for key, given, a in (("delta", delta, 100), ("beta", beta, 20))}
+        count = sum(map(len, candidates))
+        inputs["edges"] = _edges(graph, rho) if learn and count else pt.as_tensor(np.ones(count))
+        if outside is not None:
+            inputs["regressors"] = graph.data("regressors", outside.values, (graph.time, graph.dim("regressor", outside.series)))
+        paths: Any = {"states": (*graph.series, graph.dim("state", states)), "variance": graph.series}
+        observe_filtered(graph, RegressionObservations, engine, paths, **inputs)
+    return graph.model
+
+
+def discount_of(graph: Graph, base: str, given: Parameter, a: float, dims: tuple[str, ...]) -> Tensor:
+    """By default Beta(a, 2), which keeps a discount near 1."""
+    if given is not None and not isinstance(given, Variable):
+        given = as_discounts(base, given, graph.table.series if dims else pd.Index([base])).reshape(graph.shape(dims))
+    return graph.parameter(base, given, lambda name, dims: pm.Beta(name, a, 2, dims=dims), dims)
+
+
+def _edges(graph: Graph, rho: Parameter) -> Tensor:
+    series, m = graph.table.series, len(graph.table.series)
+    child, parent = np.triu_indices(m, 1)
+    rho = graph.parameter("rho", rho, lambda name, dims: pm.Beta(name, 1, 3), (), (0, 1))
+    dim = graph.dim("edge", [f"{series[i]} -> {series[j]}" for i, j in zip(parent, child)])
+    edges = claim(pm.Bernoulli(graph.name("edges"), rho, dims=dim))
+    matrix = pt.set_subtensor(pt.zeros((m, m), edges.dtype)[child, parent], edges)
+    pm.Deterministic(graph.name("parents"), matrix, dims=graph.square(graph.series))
+    return edges
+
+
+@dataclass(frozen=True, eq=False)
+class _Engine:
+    """Its inputs are delta, beta, which candidates are parents, and any regressors."""
+
+    regressions: Regressions
+    places: tuple[Array, ...]
+    """Where each series' columns lie along the dimension `state`."""
+    first_rows: Array
+    smooth = 2
+    ranks = (2, 3, 2)
+
+    def split(self, edges: Array) -> list[Array]:
+        return np.split(edges, np.cumsum([len(some) for some in self.regressions.parents])[:-1], axis=-1)
+
+    def runs(self, y: Array, delta: Array, beta: Array, edges: Array, outside: Array | None = None, keep: bool = False) -> list[Run]:
+        each, rows = self.regressions, self.regressions.rows(y, outside)
+        columns = [each.columns(j, np.flatnonzero(chosen)) for j, chosen in enumerate(self.split(edges))]
+        return [each.run(j, each.design(j, rows), columns[j], delta[j], beta[j], keep) for j in range(len(columns))]
+
+    def log_density(self, y: Array, *inputs: Any) -> Array:
+        if not all(((value > 0) & (value <= 1)).all() for value in inputs[:2]):
+            return np.full(y.shape, -np.inf)
+        return np.column_stack([np.where(np.isnan(run.y), 0.0, run.out[:, 0]) for run in self.runs(y, *inputs)])
+
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
+        states, variance = np.zeros((*y.shape, 1 + max(map(max, self.places)))), np.empty(y.shape)
+        for j, run in enumerate(self.runs(y, *inputs, keep=True)):
+            states[:, j, self.places[j][run.columns]], variance[:, j] = run.backward(rng)
+        return states, variance
+
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
+        """The rows that only supply lags are the data's own."""
+        first, lags = np.nan_to_num(self.first_rows), len(self.first_rows)
+        outside = inputs[3] if len(inputs) > 3 else np.zeros((shape[0], 0))
+        sets = [Models.of([run]) for run in self.runs(first, inputs[0], inputs[1], inputs[2], outside[:lags])]
+        return np.vstack([first, self.regressions.simulate(sets, self.regressions.rows(first, outside[:lags]), outside[lags:], rng)[0]])
+
+
+class Multiregression(Filtered):
+    title = "Multiregression dynamic model"
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [*super().paths, *([self.inputs["edges"]] if self.inputs["edges"].dtype != "float64" else [])]
+
+    def outside(self) -> Array | None:
+        return current_value(self.inputs["regressors"]) if "regressors" in self.inputs else None
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        each, sets = self.engine.regressions, []
+        outside = future_regressors(future, each.outside, horizon) if len(each.outside) else np.zeros((horizon, 0))
+        rows, (delta, beta, edges) = each.rows(self.data(), self.outside()), (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges"))
+        for j, chosen in enumerate(self.engine.split(edges)):
+            distinct, which = np.unique(np.column_stack([delta[:, j], beta[:, j], chosen]), axis=0, return_inverse=True)
+            design = each.design(j, rows)
+            runs = [each.run(j, design, each.columns(j, np.flatnonzero(row[2:])), *row[:2])._replace(X=None, out=None) for row in distinct]
+            sets.append(Models.of(runs).take(which.ravel()))
+        return {"y": self.by_series(each.simulate(sets, rows, outside, rng))}
+
+    def _at(self, draws: Draws, name: str, row: int) -> Array:
+        path = self.model[self.prefix + name]
+        return (draws.last(path) if row == -1 else draws.of(path)[:, row]).reshape(draws.count, len(self.series), -1)
+
+    def covariance(self, draws: Draws, when: Moment) -> Array:
+        if when.ahead:
+            raise ValueError("An MDM has no closed covariance ahead. Take that of dz.forecast's draws.")
+        each, states, m = self.engine.regressions, self._at(draws, "states", when.row), len(self.series)
+        mixing = np.tile(np.eye(m), (draws.count, 1, 1))
+        for j, some in enumerate(each.parents):
+            mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + each.lags :][: len(some)]]
+        root = np.linalg.inv(mixing) * np.sqrt(self._at(draws, "variance", when.row)).swapaxes(1, 2)
+        return root @ root.swapaxes(1, 2)
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        return {"volatility given the parents": np.sqrt(np.atleast_3d(draws.of(self.model[f"{self.prefix}variance"]))[..., i])}
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        table = pd.DataFrame(np.nan, self.series.rename("series"), self.series.rename("parent"))
+        for j, chosen in enumerate(self.engine.split(draws.of(self.inputs["edges"]).mean(axis=0))):
+            table.iloc[j, list(self.engine.regressions.parents[j])] = chosen
+        return {"Probability of each parent": table} if table.notna().any(axis=None) else {}
+
+
+class RegressionObservations(FilteredObservations):
+    part = Multiregression
