@@ -27,7 +27,7 @@ from .variable import Tensor, ZooVariable, inputs_of, is_a
 
 def square_root(covariance: Array) -> Array:
     """`root @ root.T == covariance`, for stacks of matrices that may be singular and differ much in scale."""
-    scale = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))[..., None]
+    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0.0))[..., None]
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / safe / safe.swapaxes(-1, -2))
     return scale * vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))[..., None, :]

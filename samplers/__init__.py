@@ -5,6 +5,7 @@ from .classic import (
     ApproximateMixtureStep, ApproximateSimpsonStep, CorrectedMixtureStep, InnovationStep, RandomScanStep, SimpsonStep, SingleSiteStep, StridedStep,
 )
 from .combined import CombinedStep
+from .cscdlm import CSCDLMStep
 from .factors import FactorStep
 from .gibbs import GibbsStep
 from .linear import LinearStep
@@ -13,6 +14,6 @@ from .nuts import NonCentredNUTS
 from .volatility import VolatilityStep
 
 __all__ = [
-    "ApproximateMixtureStep", "ApproximateSimpsonStep", "CombinedStep", "CorrectedMixtureStep", "FactorStep", "GibbsStep", "InnovationStep", "LinearStep", "MDMStep", "NonCentredNUTS",
+    "ApproximateMixtureStep", "ApproximateSimpsonStep", "CSCDLMStep", "CombinedStep", "CorrectedMixtureStep", "FactorStep", "GibbsStep", "InnovationStep", "LinearStep", "MDMStep", "NonCentredNUTS",
     "RandomScanStep", "SimpsonStep", "SingleSiteStep", "StridedStep", "VolatilityStep",
 ]

@@ -107,7 +107,7 @@ class FactorStep(ZooStep):
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
         panel, paths, registers = self.panel, self.paths, self.parameters.registers
-        if fresh and panel.C.size:
+        if fresh and panel.C.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
         panels.rebuild(panel, paths, registers, -1, False)
         panels.draw_factors(panel, self.rng)

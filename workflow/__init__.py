@@ -23,6 +23,10 @@ _HOMES = {
     "samplers.mdm_filter": ["mdm_filter"],
     "samplers.mdm_average": ["mdm_average"],
     "samplers.mdm_search": ["mdm_search"],
+    "models.cscdlm": ["cscdlm"],
+    "samplers.cscdlm_filter": ["cscdlm_filter"],
+    "backtesting": ["backtest"],
+    "many": ["fit_many"],
     "models.isv": ["isv"],
     "risk": ["expected_shortfall", "predictive_density", "value_at_risk"],
     "prices": ["log_returns"],
@@ -32,7 +36,7 @@ _HOMES = {
     "comparison": ["compare_samplers"],
     "sampling": ["sample"],
 }
-_MODULES = {"components": "models.components", **{name: name for name in ("diagnostics", "plots", "portfolio", "samplers")}}
+_MODULES = {"components": "models.components", **{name: name for name in ("diagnostics", "electricity", "plots", "portfolio", "samplers")}}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605

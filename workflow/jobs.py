@@ -1,5 +1,6 @@
 """What each command does, once its arguments are read."""
 
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from . import portfolio
+from .backtesting import backtest
 from .comparison import compare_samplers
 from .files.storage import save
 from .files.writing import csv_text, write_text
@@ -64,3 +66,41 @@ def compare(choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], *
     write_text(out / "comparison.csv", csv_text(table))
     write_comparison(out / "comparison.html", table, notes)
     return table[["ess_per_second", "r_hat", "distance", "converged", "exact"]].to_string(float_format="{:.4g}".format)
+
+
+def walk_forward(
+    choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], fresh: bool, *, start: str | None, seed: int, scheduler: str | None, **given: Any
+) -> str:
+    """Write weights.csv and report.html. Returns the summary as text."""
+    rule = {key: value for key in ("risk_aversion", "target", "long_only") if (value := given.pop(key)) is not None}
+    sampling, checkpoint = {key: given.pop(key) for key in ("draws", "tune", "chains")}, out / "checkpoint"
+    if fresh:
+        _clear(checkpoint)
+    first = None if start is None else int(start) if start.isdigit() else pd.Timestamp(start, tz=prices.index.tz)
+    with _cluster(scheduler) as executor:
+        result = backtest(
+            prices, choice.function, start=first, model_options=choice.options, rule_options=rule, sample_options=sampling,
+            random_seed=seed, checkpoint=checkpoint, executor=executor, **given,
+        )
+    result.to_html(out / "report.html", notes)
+    write_text(out / "weights.csv", csv_text(result.weights))
+    _clear(checkpoint)
+    return repr(result)
+
+
+def _clear(checkpoint: Path) -> None:
+    """Remove a checkpoint's own files, and no others."""
+    for path in (*checkpoint.glob("[0-9]*.npz"), *checkpoint.glob("run.json"), *checkpoint.glob(".*.part")):
+        path.unlink()
+    with suppress(OSError):
+        checkpoint.rmdir()
+
+
+def _cluster(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('--scheduler needs Dask: pip install "dynzoo[cluster]".') from None
+    return Client(address, timeout=10, set_as_default=False)

@@ -17,6 +17,7 @@ MODELS = {
     "locally_constant": False, "locally_linear": False, "dlm_isv": False, "dlm_fsv": False,
 }
 FILTERS = {"variance_discounting": True, "mdm_filter": True, "mdm_average": True}
+NEED_INPUTS = {"dlm": False, "cscdlm": True, "cscdlm_filter": True}
 _DEFAULTS = {"mdm": {"parents": "learn"}}
 
 
@@ -31,11 +32,12 @@ class Choice(NamedTuple):
         as_prices(prices)
         return log_returns(prices) if self.of_returns else np.log(prices)
 
-    def __call__(self, data: pd.DataFrame) -> Any:
-        return getattr(dynzoo, self.function)(data, **self.options) if isinstance(self.function, str) else self.function(data, **self.options)
+    def __call__(self, data: Any, **inputs: Any) -> Any:
+        function = getattr(dynzoo, self.function) if isinstance(self.function, str) else self.function
+        return function(data, **self.options, **inputs)
 
 
-def choose(model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS) -> Choice:
+def choose(model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS | NEED_INPUTS) -> Choice:
     """`model` is a name, one of our builders or filters, or the user's own function of log returns."""
     name = model.__name__ if getattr(model, "__module__", "").startswith("dynzoo.") else model
     if callable(model) and name not in known:

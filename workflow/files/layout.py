@@ -113,7 +113,7 @@ def to_table(grid: Array, delimiter: str, stem: str, field: str | None, dayfirst
     keyed = sorted(keyed, key=lambda j: _key(names[j]) not in ("ticker", "symbol")) or (text if dates.has_duplicates else [])
     if text and not set(columns) - set(text):
         raise ValueError(f"{names[text[-1]] or 'It'} holds text, not a number, in row {rows[0] + 1}: {body[0, text[-1]]!r}.")
-    if left := [names[j] for j in text if j not in keyed[:1]]:
+    if left := [names[j] for j in text if j not in keyed[:1] and _key(names[j]) not in _OTHER_FIELDS]:
         notes.doubts.append(f"Left out columns that hold text: {', '.join(left)}.")
     numeric = [j for j in columns if j not in text and j not in keyed[:1]]
     chosen = _price_columns(names, numeric, field, bool(keyed), notes)

@@ -99,7 +99,7 @@ def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
     if len(empty):
         warn(f"Dropped {len(empty)} empty columns: {', '.join(empty)}.")
     if len(closed):
-        warn(f"Dropped {len(closed)} days with no value in any series: {', '.join(map(show, closed[:5]))}{', ...' * (len(closed) > 5)}.")
+        warn(f"Dropped {len(closed)} days with no value in any series: {', '.join(map(show, closed[:5]))}{' and more' * (len(closed) > 5)}.")
     return table.drop(index=closed, columns=empty)
 
 

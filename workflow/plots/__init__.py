@@ -1,7 +1,8 @@
 """Plots. Each returns its Matplotlib figure. Bands hold 50% and 90% of the probability."""
 
-from .decisions import comparison, weights
+from .decisions import backtest, comparison, weights
 from .filters import residuals, states
 from .fits import correlation, forecast, paths, summary, traces
+from .networks import inclusion, load_curve, network, trajectories
 
-__all__ = ["comparison", "correlation", "forecast", "paths", "residuals", "states", "summary", "traces", "weights"]
+__all__ = ["backtest", "comparison", "correlation", "forecast", "inclusion", "load_curve", "network", "trajectories", "paths", "residuals", "states", "summary", "traces", "weights"]

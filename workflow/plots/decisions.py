@@ -1,10 +1,12 @@
 """Plots that help to choose: between portfolios, and between samplers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
 
-from .base import Figure, legend, lines, panels, text
+from .base import Figure, along, legend, lines, panels, text
 
 
 def weights(table: pd.DataFrame) -> Figure:
@@ -29,4 +31,19 @@ def comparison(table: pd.DataFrame) -> Figure:
     if len(table):
         grid[0].set_xscale("log")
     legend(grid[1], [Patch(color=colour) for colour in kinds.values()], list(kinds))
+    return figure
+
+
+def backtest(result: Any) -> Figure:
+    """From `dz.backtest`: wealth, weights, projected against realised risk, and the histogram of the forecasts' ranks."""
+    titles = ["Wealth", "Weights", "Risk of one step", "Where the assets' returns fell in their forecasts (flat is right)"]
+    figure, (wealth, held, risk, ranks) = panels(titles)
+    time = result.wealth.index
+    wealth.plot(along(wealth, time), result.wealth.to_numpy(), linewidth=1)
+    largest = result.weights.abs().mean().nlargest(14).index
+    lines(held, along(held, time), result.weights[largest], linewidth=0.7, rasterized=True)
+    realised = result.returns.rolling(20, center=True).std()
+    lines(risk, along(risk, time), pd.DataFrame({"projected": result.forecasts["projected_risk"], "realised, 20 steps": realised}))
+    ranks.hist(result.pit.to_numpy()[result.pit.notna()], bins=20, range=(0, 1), density=True, rwidth=0.92)
+    ranks.axhline(1, color="0.3", linestyle=":", linewidth=0.8)
     return figure

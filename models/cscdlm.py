@@ -1,0 +1,117 @@
+"""The common-state coupled model as a PyMC graph (Zhao, chapter 5)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from ..kernels import coupled
+from ..kernels.jit import Array
+from .coupling import Coupling, as_design, checked_designs
+from .draws import Draws, current_value
+from .filtered import Filtered, FilteredObservations, observe_filtered
+from .graph import Parameter, building
+from .inputs import as_series
+from .log_variance import columns
+from .mdm import discount_of
+from .noise import change_variance
+from .part import Forecast, Moment
+from .recipe import recorded
+
+
+@recorded
+def cscdlm(
+    y: Any, common: Any, own: Any = None, parents: Any = None, *, V: Parameter = None, delta: Parameter = None, own_delta: Parameter = None,
+    parents_form: str = "data", m0: Any = 0.0, C0: Any = None, own_m0: Any = 0.0, own_C0: Any = None, name: str | None = None,
+) -> pm.Model:
+    """Many series that share one state, each with a state of its own too.
+
+        y[t, j] = common[t, j] @ common_states[t] + (own[t, j], parents) @ own_states[t, j] + N(0, V[j])
+
+    It is the model of `cscdlm_filter`, whose arguments it shares, with priors on V and the discounts. The discounts
+    make the states' evolution variances depend on V, and the chain keeps that dependence: it samples the exact
+    posterior under the filter's own likelihood.
+    """
+    table = as_series(y)
+    designs = checked_designs(table, common, own)
+    coupling, scale = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0), 0.002 * change_variance(table.values)
+    with building(table, name) as graph:
+        each, state = np.zeros(len(table.series)), graph.dim("state", coupling.common_labels)
+        inputs = {
+            "V": each + graph.parameter("V", V, lambda n, d: pm.InverseGamma(n, 1.0, scale.reshape(graph.shape(d)), dims=d), graph.series, (0, np.inf)),
+            "delta": discount_of(graph, "delta", delta, 100, ()),
+            "own_delta": each + discount_of(graph, "own_delta", own_delta if len(coupling.own_labels) else 1.0, 100, graph.series if np.ndim(own_delta) else ()),
+        }
+        series = graph.dim("series", table.series)
+        inputs["common"] = graph.data("common", designs[0], (graph.time, series, state))
+        inputs["own"] = graph.data("own", designs[1], (graph.time, series, graph.dim("regressor", designs[3]))) if designs[1].size else graph.like((graph.time, series))[..., None][..., :0]
+        own_dims = (*graph.series, graph.dim("own_state", coupling.own_labels)) if len(coupling.own_labels) else None
+        observe_filtered(graph, CoupledObservations, _Engine(coupling), {"common_states": (state,), "own_states": own_dims}, **inputs)
+    return graph.model
+
+
+@dataclass(frozen=True, eq=False)
+class _Engine:
+    """Its inputs are V, delta, own_delta and the two designs."""
+
+    coupling: Coupling
+    smooth = 3
+    ranks = (1, 2, 3)
+
+    def log_density(self, y: Array, *inputs: Any) -> Array:
+        V, delta, own_delta, H, F = inputs
+        if not ((V > 0).all() and 0 < delta <= 1 and ((own_delta > 0) & (own_delta <= 1)).all()):
+            return np.full(len(y), -np.inf)
+        return self.coupling.run(self.coupling.start(V), self.coupling.settings(delta, own_delta), y, H, F).log_density
+
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
+        settings = self.coupling.settings(inputs[1], inputs[2])
+        return coupled.sample(self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history, settings, rng)
+
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
+        (V, delta, own_delta, H, F), each, y = inputs, self.coupling, np.empty(shape)
+        state, settings = each.start(V), each.settings(delta, own_delta)
+        for now in (slice(t, t + 1) for t in range(len(y))):
+            y[now] = each.draw(state, settings, H[now], F[now], 1, rng)[0]
+            each.run(state, settings, y[now], H[now], F[now])
+        return y
+
+
+class Coupled(Filtered):
+    title = "Common-state coupled model"
+
+    def designs(self) -> list[Array]:
+        return [np.ascontiguousarray(current_value(self.inputs[key])) for key in ("common", "own")]
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        each, m, past = self.engine.coupling, len(self.series), (self.data(), *self.designs())
+        H, F = future_designs(each, future.get("common"), future.get("own"), horizon, self.series)
+        future["used"] = {*future.get("used", ()), "common", "own"}
+        distinct, which = np.unique(np.hstack([columns(draws.of(self.inputs[key])) for key in ("V", "delta", "own_delta")]), axis=0, return_inverse=True)
+        y = np.empty((draws.count, horizon, m))
+        for i, row in enumerate(distinct):
+            state, settings, chosen = each.start(row[:m]), each.settings(row[m], row[m + 1 :]), which.ravel() == i
+            each.run(state, settings, *past)
+            y[chosen] = each.draw(state, settings, H, F, chosen.sum(), rng)
+        return {"y": self.by_series(y)}
+
+    def covariance(self, draws: Draws, when: Moment) -> Array:
+        if any(self.engine.coupling.parents):
+            raise ValueError("With parents, the errors' covariance depends on their states. Take that of dz.forecast's draws.")
+        return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        return {"common part": (draws.of(self.model[f"{self.prefix}common_states"]) * np.nan_to_num(self.designs()[0][:, i])).sum(axis=2)}
+
+
+def future_designs(coupling: Coupling, common: Any, own: Any, horizon: int, series: pd.Index) -> tuple[Array, Array]:
+    for argument, design, labels in (("common", common, coupling.common_labels), ("own", own, coupling.regressors)):
+        if design is None and len(labels):
+            raise ValueError(f"This model needs its designs' future values: pass {argument}= with shape {(horizon, len(series), len(labels))}.")
+    return as_design("common", common, horizon, series, coupling.common_labels)[0], as_design("own", own, horizon, series, coupling.regressors)[0]
+
+
+class CoupledObservations(FilteredObservations):
+    part = Coupled
