@@ -25,7 +25,7 @@ from dynzoo.diagnosis import summarise
 DATA = Path(os.environ.get("DYNZOO_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 warnings.simplefilter("ignore", UserWarning)
-logging.getLogger("pymc").disabled = True
+logging.disable(logging.WARNING)
 threadpool_limits(1)
 
 

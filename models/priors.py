@@ -86,7 +86,7 @@ class LogCholesky(Transform):
     The entries are then free of the data's units.
     """
 
-    name = "log_cholesky"
+    name = "logcholesky"
     ndim_supp = 2
 
     def __init__(self, size: int) -> None:

@@ -101,7 +101,7 @@ def conjugates(part: Linear) -> list[Conjugate]:
                 continue
             variable, reciprocal = _source(named, free)
             prior = _prior(variable, reciprocal, free)
-            if prior is None or getattr(model.rvs_to_transforms[variable], "name", "") not in ("log", "log_cholesky"):
+            if prior is None or getattr(model.rvs_to_transforms[variable], "name", "") not in ("log", "logcholesky"):
                 raise NotConjugateError(f"{name} has no inverse-gamma, 1 / gamma or inverse-Wishart prior with fixed parameters")
             shape = (len(rows),) * variable.ndim
             found.append(Conjugate(named.name, matrix, rows, variable, reciprocal, prior[0], np.broadcast_to(prior[1], shape)))

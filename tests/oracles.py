@@ -9,6 +9,7 @@ from support import fit
 
 from dynzoo.models.part import parts_of
 from dynzoo.samplers.assign import make_steps
+from dynzoo.samplers.parameters import Parameters
 
 LIMIT = 4.5
 """Monte Carlo standard errors. A test compares up to a few hundred means."""
@@ -55,8 +56,7 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
     """The largest z between draws from the prior and a chain that alternates the step with fresh data (Geweke 2004)."""
     rng, (part,) = np.random.default_rng(seed), parts_of(model)
     data, op, gaps = model.rvs_to_values[part.y], part.y.owner.op, np.isnan(part.data())
-    graphs = model.replace_rvs_by_values([*model.free_RVs, *part.y.owner.inputs[2:]])
-    read = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore")
+    tape = Parameters(model, [*model.free_RVs, *part.y.owner.inputs[2:]], [], [], model.initial_point())
     prior = np.hstack([x.reshape(draws, -1) for x in pm.draw(model.free_RVs, draws, random_seed=seed)]).astype(float)
     point, count, chain = model.initial_point(), len(model.free_RVs), []
     (step,) = [step] if step else make_steps(model, method, model.value_vars, point, **options)
@@ -67,7 +67,8 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
             step.stop_tuning()
             step.sweeps = 1
         point = step.step(point)[0]
-        values = read(point)
+        tape.load(point)
+        values = [tape.registers[at] for at in tape.outputs]
         y = op.rng_fn(rng, *values[count:], None)
         data.set_value(np.where(gaps.reshape(y.shape), np.nan, y))
         chain.append(np.concatenate([np.ravel(x) for x in values[:count]]))

@@ -63,7 +63,7 @@ class Diagnosis:
 def _coda(chain: Array) -> tuple[float, float, float]:
     if chain.size < diagnostics.SHORTEST or not np.isfinite(chain).all():
         return np.nan, np.nan, np.nan
-    return diagnostics.geweke(chain), diagnostics.heidelberger_welch(chain).p_value, dependence_factor(chain)
+    return diagnostics.geweke(chain), diagnostics.heidelberger_welch(chain, full_series=True).p_value, dependence_factor(chain)
 
 
 def dependence_factor(chain: Array) -> float:

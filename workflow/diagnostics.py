@@ -15,7 +15,7 @@ from scipy import special, stats
 
 from .entries import entries_of
 from .kernels.jit import Array
-from .models.inputs import as_numbers
+from .models.inputs import as_numbers, warn
 
 __all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
 
@@ -91,25 +91,31 @@ def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
     return _each_chain(x, test, SHORTEST, "Geweke's test")
 
 
-def _bridge_tail(statistic: float) -> float:
+def _bridge_tail(statistic: float, full_series: bool) -> float:
     """The upper tail of the Cramer-von Mises limit law, by Anderson and Darling's (1952) series."""
-    if statistic > 6:
+    if statistic > 6 and full_series:
         return 0.0
-    k = np.arange(12)
+    k = np.arange(12 if full_series else 4)
     u = (4 * k + 1) ** 2 / (16 * statistic)
     weights = special.gamma(k + 0.5) / special.gamma(k + 1) * np.sqrt((4 * k + 1) / (np.pi**3 * statistic))
     return float(np.clip(1 - weights @ (np.exp(-u) * special.kv(0.25, u)), 0, 1))
 
 
-def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05) -> Any:
-    """Heidelberger and Welch's (1983) test. It discards a tenth of the chain at a time, until the rest is stationary."""
+def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_series: bool = False) -> Any:
+    """Heidelberger and Welch's (1983) test. It discards a tenth of the chain at a time, until the rest is stationary.
+
+    By default the p-value comes from four terms of a series, as in CODA. Those are too few for a very large statistic,
+    so a chain with a strong trend can pass; that gets a warning. `full_series=True` is right there too.
+    """
 
     def test(x: Array) -> HeidelbergerWelch:
         spectrum, p_value = _spectrum_at_zero(x[math.ceil(x.size / 2) - 1 :]), math.nan
         for start in (math.ceil(tenths * x.size / 10) for tenths in range(5 if spectrum else 0)):
             rest = x[start:]
-            p_value = _bridge_tail(float(np.sum(np.cumsum(rest - rest.mean()) ** 2) / (rest.size**2 * spectrum)))
-            if p_value > level:
+            statistic = float(np.sum(np.cumsum(rest - rest.mean()) ** 2) / (rest.size**2 * spectrum))
+            if (p_value := _bridge_tail(statistic, full_series)) > level:
+                if _bridge_tail(statistic, True) <= level:
+                    warn("This chain passes only because CODA's series is cut short: it has a trend. Use full_series=True.")
                 mean, halfwidth = float(rest.mean()), 1.96 * math.sqrt(_spectrum_at_zero(rest) / rest.size)
                 return HeidelbergerWelch(True, start, p_value, halfwidth <= accuracy * abs(mean), mean, halfwidth)
         return HeidelbergerWelch(False, None, p_value, False, math.nan, math.nan)

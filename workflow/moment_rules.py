@@ -74,6 +74,11 @@ def min_variance(cov: Any, *, long_only: bool = False, bounds: Any = None, previ
 def _reach(problem: Problem, mean: Array) -> list[float]:
     """The lowest and the highest mean return that the constraints allow."""
     row, ends = np.pad(mean, (0, problem.cost.size - mean.size)), []
+    if not problem.limit.size:  # The solver cannot always prove that such a problem has no bound.
+        tied = problem.equal.toarray().T
+        free = row - tied @ np.linalg.lstsq(tied, row)[0]
+        fixed = float(row @ problem.solve(np.eye(row.size), problem.cost))
+        return [-np.inf, np.inf] if np.abs(free).max() > 1e-12 * np.abs(row).max() else [fixed, fixed]
     for sign in (1, -1):
         try:
             ends.append(float(row @ problem.solve(None, sign * row)))

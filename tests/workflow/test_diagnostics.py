@@ -25,6 +25,13 @@ def test_results_equal_those_of_coda():
             assert ours.dependence_factor == pytest.approx(raftery["I"], rel=5e-3)
 
 
+def test_a_strong_trend_fails_the_full_series_and_warns_under_codas():
+    x = np.random.default_rng(0).standard_normal(5000) + 10 * np.exp(-np.arange(5000) / 300)
+    assert dz.diagnostics.heidelberger_welch(x, full_series=True).start >= 1000
+    with pytest.warns(UserWarning, match="cut short"):
+        dz.diagnostics.heidelberger_welch(x)
+
+
 def test_geweke_z_is_standard_normal_on_stationary_chains():
     chains = lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((500, 5200)))[:, 200:]
     assert np.std([dz.diagnostics.geweke(x) for x in chains]) == pytest.approx(1, abs=0.12)

@@ -58,6 +58,8 @@ class Encoder:
             return {"frame": self(value.to_numpy(float, na_value=np.nan)), "index": self(value.index), "columns": self(value.columns)}
         if isinstance(value, xr.DataArray):
             return {"labelled": self(value.values), "axes": self({dim: value.get_index(dim) for dim in value.dims})}
+        if isinstance(value, pd.Period):
+            return {"period": value.ordinal, "freq": value.freqstr}
         if isinstance(value, datetime.date):
             return {"stamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
         if self.other is None:
@@ -132,6 +134,9 @@ class Decoder:
     def _read_stamp(self, text: str, node: Any) -> Any:
         return pd.Timestamp(text)
 
+    def _read_period(self, ordinal: int, node: Any) -> Any:
+        return pd.Period(ordinal=ordinal, freq=node["freq"])
+
     def _read_date(self, text: str, node: Any) -> Any:
         return datetime.date.fromisoformat(text)
 
@@ -153,4 +158,6 @@ class Decoder:
         return pd.TimedeltaIndex(self(counts).view(f"m8[{node['unit']}]"), name=self(node["name"]))
 
     def _read_labels(self, labels: Any, node: Any) -> Any:
-        return pd.Index(self(labels), name=self(node["name"]))
+        values = self(labels)
+        periods = any(isinstance(value, pd.Period) for value in values[:1])
+        return pd.Index(values, object if periods else None, name=self(node["name"]))

@@ -59,6 +59,6 @@ def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
             values[i] = cell
             continue
         if not is_missing(cells[i]):
-            cause = "is infinite" if "inf" in str(cell).lower() else f"has another decimal mark than {mark!r}" if is_number(cell) else "holds text, not a number"
+            cause = "is infinite" if "inf" in str(cell).lower() else f"has another decimal mark than {mark!r}" if is_number(cell) else "holds text, not a number,"
             raise ValueError(f"{name} {cause} in row {rows[i]}: {cells[i]!r}.")
     return values

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+
+.PHONY: demo test test-all lint docs
+
+demo: $(VENV)/package
+	$(BIN)/dynzoo demo --out build/demo --overwrite
+
+test: $(VENV)/tools
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/tools
+	$(PYTEST)
+
+lint: $(VENV)/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p dynzoo
+
+docs: $(VENV)/tools
+	$(BIN)/mkdocs build --strict
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A strict editable install links each source file, so it is made again when a folder gains or loses one.
+SOURCES = pyproject.toml $(shell find kernels models samplers workflow -type d -not -name __pycache__)
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile --config-settings editable_mode=strict -e
+
+$(VENV)/package: $(SOURCES) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/tools: $(SOURCES) | $(BIN)/python
+	$(INSTALL) ".[test]"
+	touch $@ $(VENV)/package

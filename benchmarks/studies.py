@@ -1,0 +1,68 @@
+"""The papers' portfolio studies, rerun on the nearest data that we have."""
+
+import tempfile
+
+import numpy as np
+import pandas as pd
+from common import QUIET, main, table
+
+import dynzoo as dz
+
+WALK = {"random_seed": 1, "progressbar": False}
+
+
+def report(results: dict[str, object]) -> None:
+    print(pd.DataFrame({name: result.summary() for name, result in results.items()}).T.iloc[:, :5].round(5).to_string(), flush=True)
+
+
+def simpson() -> None:
+    """Sections 7.4 and 7.6: fit to 1997-2000, choose by exponential utility, and hold for a month."""
+    prices = table("stocks_six_1997_2001.csv")
+    y = np.log(prices.loc[:"2000"])
+    came = prices.iloc[len(y) + 19] / prices.iloc[len(y) - 1] - 1
+    for builder in (dz.locally_constant, dz.dlm_fsv):
+        idata = dz.sample(model := builder(y), 300, tune=200, chains=2, random_seed=1, **QUIET)
+        draws = pd.concat(dz.portfolio.simple_returns(dz.forecast(model, idata, 20, random_seed=k), of="log prices", last=y.iloc[-1]) for k in range(30))
+        for aversion in (2, 20):
+            weights = dz.portfolio.expected_utility(draws, aversion, long_only=True)
+            print(builder.__name__, f"risk aversion {aversion}:", weights.round(2).to_dict(), f"returned {weights @ came:.2%}", flush=True)
+    print(f"Equal weights returned {came.mean():.2%}")
+
+
+def aguilar_west() -> None:
+    """Sections 4 and 5.4: fit to January 1992 - October 1995, then aim at 0.016% a day."""
+    prices = table("fx_west_usd_1986_1996.csv").loc["1992":, ["DEM", "GBP", "JPY", "FRF", "CAD", "ESP"]]
+    y = dz.log_returns(prices.loc[:"1995-10"])
+    idata = dz.sample(dz.dynamic_factor(y, 3), 1000, tune=700, chains=2, random_seed=1, **QUIET)
+    print(dz.diagnose(idata).table.filter(regex=r"^loadings\[.*, 1\]", axis=0)[["mean", "sd", "r_hat"]].round(3))
+    best = dz.variance_discounting(y).discount_likelihood(np.arange(0.9, 1, 0.002)).idxmax()
+    print(f"Best discount: {best:.3f}")
+    mean, results = idata.posterior["mean"].mean(("chain", "draw")).to_pandas(), {}
+    models = {"dynamic_factor": {"factors": 3}, "variance_discounting": {"delta": best}}
+    for model, options in models.items():
+        for label, budget in (("sum to 1", True), ("free", False)):
+            # As in the paper, both models take the expected returns from the first fit.
+            def rule(outlook: object, budget: bool = budget) -> pd.Series:
+                return dz.portfolio.target_return(mean, outlook.cov, 0.00016, sum_to_one=budget)
+
+            settings = {"start": len(y) + 1, "refit_every": 10**6, "model_options": options, "sample_options": {"draws": 400, "tune": 400}}
+            results[f"{model}, {label}"] = dz.backtest(prices, model, rule, **settings, **WALK)
+    report(results | {"equal weights": dz.backtest(prices, "variance_discounting", "equal_weights", start=len(y) + 1, **WALK)})
+
+
+def zhao() -> None:
+    """Section 4.5.5: train on 1,489 days of log prices, then aim at 0.1% a day under three rules."""
+    prices = table("fx_markets_13_1999_2018.csv").loc["2000-08":"2011"]
+
+    def long_only(outlook: object) -> pd.Series:
+        target = np.clip(0.001, *outlook.mean.quantile([0.001, 0.999]))
+        return dz.portfolio.target_return(outlook.mean, outlook.cov, target, long_only=True)
+
+    rules = {"target": ("target_return", {"target": 0.001}), "long only": (long_only, {}), "neutral": ("target_return", {"target": 0.001, "neutral_to": "SP500"})}
+    settings = {"start": 1489, "refit_every": 10**6, "data": "log prices", "draws": 100, "model_options": {"lags": [1, 2], "alpha": 0.98, "threshold": 0.001}}
+    with tempfile.TemporaryDirectory() as folder:  # The rules share one set of forecasts.
+        report({name: dz.backtest(prices, "mdm_average", rule, rule_options=options, checkpoint=folder, **settings, **WALK) for name, (rule, options) in rules.items()})
+
+
+if __name__ == "__main__":
+    main(simpson, aguilar_west, zhao)

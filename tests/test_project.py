@@ -1,0 +1,77 @@
+"""The layout, the wheel, the manual and the notebooks."""
+
+import ast
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from functools import partial
+
+import pytest
+from support import ROOT, prices
+
+import dynzoo as dz
+
+LAYERS = ["kernels", "models", "samplers", "workflow"]
+SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+
+
+def test_imports_point_up_the_layers_and_never_down():
+    for path in (path for path in SOURCES if path.suffix == ".py"):
+        layer = LAYERS.index(path.relative_to(ROOT).parts[0])
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if layer < 3 and isinstance(node, ast.ImportFrom) and node.level > 1:
+                assert node.module.split(".")[0] in LAYERS[:layer], path
+            elif layer < 3 and isinstance(node, ast.Import | ast.ImportFrom):
+                tops = {name.split(".")[0] for name in ([node.module or ""] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names])}
+                assert tops.isdisjoint({"dynzoo"} | ({"pymc", "pytensor", "pandas"} if layer == 0 else set())), path
+
+
+def test_the_wheel_holds_every_source_file_and_nothing_but_dynzoo(tmp_path):
+    for name in (*LAYERS, "pyproject.toml", "README.md", "LICENSE"):
+        (partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__")) if name in LAYERS else shutil.copy)(ROOT / name, tmp_path / name)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True, capture_output=True)
+    names = {name for name in zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist() if ".dist-info/" not in name}
+    assert names == {"dynzoo/" + path.relative_to(ROOT).as_posix().removeprefix("workflow/") for path in SOURCES}
+
+
+def test_the_manual_builds_and_lists_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
+    page = (tmp_path / "api" / "index.html").read_text("utf-8")
+    assert [name for name in dz.__all__ if getattr(dz, name) and f'.{name}"' not in page] == []
+
+
+def examples(path):
+    if path.suffix == ".md":
+        return re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"]), "saved without its plots"
+    return ["".join(cell["source"]) for cell in cells]
+
+
+PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if examples(path)]
+
+
+@pytest.mark.parametrize("path", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda path: path.name)
+def test_examples_run_at_a_small_size(path, monkeypatch, tmp_path):
+    import pymc as pm
+
+    def shrink(owner, name, **small):
+        whole = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args, **keywords: whole(*args, **keywords | small))
+
+    short, load = {"draws": 10, "tune": 10, "chains": 1}, dz.load_dataset
+    shrink(dz, "sample", **short, progressbar=False)
+    shrink(pm, "sample", tune=10, chains=1, progressbar=False, compute_convergence_checks=False)
+    shrink(dz, "compare_samplers", **short, methods=["default", "mixture_approximate"])
+    shrink(dz, "fit_many", **short, workers=1, progressbar=False)
+    shrink(dz, "backtest", sample_options=short, particles=50, draws=100, workers=1, progressbar=False)
+    monkeypatch.setattr(dz, "load_dataset", lambda name: load(name)[-120:] if name == "ecb" else load(name))
+    monkeypatch.chdir(tmp_path)
+    prices().to_csv("prices.csv")
+    names = {}
+    for code in examples(path):
+        exec(compile(code, str(path), "exec"), names)
+    assert names["dz"] is dz

@@ -1,0 +1,95 @@
+import base64
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from support import ODD_NAMES, prices
+
+import dynzoo as dz
+from dynzoo.cli import main
+
+SHORT = ["--draws", "30", "--tune", "20", "--chains", "1"]
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    prices(60, 5).set_axis(ODD_NAMES, axis=1).to_csv(path := tmp_path_factory.mktemp("cli") / "prices.csv")
+    return str(path)
+
+
+@pytest.fixture(scope="module")
+def fitted(file, tmp_path_factory):
+    main(["fit", file, "--out", str(out := tmp_path_factory.mktemp("fit")), "--horizon", "3", *SHORT])
+    return out
+
+
+@pytest.mark.xdist_group("cli")
+def test_fit_writes_its_three_files_with_every_name_unharmed(fitted):
+    future = pd.read_csv(fitted / "forecast.csv")
+    assert future["series"].tolist() == [name.replace("=", "'=") for name in ODD_NAMES] * 3
+    assert list(dz.load(fitted / "fit.nc")[1].posterior["series"].values) == ODD_NAMES
+
+
+@pytest.mark.xdist_group("cli")
+def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
+    from playwright.sync_api import sync_playwright
+
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
+        pytest.skip("no Chromium on the PATH")
+    with sync_playwright() as playwright:
+        browser, events = playwright.chromium.launch(executable_path=program), []
+        page = browser.new_context(offline=True).new_page()
+        for event in ("dialog", "pageerror", "requestfailed"):
+            page.on(event, lambda happened: events.append(happened))
+        page.goto((fitted / "report.html").as_uri())
+        assert page.locator("h1 + p").inner_text().startswith("Not converged.")
+        assert page.locator("h2").all_inner_texts() == ["Data", "Volatility", "Chains", "Diagnostics", "Forecast", "Portfolio"]
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.locator("thead").last.locator("th").all_inner_texts()[1:] == ODD_NAMES
+        assert ">$x_$<" in base64.b64decode(page.locator("img").first.get_attribute("src").split(",")[1]).decode()
+        assert (page.locator("script").count(), events) == (0, [])
+
+
+@pytest.mark.xdist_group("cli")
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [([], "report.html exists"), (["--overwrite", "--columns", "Z"], "no series 'Z'"), (["--overwrite", "--model", "x"], "one of 'isv'"), (["--draws", "0"], "--draws")],
+)
+def test_a_failure_is_one_line_and_overwrites_nothing(file, fitted, extra, message, capsys):
+    before = (fitted / "report.html").read_bytes()
+    with pytest.raises(SystemExit) as stopped:
+        main(["fit", file, "--out", str(fitted), *extra])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stopped.value.code != 0
+    assert message in line
+    assert (fitted / "report.html").read_bytes() == before
+
+
+@pytest.mark.parametrize("model", ["mdm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("fsv", "dynamic_factor", "locally_constant", "locally_linear", "dlm_isv", "dlm_fsv"))])
+def test_fit_serves_every_model(file, model, tmp_path):
+    main(["fit", file, "--model", model, "--columns", "a/b,=1+1,$x_$", "--out", str(tmp_path), *SHORT])
+    assert "<h2>Portfolio</h2>" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_compare_and_backtest_write_their_pages(file, tmp_path):
+    main(["compare", file, "--columns", "a/b", "--methods", "default,simpson", "--out", str(tmp_path), *SHORT])
+    main(["backtest", file, "--model", "variance_discounting", "--long-only", "--start", "2020-03-02", "--out", str(tmp_path)])
+    assert {path.name for path in tmp_path.iterdir()} == {"comparison.csv", "comparison.html", "report.html", "weights.csv"}
+    weights = pd.read_csv(tmp_path / "weights.csv", index_col=0)
+    assert (weights.index[0], weights.shape) == ("2020-03-02", (17, 5))
+
+
+def test_data_prints_tidy_csv_and_its_choices_apart(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("Datum;X\n14.01.2020;1,5\n13.01.2020;.\n10.01.2020;1,4\n")
+    main(["data", str(tmp_path / "a.csv")])
+    out, err = capsys.readouterr()
+    assert out == "date,X\n2020-01-10,1.4\n2020-01-14,1.5\n"
+    assert all(words in err for words in ("day first", "decimal mark is a comma", "reversed", "Dropped 1 days"))
+
+
+def test_help_answers_without_importing_pymc():
+    code = "import sys; from dynzoo.cli import main; main(['--help']); assert not {'pymc', 'numba', 'pandas'} & set(sys.modules)"
+    assert "backtest" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
