@@ -40,7 +40,9 @@ def percent_returns(prices: Any) -> Any:
     return returns - returns.mean()
 
 
-def timed(function: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.process_time) -> tuple[Any, float]:
+def timed(
+    function: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.process_time
+) -> tuple[Any, float]:
     """The result, and the least CPU time of so many calls."""
     seconds = []
     for _ in range(repeats):
@@ -68,13 +70,24 @@ def worst_ess(draws: np.ndarray) -> float:
 
 def run_r(package: str, y: Any, call: str, draws: str) -> tuple[np.ndarray, float] | None:
     """Time `fit <- call` on the matrix `y`, and return the matrix `draws`. None where R or the package is absent."""
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+    ):
         return None
     script = f"""library({package}); set.seed(1); y <- as.matrix(read.table("y"))
-        spent <- system.time(fit <- {call}); write.table({draws}, "draws", row.names = FALSE, col.names = FALSE); cat(spent[1] + spent[2])"""
+        spent <- system.time(fit <- {call})
+        write.table({draws}, "draws", row.names = FALSE, col.names = FALSE); cat(spent[1] + spent[2])"""
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "y"), y)
-        done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+        done = subprocess.run(
+            ["Rscript", "-e", script],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            check=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
         return np.loadtxt(Path(folder, "draws")), float(done.stdout.split()[-1])
 
 

@@ -24,11 +24,24 @@ def cost() -> None:
     show("Seconds for 2,400 series", ours(problem(100, 2400)), "240", ours(problem(100, 240)))
     y, H, F = data = problem(100, 240)
     design = np.array([np.hstack([h, linalg.block_diag(*f)]) for h, f in zip(H, F)]).transpose(1, 2, 0)
-    peer = KalmanFilter(240, 740, nobs=100, transition=np.eye(740), selection=np.eye(740), obs_cov=np.eye(240), state_cov=0.01 * np.eye(740))
+    peer = KalmanFilter(
+        240,
+        740,
+        nobs=100,
+        transition=np.eye(740),
+        selection=np.eye(740),
+        obs_cov=np.eye(240),
+        state_cov=0.01 * np.eye(740),
+    )
     peer.bind(y)
     peer["design"] = design
     peer.initialize_known(np.zeros(740), np.eye(740))
-    show("Filters a second at 240 series", 1 / ours(data), "statsmodels", 1 / timed(lambda: peer.filter(conserve_memory=MEMORY_CONSERVE))[1])
+    show(
+        "Filters a second at 240 series",
+        1 / ours(data),
+        "statsmodels",
+        1 / timed(lambda: peer.filter(conserve_memory=MEMORY_CONSERVE))[1],
+    )
 
 
 def designs(data: pd.DataFrame, demand: str, temperature: str) -> tuple[pd.DataFrame, Any, Any]:
@@ -44,17 +57,32 @@ def designs(data: pd.DataFrame, demand: str, temperature: str) -> tuple[pd.DataF
     effects["cooling squared"] = effects["cooling"] ** 2 / 10
     gap = y - y.iloc[:7].mean()
     effects["last night"] = gap[23].shift()
-    common = electricity.design(y, effects, dict.fromkeys(effects, 4) | {"level": 12, "Saturday": 8, "Sunday": 8, "holiday": 8, "last night": 6})
+    common = electricity.design(
+        y, effects, dict.fromkeys(effects, 4) | {"level": 12, "Saturday": 8, "Sunday": 8, "holiday": 8, "last night": 6}
+    )
     return y[2:-1], common[2:-1], electricity.design(y, {"level": 1.0, "yesterday": gap.shift()})[2:-1]
 
 
-def day_ahead(y: pd.DataFrame, common: Any, own: Any, first: int, settings: dict[str, Any], stride: int = 1) -> tuple[float, float]:
+def day_ahead(
+    y: pd.DataFrame, common: Any, own: Any, first: int, settings: dict[str, Any], stride: int = 1
+) -> tuple[float, float]:
     """MAPE, and the coverage of 95% intervals, on every `stride`-th day from row `first` on."""
     own = own.values if settings.pop("own") else own.values[..., :0]
     parents = {hour: [hour - 1] for hour in range(1, 24)} if settings["parents_form"] else None
-    settings |= {"parents_form": settings["parents_form"] or "data", "V": 1e-3, "approximate_beta": 0.98, "own_C0": 0.01}
-    start = np.where(common["regressor"].str.startswith("level"), y[:7].mean(axis=None), 0.0) * (settings["parents_form"] != "data" or not parents)
-    result, rows, common = dz.cscdlm_filter(y[:first], common.values[:first], own[:first], parents, m0=start, C0=0.1, **settings), [], common.values
+    settings |= {
+        "parents_form": settings["parents_form"] or "data",
+        "V": 1e-3,
+        "approximate_beta": 0.98,
+        "own_C0": 0.01,
+    }
+    start = np.where(common["regressor"].str.startswith("level"), y[:7].mean(axis=None), 0.0) * (
+        settings["parents_form"] != "data" or not parents
+    )
+    result, rows, common = (
+        dz.cscdlm_filter(y[:first], common.values[:first], own[:first], parents, m0=start, C0=0.1, **settings),
+        [],
+        common.values,
+    )
     for now, block in ((slice(t, t + 1), slice(t, t + stride)) for t in range(first, len(y), stride)):
         draws = result.forecast(1, common[now], own[now], 1000, random_seed=now.start)["y"].values[0, :, 0]
         rows.append(np.quantile(draws, [0.025, 0.5, 0.975], axis=0) - y[now].to_numpy())
@@ -67,15 +95,23 @@ def victoria() -> None:
     y, common, own = designs(table("electricity_victoria_hourly_2012_2014.csv"), "demand_mw", "temperature_c")
     split = y.index.searchsorted("2014")
     for form, has_own in (("", False), ("", True), ("residuals", True), ("data", True)):
-        grid = [{"parents_form": form, "own": has_own, "delta": d, "own_delta": o} for d, o in product((0.99, 0.997), (0.9, 0.97)[: 1 + (has_own or bool(form))])]
-        best = min(grid, key=lambda each: day_ahead(y[:split], common[:split], own[:split], split - 365, dict(each), 4)[0])
+        grid = [
+            {"parents_form": form, "own": has_own, "delta": d, "own_delta": o}
+            for d, o in product((0.99, 0.997), (0.9, 0.97)[: 1 + (has_own or bool(form))])
+        ]
+        best = min(
+            grid, key=lambda each: day_ahead(y[:split], common[:split], own[:split], split - 365, dict(each), 4)[0]
+        )
+        earlier = day_ahead(y[:split], common[:split], own[:split], split - 365, dict(best), 4)[0]
         mape, covered = day_ahead(y, common, own, split, dict(best))
-        print(best, f"MAPE {mape:.2%}, coverage {covered:.1%}", flush=True)
+        print(best, f"2013: {earlier:.2%}; 2014: MAPE {mape:.2%}, coverage {covered:.1%}", flush=True)
 
 
 def ontario() -> None:
     y, common, own = designs(table("electricity_ontario_hourly_2016.csv"), "demand_mw", "temperature_c")
-    mape, covered = day_ahead(y, common, own, 182, {"parents_form": "residuals", "own": True, "delta": 0.99, "own_delta": 0.98})
+    mape, covered = day_ahead(
+        y, common, own, 182, {"parents_form": "residuals", "own": True, "delta": 0.99, "own_delta": 0.98}
+    )
     print(f"Ontario, July to December: MAPE {mape:.2%}, coverage {covered:.1%}")
 
 
@@ -84,10 +120,27 @@ def approximation() -> None:
     for form in ("residuals", "data"):
         parents, gaps = {hour: [hour - 1] for hour in range(1, 24)}, []
         for t in range(400, 1000, 100):
-            result = dz.cscdlm_filter(y[:t], common[:t], own[:t], parents, parents_form=form, V=1e-3, approximate_beta=0.98, C0=10, own_C0=0.01)
+            result = dz.cscdlm_filter(
+                y[:t],
+                common[:t],
+                own[:t],
+                parents,
+                parents_form=form,
+                V=1e-3,
+                approximate_beta=0.98,
+                C0=10,
+                own_C0=0.01,
+            )
             mean, covariance, _ = result.approximate_moments(common[t : t + 1], own[t : t + 1])
             draws = result.forecast(1, common[t : t + 1], own[t : t + 1], 100_000, random_seed=1)["y"].values[0, :, 0]
-            gaps.append(np.abs([(mean - draws.mean(axis=0)) / draws.std(axis=0), np.sqrt(np.diag(covariance)) / draws.std(axis=0) - 1]).max(axis=1))
+            gaps.append(
+                np.abs(
+                    [
+                        (mean - draws.mean(axis=0)) / draws.std(axis=0),
+                        np.sqrt(np.diag(covariance)) / draws.std(axis=0) - 1,
+                    ]
+                ).max(axis=1)
+            )
         print(form, "worst errors of the mean and of the sd, in sd:", np.max(gaps, axis=0).round(4))
 
 

@@ -18,13 +18,23 @@ def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int) -> No
     m = y.shape[1]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", m), ("factor_phi", k))}
-        dz.fsv(y, k, loadings=pm.Normal("free", 0, 1, shape=m * k - k * (k - 1) // 2), mu=pm.Normal("mu", 0, 10, shape=m), **phis)
+        dz.fsv(
+            y,
+            k,
+            loadings=pm.Normal("free", 0, 1, shape=m * k - k * (k - 1) // 2),
+            mu=pm.Normal("mu", 0, 10, shape=m),
+            **phis,
+        )
     idata, seconds = one_chain(model, draws, draws // 10, path_memory=2**27)
     posterior = idata.posterior
     parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
-    ours = [worst_ess(x) / seconds for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))]
-    call = f"""fsvsample(y, factors = {k}, draws = {draws}, burnin = {draws // 10}, restrict = 'upper', priorfacloadtype = 'normal',
-        priorfacload = 1, priormu = c(0, 10), priorphiidi = c(10, 3), priorphifac = c(10, 3), runningstore = 0, signident = FALSE, quiet = TRUE)"""
+    ours = [
+        worst_ess(x) / seconds
+        for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
+    ]
+    call = f"""fsvsample(y, factors = {k}, draws = {draws}, burnin = {draws // 10}, restrict = 'upper',
+        priorfacloadtype = 'normal', priorfacload = 1, priormu = c(0, 10), priorphiidi = c(10, 3),
+        priorphifac = c(10, 3), runningstore = 0, signident = FALSE, quiet = TRUE)"""
     flat = ", ".join(f"t(matrix({x}, ncol = {draws}))" for x in ("fit$facload", "fit$para", "covmat(fit, 'last')"))
     if not (peer := run_r("factorstochvol", y, call, f"cbind({flat})")):
         print(label, "worst ESS a second:", np.round(ours, 2), "(factorstochvol is absent)")
@@ -32,16 +42,22 @@ def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int) -> No
     loadings, parameters, covariances = np.split(peer[0], [m * k, m * k + 3 * (m + k)], axis=1)
     loadings = loadings.reshape(draws, k, m).swapaxes(1, 2)
     aligned = (loadings * column_signs(loadings)[:, None]).reshape(draws, -1)
-    for what, own, theirs in zip(("loadings", "volatility parameters", "covariances"), ours, (aligned, parameters, covariances)):
+    for what, own, theirs in zip(
+        ("loadings", "volatility parameters", "covariances"), ours, (aligned, parameters, covariances)
+    ):
         show(f"{label}, {what}", own, "factorstochvol", worst_ess(theirs) / peer[1])
 
 
 def first() -> None:
-    beside_factorstochvol("First set", percent_returns(table(RATES)[["USD", "PLN", "JPY", "NOK", "SEK", "NZD"]])[-1000:], 2, 10_000)
+    beside_factorstochvol(
+        "First set", percent_returns(table(RATES)[["USD", "PLN", "JPY", "NOK", "SEK", "NZD"]])[-1000:], 2, 10_000
+    )
 
 
 def second() -> None:
-    beside_factorstochvol("Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000)
+    beside_factorstochvol(
+        "Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000
+    )
 
 
 def whole() -> None:
@@ -55,7 +71,10 @@ def simulated(n: int, m: int, k: int) -> pm.Model:
 
 
 def scaling() -> None:
-    small, long, wide = (one_chain(simulated(n, m, 3), 1, 100)[0].posterior.attrs["sampling_time"] for n, m in ((1000, 10), (10_000, 10), (1000, 100)))
+    small, long, wide = (
+        one_chain(simulated(n, m, 3), 1, 100)[0].posterior.attrs["sampling_time"]
+        for n, m in ((1000, 10), (10_000, 10), (1000, 100))
+    )
     show("Seconds for 100 sweeps of ten times the days", long, "1,000 days of 10 series", small)
     show("Seconds for 100 sweeps of ten times the series", wide, "1,000 days of 10 series", small)
 
@@ -63,7 +82,10 @@ def scaling() -> None:
 def memory() -> None:
     seconds = timed(lambda: dz.sample(simulated(2500, 100, 5), random_seed=1, **QUIET), clock=time.perf_counter)[1]
     peaks = [resource.getrusage(who).ru_maxrss / 2**20 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
-    print(f"100 series, 2,500 days, 5 factors, defaults: {seconds:.0f} s; {peaks[0]:.2f} GiB, and {peaks[1]:.2f} GiB in a chain's process")
+    print(
+        f"100 series, 2,500 days, 5 factors, defaults: {seconds:.0f} s; "
+        f"{peaks[0]:.2f} GiB, and {peaks[1]:.2f} GiB in a chain's process"
+    )
 
 
 def thesis_example(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -72,16 +94,30 @@ def thesis_example(seed: int) -> tuple[np.ndarray, np.ndarray]:
     for t in range(1, 1000):
         h[t] = [0.7, 0.7, 0.7, 0.7, 0.8] * h[t - 1] + np.sqrt([0.02, 0.02, 0.02, 0.02, 0.01]) * rng.standard_normal(5)
     variance = np.exp(h + np.array([0, 1, 2, 3, 0]))
-    errors, level = np.sqrt(variance) * rng.standard_normal((1000, 5)), np.sqrt(0.001) * rng.standard_normal((1000, 4)).cumsum(axis=0)
-    return level + errors[:, :4] + errors[:, 4:] * beta, np.outer(beta, beta) * variance[-1, 4] + np.diag(variance[-1, :4])
+    errors, level = (
+        np.sqrt(variance) * rng.standard_normal((1000, 5)),
+        np.sqrt(0.001) * rng.standard_normal((1000, 4)).cumsum(axis=0),
+    )
+    return level + errors[:, :4] + errors[:, 4:] * beta, np.outer(beta, beta) * variance[-1, 4] + np.diag(
+        variance[-1, :4]
+    )
 
 
 def converges(label: str, y: object) -> None:
     model = dz.dlm_fsv(y)
     idata, seconds = timed(lambda: dz.sample(model, random_seed=1, **QUIET), clock=time.perf_counter)
     whole = dz.diagnose(idata).table
-    tables = {"W": whole.filter(regex=r"^W\[", axis=0), "covariances": dz.diagnose(dz.covariance(model, idata).to_dataset()).table, "all": whole}
-    print(label, f"{seconds:.0f} s;", *(f"{k}: R-hat {t['r_hat'].max():.4f}, ESS {t['ess_bulk'].min():.0f};" for k, t in tables.items()), flush=True)
+    tables = {
+        "W": whole.filter(regex=r"^W\[", axis=0),
+        "covariances": dz.diagnose(dz.covariance(model, idata).to_dataset()).table,
+        "all": whole,
+    }
+    print(
+        label,
+        f"{seconds:.0f} s;",
+        *(f"{k}: R-hat {t['r_hat'].max():.4f}, ESS {t['ess_bulk'].min():.0f};" for k, t in tables.items()),
+        flush=True,
+    )
 
 
 def combined_simulated() -> None:
@@ -100,7 +136,10 @@ def coverage() -> None:
         for draws, value in ((idata.posterior["W"], 0.001 * np.eye(4)), (dz.covariance(model, idata), truth)):
             low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
             inside.append(((low < value) & (value < high))[np.tril_indices(4)])
-    print(f"90% intervals over 12 data sets hold W {np.mean(inside[::2]):.0%} and the covariances {np.mean(inside[1::2]):.0%} of the time")
+    print(
+        f"90% intervals over 12 data sets hold W {np.mean(inside[::2]):.0%} and "
+        f"the covariances {np.mean(inside[1::2]):.0%} of the time"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Out of sample: log scores beside GARCH, minimum-variance risk beside simple estimators, and the gain from two workers."""
+"""Out of sample: log scores beside GARCH, minimum-variance risk beside simple estimators, and two workers."""
 
 import time
 
@@ -30,17 +30,37 @@ def scores() -> None:
     for name, prices in universes().items():
         returns, gaps = 100 * dz.log_returns(prices), {"GARCH": [], "GJR-t": []}
         for first in (DAYS - 1 - TEST, DAYS - 1 - TEST // 2):
-            fits = dz.fit_many(returns[:first], model_options={"errors": "t", "leverage": True}, chains=1, draws=500, tune=300, random_seed=1, progressbar=False)
+            fits = dz.fit_many(
+                returns[:first],
+                model_options={"errors": "t", "leverage": True},
+                chains=1,
+                draws=500,
+                tune=300,
+                random_seed=1,
+                progressbar=False,
+            )
             rows, ours, peers = slice(first, first + TEST // 2), [], {key: [] for key in gaps}
             for series, y in returns.items():
-                ours.append(dz.particle_filter(fits.model(series), fits.idata[series], 2000, random_seed=1).update(y[rows]).log_density.where(y[rows] != 0))
+                ours.append(
+                    dz.particle_filter(fits.model(series), fits.idata[series], 2000, random_seed=1)
+                    .update(y[rows])
+                    .log_density.where(y[rows] != 0)
+                )
                 for key, extra in (("GARCH", {}), ("GJR-t", {"o": 1, "dist": "t"})):
                     fit = arch_model(y, mean="Zero", **extra).fit(last_obs=first, disp="off", show_warning=False)
-                    sd, nu = np.sqrt(fit.forecast(start=first - 1).variance.to_numpy()[: TEST // 2, 0]), fit.params.get("nu", 1e9)
+                    sd, nu = (
+                        np.sqrt(fit.forecast(start=first - 1).variance.to_numpy()[: TEST // 2, 0]),
+                        fit.params.get("nu", 1e9),
+                    )
                     peers[key].append(stats.t.logpdf(y[rows], nu, scale=sd * np.sqrt(1 - 2 / nu)))
             for key, theirs in peers.items():
                 gaps[key] += list(np.nanmean(np.array(ours) - theirs, axis=0))
-        print(name, "log score a day of isv with t errors and leverage, less that of", {key: mean_and_error(np.array(gap)) for key, gap in gaps.items()}, flush=True)
+        print(
+            name,
+            "log score a day of isv with t errors and leverage, less that of",
+            {key: mean_and_error(np.array(gap)) for key, gap in gaps.items()},
+            flush=True,
+        )
 
 
 def risk() -> None:
@@ -49,12 +69,21 @@ def risk() -> None:
     for name, prices in universes().items():
         simple = prices.pct_change().to_numpy()
         decay = 0.98 ** np.arange(499, -1, -1)[:, None]
-        estimators = {"exponential weighting": lambda x: x.T @ (decay * x), "Ledoit-Wolf": lambda x: ledoit_wolf(x)[0], "equal weights": lambda x: np.eye(x.shape[1])}
+        estimators = {
+            "exponential weighting": lambda x, decay=decay: x.T @ (decay * x),
+            "Ledoit-Wolf": lambda x: ledoit_wolf(x)[0],
+            "equal weights": lambda x: np.eye(x.shape[1]),
+        }
         short = {"model_options": {"factors": 3}, "sample_options": {"draws": 300, "tune": 300}, "window": 1000}
         ours = dz.backtest(prices, "fsv", **short, **WALK).returns.to_numpy()
         print(name, f"fsv: risk {ours.std() * np.sqrt(252):.2%} a year")
         for label, estimate in estimators.items():
-            weights = np.array([np.linalg.solve(estimate(simple[t - 500 : t]), np.ones(prices.shape[1])) for t in range(DAYS - TEST, DAYS)])
+            weights = np.array(
+                [
+                    np.linalg.solve(estimate(simple[t - 500 : t]), np.ones(prices.shape[1]))
+                    for t in range(DAYS - TEST, DAYS)
+                ]
+            )
             theirs = (weights * simple[-TEST:]).sum(axis=1) / weights.sum(axis=1)
             gap = mean_and_error((ours**2 - theirs**2) / (2 * np.mean(theirs**2)))
             print(f"  {label}: {theirs.std() * np.sqrt(252):.2%}; relative gap of fsv's risk {gap}", flush=True)
@@ -63,7 +92,10 @@ def risk() -> None:
 def workers() -> None:
     returns = dz.log_returns(table("stocks_sp500_20_1990_2022.csv")[-2501:])
     dz.fit_many(returns.iloc[:, :1], draws=5, tune=5, progressbar=False)
-    one, two = (timed(lambda k=k: dz.fit_many(returns, workers=k, random_seed=1, progressbar=False), clock=time.perf_counter)[1] for k in (1, 2))
+    one, two = (
+        timed(lambda k=k: dz.fit_many(returns, workers=k, random_seed=1, progressbar=False), clock=time.perf_counter)[1]
+        for k in (1, 2)
+    )
     show(f"20 series of 2,500 days in {two:.0f} s; series a minute on two workers", 1200 / two, "one", 1200 / one)
 
 

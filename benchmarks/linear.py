@@ -22,7 +22,9 @@ def path() -> None:
 
     y = shares()
     W, V = y.diff().cov().to_numpy(), 1e-5 * np.eye(6)
-    peer = MLEModel(y.to_numpy(), 6, design=np.eye(6), transition=np.eye(6), selection=np.eye(6), obs_cov=V, state_cov=W)
+    peer = MLEModel(
+        y.to_numpy(), 6, design=np.eye(6), transition=np.eye(6), selection=np.eye(6), obs_cov=V, state_cov=W
+    )
     peer.ssm.initialize_known(np.zeros(6), 10 * np.eye(6) + W)
     theirs = min(timed(peer.simulation_smoother(method=method).simulate, 30)[1] for method in ("kfs", "cfa"))
     step = dz.samplers.LinearStep(model=(model := dz.locally_constant(y, V=V, W=W, m0=0, C0=10)))
@@ -39,7 +41,9 @@ def nile() -> None:
     idata, seconds = one_chain(model, 2000, 1000)
     ours = worst_ess(columns(idata.posterior["v"], idata.posterior["w"])) / seconds
     level = getattr(structural, "LevelTrend", None) or structural.LevelTrendComponent
-    peer = (level(order=1, innovations_order=1, name="level") + structural.MeasurementError("error")).build(verbose=False)
+    peer = (level(order=1, innovations_order=1, name="level") + structural.MeasurementError("error")).build(
+        verbose=False
+    )
     with pm.Model(coords=peer.coords):
         pm.Data("initial_level", np.zeros(1))
         pm.Data("P0", np.full((1, 1), 1e7))
@@ -69,7 +73,11 @@ def scaling() -> None:
 def converges(builder: object) -> None:
     idata, seconds = timed(lambda: dz.sample(builder(shares()), random_seed=1, **QUIET), clock=time.perf_counter)
     found = dz.diagnose(idata).table.filter(regex=r"^[VW]\[", axis=0)
-    print(f"{builder.__name__}: {seconds:.0f} s, R-hat {found['r_hat'].max():.4f}, bulk ESS {found['ess_bulk'].min():.0f}", flush=True)
+    print(
+        f"{builder.__name__}: {seconds:.0f} s, R-hat {found['r_hat'].max():.4f}, "
+        f"bulk ESS {found['ess_bulk'].min():.0f}",
+        flush=True,
+    )
 
 
 def constant() -> None:

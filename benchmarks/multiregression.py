@@ -21,7 +21,10 @@ def bank() -> None:
     dz.mdm_average(y.iloc[:20, :3], 1)
     result, seconds = timed(lambda: dz.mdm_average(y, 1, workers=1))
     rate = result.models * len(y) / seconds
-    print(f"{result.models:,} models in {seconds:.1f} CPU s; {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB")
+    print(
+        f"{result.models:,} models in {seconds:.1f} CPU s; "
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
+    )
     one, two = (timed(lambda k=k: dz.mdm_average(y, 1, workers=k), 2, time.perf_counter)[1] for k in (1, 2))
     show("Banks a minute on two threads", 60 / two, "one", 60 / one)
     from pybats.dglm import dlm
@@ -45,11 +48,16 @@ def coverage() -> None:
     average, inside = dz.mdm_average(y[:TRAINING], [1, 2], alpha=[0.98, 0.99, 1.0], threshold=0.001), []
     print(f"{average.models} models kept; alpha:", average.alpha_probabilities.iloc[-1].round(3).to_dict())
     for t in range(TRAINING, len(y) - 4):
-        low, high = np.quantile(average.forecast(5, 500, random_seed=t)["y"].values[0][:, [0, 4]], [0.05, 0.95], axis=0, method="weibull")
+        low, high = np.quantile(
+            average.forecast(5, 500, random_seed=t)["y"].values[0][:, [0, 4]], [0.05, 0.95], axis=0, method="weibull"
+        )
         inside.append((low < y.iloc[[t, t + 4]].to_numpy()) & (y.iloc[[t, t + 4]].to_numpy() < high))
         average.update(y[t : t + 1])
     for days, shares in zip((1, 5), np.mean(inside, axis=0)):
-        print(f"90% intervals {days} days ahead, over {len(inside)} days: {shares.mean():.1%}, from {shares.min():.1%} to {shares.max():.1%} by series")
+        print(
+            f"90% intervals {days} days ahead, over {len(inside)} days: {shares.mean():.1%}, "
+            f"from {shares.min():.1%} to {shares.max():.1%} by series"
+        )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,10 @@ WALK = {"random_seed": 1, "progressbar": False}
 
 
 def report(results: dict[str, object]) -> None:
-    print(pd.DataFrame({name: result.summary() for name, result in results.items()}).T.iloc[:, :5].round(5).to_string(), flush=True)
+    print(
+        pd.DataFrame({name: result.summary() for name, result in results.items()}).T.iloc[:, :5].round(5).to_string(),
+        flush=True,
+    )
 
 
 def simpson() -> None:
@@ -22,10 +25,19 @@ def simpson() -> None:
     came = prices.iloc[len(y) + 19] / prices.iloc[len(y) - 1] - 1
     for builder in (dz.locally_constant, dz.dlm_fsv):
         idata = dz.sample(model := builder(y), 300, tune=200, chains=2, random_seed=1, **QUIET)
-        draws = pd.concat(dz.portfolio.simple_returns(dz.forecast(model, idata, 20, random_seed=k), of="log prices", last=y.iloc[-1]) for k in range(30))
+        draws = pd.concat(
+            dz.portfolio.simple_returns(dz.forecast(model, idata, 20, random_seed=k), of="log prices", last=y.iloc[-1])
+            for k in range(30)
+        )
         for aversion in (2, 20):
             weights = dz.portfolio.expected_utility(draws, aversion, long_only=True)
-            print(builder.__name__, f"risk aversion {aversion}:", weights.round(2).to_dict(), f"returned {weights @ came:.2%}", flush=True)
+            print(
+                builder.__name__,
+                f"risk aversion {aversion}:",
+                weights.round(2).to_dict(),
+                f"returned {weights @ came:.2%}",
+                flush=True,
+            )
     print(f"Equal weights returned {came.mean():.2%}")
 
 
@@ -45,9 +57,17 @@ def aguilar_west() -> None:
             def rule(outlook: object, budget: bool = budget) -> pd.Series:
                 return dz.portfolio.target_return(mean, outlook.cov, 0.00016, sum_to_one=budget)
 
-            settings = {"start": len(y) + 1, "refit_every": 10**6, "model_options": options, "sample_options": {"draws": 400, "tune": 400}}
+            settings = {
+                "start": len(y) + 1,
+                "refit_every": 10**6,
+                "model_options": options,
+                "sample_options": {"draws": 400, "tune": 400},
+            }
             results[f"{model}, {label}"] = dz.backtest(prices, model, rule, **settings, **WALK)
-    report(results | {"equal weights": dz.backtest(prices, "variance_discounting", "equal_weights", start=len(y) + 1, **WALK)})
+    report(
+        results
+        | {"equal weights": dz.backtest(prices, "variance_discounting", "equal_weights", start=len(y) + 1, **WALK)}
+    )
 
 
 def zhao() -> None:
@@ -58,10 +78,27 @@ def zhao() -> None:
         target = np.clip(0.001, *outlook.mean.quantile([0.001, 0.999]))
         return dz.portfolio.target_return(outlook.mean, outlook.cov, target, long_only=True)
 
-    rules = {"target": ("target_return", {"target": 0.001}), "long only": (long_only, {}), "neutral": ("target_return", {"target": 0.001, "neutral_to": "SP500"})}
-    settings = {"start": 1489, "refit_every": 10**6, "data": "log prices", "draws": 100, "model_options": {"lags": [1, 2], "alpha": 0.98, "threshold": 0.001}}
+    rules = {
+        "target": ("target_return", {"target": 0.001}),
+        "long only": (long_only, {}),
+        "neutral": ("target_return", {"target": 0.001, "neutral_to": "SP500"}),
+    }
+    settings = {
+        "start": 1489,
+        "refit_every": 10**6,
+        "data": "log prices",
+        "draws": 100,
+        "model_options": {"lags": [1, 2], "alpha": 0.98, "threshold": 0.001},
+    }
     with tempfile.TemporaryDirectory() as folder:  # The rules share one set of forecasts.
-        report({name: dz.backtest(prices, "mdm_average", rule, rule_options=options, checkpoint=folder, **settings, **WALK) for name, (rule, options) in rules.items()})
+        report(
+            {
+                name: dz.backtest(
+                    prices, "mdm_average", rule, rule_options=options, checkpoint=folder, **settings, **WALK
+                )
+                for name, (rule, options) in rules.items()
+            }
+        )
 
 
 if __name__ == "__main__":

@@ -18,8 +18,13 @@ def beside_stochvol(label: str, y: object, names: list[str], extra: str, with_nu
     if peer := run_r("stochvol", y, call, f"as.matrix(para(fit))[, c{tuple(names)}]"):
         show(f"{label}, worst ESS a second", ours, "stochvol", worst_ess(peer[0]) / peer[1])
     if with_nuts or not peer:
-        idata, seconds = one_chain(model, 1000, 1000, method="nuts_noncentred")
-        show(f"{label}, worst ESS a second", ours, "non-centred NUTS", worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds)
+        idata, seconds = one_chain(model, 400, 300, method="nuts_noncentred")
+        show(
+            f"{label}, worst ESS a second",
+            ours,
+            "non-centred NUTS",
+            worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds,
+        )
 
 
 def usd() -> object:
@@ -55,11 +60,22 @@ def race() -> None:
     with pm.Model() as model:
         phi, sigma = 2 * pm.Beta("unit", 20, 1.5) - 1, pm.math.sqrt(pm.InverseGamma("variance", 2.5, 0.025))
         dz.isv(y - y.mean(), mu=pm.Normal("mu", 0, 10), phi=phi, sigma=sigma)
-    print(dz.compare_samplers(model, draws=50_000, tune=2000, time_budget=30, random_seed=1).drop(columns="error").round(3).to_string())
+    print(
+        dz.compare_samplers(model, draws=50_000, tune=2000, time_budget=30, random_seed=1)
+        .drop(columns="error")
+        .round(3)
+        .to_string()
+    )
     exact = dz.sample(model, 20_000, chains=1, random_seed=1, var_names=["mu", "phi", "sigma"], **QUIET).posterior
     for method in ("simpson_approximate", "mixture_approximate"):
-        draws = dz.sample(model, 100_000, chains=1, method=method, random_seed=1, var_names=["mu", "phi", "sigma"], **QUIET).posterior
-        print(method, "bias in posterior sd:", {k: round(float((draws[k].mean() - exact[k].mean()) / exact[k].std()), 2) for k in exact.data_vars})
+        draws = dz.sample(
+            model, 100_000, chains=1, method=method, random_seed=1, var_names=["mu", "phi", "sigma"], **QUIET
+        ).posterior
+        print(
+            method,
+            "bias in posterior sd:",
+            {k: round(float((draws[k].mean() - exact[k].mean()) / exact[k].std()), 2) for k in exact.data_vars},
+        )
 
 
 if __name__ == "__main__":

@@ -42,7 +42,9 @@ class Rows(NamedTuple):
 
 
 @kernel
-def shared_rows(y: Array, X: Array, betas: Array, n: Array, peak: Array, least: Array) -> tuple[Array, Array, Array, Array]:
+def shared_rows(
+    y: Array, X: Array, betas: Array, n: Array, peak: Array, least: Array
+) -> tuple[Array, Array, Array, Array]:
     """The fields of `Rows` from `bound` to `constant`. Carries `n` and `peak` on."""
     bound, three = np.empty(X.shape), np.empty((3, y.size, betas.size))
     for t in range(y.size):
@@ -54,7 +56,9 @@ def shared_rows(y: Array, X: Array, betas: Array, n: Array, peak: Array, least: 
             share = kept_share(n[k], betas[k], seen)
             r = share * n[k]
             three[0, t, k], three[1, t, k], n[k] = share, r, r + seen
-            three[2, t, k] = math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r) - 0.5 * math.log(math.pi) + 0.5 * r * math.log(share)
+            three[2, t, k] = (
+                math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r) - 0.5 * math.log(math.pi) + 0.5 * r * math.log(share)
+            )
     return bound, three[0], three[1], three[2]
 
 
@@ -114,7 +118,10 @@ def _largest(values: Array) -> float:
 
 @kernel
 def _exponentials(scores: Array, power: float, sums: Array, weights: Array) -> float:
-    """`weights = exp(power * scores - sums[0])`, once `sums[0]` is raised as needed and the rest rescaled. Returns their sum."""
+    """`weights = exp(power * scores - sums[0])`, once `sums[0]` is raised as needed and the rest rescaled.
+
+    Returns their sum.
+    """
     top, total = power * _largest(scores), 0.0
     if top > sums[0]:
         for k in range(1, sums.size):

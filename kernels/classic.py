@@ -75,7 +75,9 @@ def innovations(p: Process, record: Array, scratch: Array, rng: np.random.Genera
 
 
 @kernel
-def gaussian_blocks(p: Process, record: Array, scratch: Array, z: Array, length: int, exact: bool, rng: np.random.Generator) -> float:
+def gaussian_blocks(
+    p: Process, record: Array, scratch: Array, z: Array, length: int, exact: bool, rng: np.random.Generator
+) -> float:
     """FFBS in blocks, taking `z - h` as normal (Simpson, sections 4.2 and 4.3)."""
     for t in range(p.n):
         scratch[W, t] = record[SEEN, t] / LOG_SQUARE_VARIANCE
@@ -117,7 +119,11 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
     log_variance.assemble(p, record, scratch)
     tridiagonal.factor(scratch, p.n, p.sigma)
     tridiagonal.colour(scratch, p.n, scratch[WHITE], scratch[PROPOSED])
-    if exact and not _mixture_misfit(p, record, scratch, z, scratch[PROPOSED], totals, exact) - before > -rng.standard_exponential():
+    if (
+        exact
+        and not _mixture_misfit(p, record, scratch, z, scratch[PROPOSED], totals, exact) - before
+        > -rng.standard_exponential()
+    ):
         return 0.0
     copy(scratch[PROPOSED], record[H], p.n)
     return 1.0
@@ -144,7 +150,7 @@ def _given_innovations(p: Process, record: Array, scratch: Array) -> float:
 
 @kernel
 def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sums: Array) -> float:
-    """The log density of block b's parameters with `entry` set to `x`: given the paths' sums, or else their innovations."""
+    """The log density of block b with `entry` set to `x`: given the paths' sums, or else their innovations."""
     blocks.registers[entry] = x
     total = proposals.log_prior(blocks, b)
     for k in proposals.paths_of(blocks, b):
@@ -164,7 +170,7 @@ def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sum
 
 @kernel
 def _slice(paths: Paths, blocks: Blocks, b: int, entry: int, sums: Array, rng: np.random.Generator) -> None:
-    """Neal's (2003) shrinking slice, from an interval far wider than the conditional: close to a Gibbs draw, for any prior."""
+    """Neal's (2003) shrinking slice, from a wide interval: close to a Gibbs draw, for any prior."""
     x = blocks.registers[entry]
     level = _conditional(paths, blocks, b, entry, x, sums) - rng.standard_exponential()
     low = x - 10.0 * rng.random()
@@ -178,7 +184,9 @@ def _slice(paths: Paths, blocks: Blocks, b: int, entry: int, sums: Array, rng: n
 
 
 @kernel
-def sweep(paths: Paths, blocks: Blocks, z: Array, scheme: int, size: int, exact: bool, rng: np.random.Generator) -> float:
+def sweep(
+    paths: Paths, blocks: Blocks, z: Array, scheme: int, size: int, exact: bool, rng: np.random.Generator
+) -> float:
     """`z` holds each path's log squares, and `size` is the stride or the block length. Returns the acceptance rate."""
     sums, accepted = np.empty((0 if scheme == INNOVATIONS else paths.kind.size, 5)), 0.0
     for k in range(paths.kind.size):

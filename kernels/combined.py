@@ -76,8 +76,12 @@ def _pull_back(panel: Panel, paths: Paths, registers: Array, dV: Array, z: Array
             slopes[at[2]] += dz[i, t] * z[i, t] / p.sigma
 
 
-def place(target: Target, s: System, f: Filtered, panel: Panel, paths: Paths, x: Array, z: Array) -> float:
+Problem = tuple[Target, System, Filtered, Panel, Paths]
+
+
+def place(problem: Problem, x: Array, z: Array) -> float:
     """Put the registers, the paths and the filter at (x, z). Returns the log density, less the shocks' own."""
+    target, s, f, panel, paths = problem
     target.registers[target.entries] = x
     total = tape.run(target.program, target.terms, target.registers)
     marginal.fill(target, s)
@@ -86,8 +90,9 @@ def place(target: Target, s: System, f: Filtered, panel: Panel, paths: Paths, x:
     return total + kalman.forward(target.y, s, f)
 
 
-def gradient(target: Target, s: System, f: Filtered, panel: Panel, paths: Paths, z: Array) -> tuple[Array, Array]:
+def gradient(problem: Problem, z: Array) -> tuple[Array, Array]:
     """After `place`: the slopes in x and in z."""
+    target, s, f, panel, paths = problem
     d, dz, slopes = score(s, f, bool((target.which < 2).any())), np.empty(z.shape), np.zeros(target.registers.size)
     _pull_back(panel, paths, target.registers, d.V, z, dz, slopes)
     for which in np.unique(target.which):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from . import log_variance, proposals, tridiagonal
-from .jit import Array, kernel
+from .jit import NO, YES, Array, kernel
 from .log_variance import NEW, OLD, PROPOSED, WHITE, B, H, Process, W, copy
 from .matrices import cholesky, invert_lower
 from .panel import CROSS, SPARE, Panel, add_to, fill, weighted_sum
@@ -19,7 +19,7 @@ from .volatility import Paths, process
 
 @kernel
 def _whiteners(panel: Panel, paths: Paths, registers: Array, last: int) -> tuple[Array, Array]:
-    """The factors in order, but with `last` at the end; and inverse Cholesky factors for the start and for the shocks."""
+    """The factors in order, but with `last` at the end; and inverse roots for the start and the shocks."""
     k, m = panel.U.shape[0], panel.y.shape[0]
     order, matrices, root = np.empty(k, np.int64), np.empty((4, k, k)), np.empty((k, k))
     for a in range(k):
@@ -121,7 +121,11 @@ def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, r
     m, total = panel.y.shape[0], 0.0
     order, whiteners = _whiteners(panel, paths, registers, last)
     for a in range(order.size):
-        p, record, scratch = process(paths, m + order[a], registers), paths.record[m + order[a]], paths.scratch[m + order[a]]
+        p, record, scratch = (
+            process(paths, m + order[a], registers),
+            paths.record[m + order[a]],
+            paths.scratch[m + order[a]],
+        )
         p = Process(p.kind, p.n, p.mu, p.phi, 1.0 / whiteners[1, a, a], p.nu, p.rho)
         if not log_variance.is_valid(p):
             return -np.inf
@@ -143,10 +147,10 @@ def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, r
 def move_jointly(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
     """Given the factors, move block b's parameters with all the factors' paths."""
     m, saved, last = panel.y.shape[0], np.empty(blocks.size[b]), int(rng.random() * panel.U.shape[0])
-    current = _whitened_density(panel, paths, blocks.registers, last, np.bool_(False))
+    current = _whitened_density(panel, paths, blocks.registers, last, NO)
     for _ in range(6):
         jump, log_ratio = proposals.propose(blocks, b, saved, rng)
-        proposed = _whitened_density(panel, paths, blocks.registers, last, np.bool_(True))
+        proposed = _whitened_density(panel, paths, blocks.registers, last, YES)
         if proposals.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
             current = proposed
             for i in range(m, paths.kind.size):

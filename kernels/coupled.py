@@ -69,7 +69,9 @@ def _dot(a: Array, b: Array, size: int) -> float:
 
 
 @ordered
-def _couple(Z: Array, e: Array, spread: Array, v: Array, scaled: Array, inverse: Array, z: Array, inner: Array) -> float:
+def _couple(
+    Z: Array, e: Array, spread: Array, v: Array, scaled: Array, inverse: Array, z: Array, inner: Array
+) -> float:
     """In information form, with the common state whitened: its new mean `z`, and the inverse root of its new precision.
 
     Returns the row's log density.
@@ -112,7 +114,14 @@ def observe(s: State, settings: Settings, y: Array, H: Array, F: Array, f: Array
         product(F[j], s.U[j], pull[j])
         add_product(F[j], s.B[j], g[j], 1.0)
         spread[j], e[j] = _dot(pull[j], F[j], q), y[j] - f[j]
-    root, inverse, inner, Z, scaled, z = np.empty((p, p)), np.empty((p, p)), np.empty((2, p, p)), np.empty((m, p)), np.empty((m, p)), np.empty(p)
+    root, inverse, inner, Z, scaled, z = (
+        np.empty((p, p)),
+        np.empty((p, p)),
+        np.empty((2, p, p)),
+        np.empty((m, p)),
+        np.empty((m, p)),
+        np.empty(p),
+    )
     cholesky(s.C, root)
     product(g, root, Z)
     density = _couple(Z, e, spread, s.v, scaled, inverse, z, inner)
@@ -157,8 +166,14 @@ def run(s: State, settings: Settings, y: Array, H: Array, F: Array, history: Sta
         evolve(s, settings)
         density[t] = observe(s, settings, y[t], H[t], F[t].copy(), f[t])
         if history.m.size:
-            for source, target in ((s.m, history.m[t]), (s.v, history.v[t]), (s.a.ravel(), history.a[t].ravel()), (s.C.ravel(), history.C[t].ravel()),
-                                   (s.B.ravel(), history.B[t].ravel()), (s.U.ravel(), history.U[t].ravel())):
+            for source, target in (
+                (s.m, history.m[t]),
+                (s.v, history.v[t]),
+                (s.a.ravel(), history.a[t].ravel()),
+                (s.C.ravel(), history.C[t].ravel()),
+                (s.B.ravel(), history.B[t].ravel()),
+                (s.U.ravel(), history.U[t].ravel()),
+            ):
                 _keep(source, target)
     return density, f
 
@@ -209,7 +224,15 @@ def sample(history: State, settings: Settings, rng: np.random.Generator) -> tupl
         for j in range(m):
             assign(history.U[t, j], small[4])
             if t < n - 1:
-                gain(history.U[t, j], settings.own_bound[j], settings.own_delta[j], settings.own_W[j], small[3], small[4], small)
+                gain(
+                    history.U[t, j],
+                    settings.own_bound[j],
+                    settings.own_delta[j],
+                    settings.own_W[j],
+                    small[3],
+                    small[4],
+                    small,
+                )
                 for a in range(q):
                     gap[a] = own[t + 1, j, a] - history.a[t, j, a] - _dot(history.B[t, j, a], later, p)
                 add_product(gap, small[3], own[t, j], 1.0)

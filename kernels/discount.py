@@ -29,7 +29,9 @@ class State(NamedTuple):
 
 
 def start(m0: Array, C0: Array, n0: float, s0: float) -> State:
-    return State(m0.copy(), C0 / s0, np.zeros(m0.size), GROWTH * np.diag(C0) / s0, np.array([n0, n0 * s0, SMALLEST * s0, 0.0]))
+    return State(
+        m0.copy(), C0 / s0, np.zeros(m0.size), GROWTH * np.diag(C0) / s0, np.array([n0, n0 * s0, SMALLEST * s0, 0.0])
+    )
 
 
 @lean
@@ -112,7 +114,9 @@ def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, c
             if r != last:
                 last, constant = r, math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r)
             observe(s, X[t], work[p + 1], y[t] - f, q)
-            out[t, 0] = constant - 0.5 * math.log(math.pi * q * d) - 0.5 * (r + 1.0) * math.log1p((y[t] - f) ** 2 / (q * d))
+            out[t, 0] = (
+                constant - 0.5 * math.log(math.pi * q * d) - 0.5 * (r + 1.0) * math.log1p((y[t] - f) ** 2 / (q * d))
+            )
             out[t, 1], out[t, 2], out[t, 3] = f, q * d / r, r
         out[t, 4], out[t, 5] = s.scalars[N], s.scalars[D]
         for a in range(p if means.size else 0):
@@ -140,10 +144,21 @@ def backward_gain(C: Array, bound: Array, delta: float, Jt: Array, work: Array) 
 
 @ordered
 def backward(
-    y: Array, X: Array, least: Array, means: Array, covariances: Array, out: Array, delta: float, beta: float, noise: float,
+    y: Array,
+    X: Array,
+    least: Array,
+    means: Array,
+    covariances: Array,
+    out: Array,
+    delta: float,
+    beta: float,
+    noise: float,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """After `run`: a draw of the states and variances given all the data. With `noise` 0, West and Harrison's smoother."""
+    """After `run`: a draw of the states and variances given all the data.
+
+    With `noise` 0, West and Harrison's smoother.
+    """
     n, p = means.shape
     bounds, peak, first = np.empty((n, p)), np.zeros(p), n
     for t in range(n):
@@ -161,7 +176,9 @@ def backward(
             continue
         share = 0.0 if t == n - 1 else kept_share(out[t, 4], beta, not math.isnan(y[t + 1]))
         shape = 0.5 * (1.0 - share) * out[t, 4]
-        precision = share * precision + 2.0 * (rng.standard_gamma(shape) if noise > 0.0 and shape > 0.0 else shape) / out[t, 5]
+        precision = (
+            share * precision + 2.0 * (rng.standard_gamma(shape) if noise > 0.0 and shape > 0.0 else shape) / out[t, 5]
+        )
         variances[t] = 1.0 / precision
         for a in range(p):
             shift[a], white[a] = 0.0, noise * rng.standard_normal()
@@ -182,14 +199,23 @@ def backward(
 
 
 @ordered
-def simulate(states: State, columns: Array, sizes: Array, discounts: Array, rows: Array, j: int, rng: np.random.Generator) -> None:
+def simulate(
+    states: State, columns: Array, sizes: Array, discounts: Array, rows: Array, j: int, rng: np.random.Generator
+) -> None:
     """Fill series j of `rows`, (draw, lags + step, column), by drawing each value and then learning from it.
 
-    `states` has a first axis for the draws. Regressor a of a draw is `rows[draw, t - columns[draw, a, 0], columns[draw, a, 1]]`.
+    `states` has a first axis for the draws. Regressor a of a draw is `rows[draw, t - columns[draw, a, 0],
+    columns[draw, a, 1]]`.
     """
     for i in range(rows.shape[0]):
         p = sizes[i]
-        s = State(states.m[i, :p].copy(), states.C[i, :p, :p].copy(), states.peak[i, :p].copy(), states.least[i, :p].copy(), states.scalars[i].copy())
+        s = State(
+            states.m[i, :p].copy(),
+            states.C[i, :p, :p].copy(),
+            states.peak[i, :p].copy(),
+            states.least[i, :p].copy(),
+            states.scalars[i].copy(),
+        )
         x, work = np.empty(p), np.empty((p + 2, p))
         for t in range(rows.shape[1]):
             if math.isinf(rows[i, t, j]):  # The mark of a value still to be drawn.

@@ -6,11 +6,13 @@ import numpy as np
 
 from . import correlated, loadings, log_variance, proposals, volatility
 from . import panel as panels
-from .jit import Array, kernel
+from .jit import YES, Array, any_int, kernel
 from .log_variance import H
 from .panel import Panel
 from .proposals import Blocks
 from .volatility import Paths
+
+JOINT_MOVES = 3
 
 
 class Moves(NamedTuple):
@@ -31,7 +33,7 @@ def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
     for i in range(panel.y.shape[0]):
         p = volatility.process(paths, i, registers)
         total += log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
-    return total + panels.rebuild(panel, paths, registers, np.int64(-1), np.bool_(True))
+    return total + panels.rebuild(panel, paths, registers, any_int(-1), YES)
 
 
 @kernel
@@ -69,7 +71,7 @@ def _move_own(paths: Paths, own: Blocks, i: int, rate: float, rng: np.random.Gen
     accepted = volatility.move_path(paths, i, own.registers, rate, rng)
     for b in range(own.size.size):
         if own.paths[b] == i:
-            volatility.move_jointly(paths, own, b, rate, rng)
+            volatility.move_jointly(paths, own, b, any_int(JOINT_MOVES), rate, rng)
     return accepted
 
 
@@ -88,7 +90,9 @@ def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: fl
 
 
 @kernel
-def _shear_all(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, rng: np.random.Generator) -> None:
+def _shear_all(
+    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, rng: np.random.Generator
+) -> None:
     for a in range(panel.f.shape[0]):
         free = False
         for i in range(panel.y.shape[0]):
@@ -105,7 +109,7 @@ def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.
     if moves.shared.size.size or moves.linked.size.size:
         panels.expose_given_factors(panel, paths, registers)
     for b in range(moves.shared.size.size):
-        volatility.move_jointly(paths, moves.shared, b, rate, rng)
+        volatility.move_jointly(paths, moves.shared, b, JOINT_MOVES, rate, rng)
     for b in range(moves.linked.size.size):
         correlated.move_jointly(panel, paths, moves.linked, b, rate, rng)
     return accepted

@@ -4,10 +4,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Numba compiles a kernel afresh for each literal that another passes it. These are not literals.
+YES: Any = np.bool_(True)
+NO: Any = np.bool_(False)
+any_int: Any = np.int64
 
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 

@@ -43,7 +43,8 @@ class Filtered(NamedTuple):
     precision: Array  # Of the one-step errors.
 
 
-def workspace(n: int, m: int, p: int) -> Filtered:
+def workspace(y: Array, p: int) -> Filtered:
+    n, m = y.shape
     shapes = [(p,), (p,), (m,), (m,), (), (p, p), (p, p), (m, p), (m, m)]
     return Filtered(np.zeros(n, np.int64), *(np.zeros((n, *shape)) for shape in shapes))
 
@@ -176,7 +177,9 @@ def smooth(s: System, f: Filtered) -> tuple[Array, Array]:
 
 
 @lean
-def _backward(s: System, Gt: Array, f: Filtered, white: Array, path: Array, work: Array, gap: Array, static: Array) -> None:
+def _backward(
+    s: System, Gt: Array, f: Filtered, white: Array, path: Array, work: Array, gap: Array, static: Array
+) -> None:
     n, p = f.m.shape
     Jt, root_C, root_W = work[3], work[4], work[5]
     for t in range(n, -1, -1):  # Row t of the path is the state at time t - 1.

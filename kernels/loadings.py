@@ -5,11 +5,26 @@ import math
 import numpy as np
 
 from . import correlated, proposals, tape
-from .jit import Array, kernel
+from .jit import YES, Array, any_int, kernel
 from .log_variance import SEEN, H
 from .matrices import add_product, cholesky, invert_lower, product
 from .panel import (
-    COMMON, CROSS, ERROR, GAIN, OWN, SPARE, WEIGHT, Panel, add_to, errors_of, project, projected_density, rebuild, row_of, variances, weighted_sum,
+    COMMON,
+    CROSS,
+    ERROR,
+    GAIN,
+    OWN,
+    SPARE,
+    WEIGHT,
+    Panel,
+    add_to,
+    errors_of,
+    project,
+    projected_density,
+    rebuild,
+    row_of,
+    variances,
+    weighted_sum,
 )
 from .proposals import Blocks
 from .volatility import Paths
@@ -17,9 +32,16 @@ from .volatility import Paths
 
 @kernel
 def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, information: Array) -> None:
-    """After `project`: the score and Fisher's information in the loadings, the mean, and a shift of the log variance."""
+    """After `project`: the score and information in the loadings, the mean, and a shift of the log variance."""
     work, k, ones = panel.work, panel.C.shape[0], panel.M[-1]
-    error, common, own, weight, squared, misfit = work[ERROR], work[COMMON], work[OWN], work[WEIGHT], work[GAIN], work[SPARE]
+    error, common, own, weight, squared, misfit = (
+        work[ERROR],
+        work[COMMON],
+        work[OWN],
+        work[WEIGHT],
+        work[GAIN],
+        work[SPARE],
+    )
     for t in range(error.size):
         weight[t] = seen[t] / (common[t] + boost * own[t])
     for t in range(error.size):
@@ -32,7 +54,12 @@ def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, inf
         for b in range(a + 1):
             total = weighted_sum(weight, by_mean, panel.M[b]) if a <= k else 0.0
             if a != k and b != k:
-                total += 2.0 * half * (1.0 if b < k else half) * weighted_sum(squared, by_variance, work[CROSS + b] if b < k else own)
+                total += (
+                    2.0
+                    * half
+                    * (1.0 if b < k else half)
+                    * weighted_sum(squared, by_variance, work[CROSS + b] if b < k else own)
+                )
             information[a, b] = information[b, a] = total
     information[k + 1, k + 1] += ones[0]  # Where the data cannot see the level, its steps stay modest.
 
@@ -119,14 +146,21 @@ def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: 
 @kernel
 def _column_density(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, pinned: bool) -> float:
     total = tape.run(program, terms, registers) + correlated.log_prior(panel, paths, registers)
-    return total + rebuild(panel, paths, registers, np.int64(-1), np.bool_(True)) if pinned else total
+    return total + rebuild(panel, paths, registers, any_int(-1), YES) if pinned else total
 
 
 @kernel
 def rescale(
-    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, j: int, rate: float, rng: np.random.Generator
+    panel: Panel,
+    paths: Paths,
+    registers: Array,
+    program: Array,
+    terms: Array,
+    j: int,
+    rate: float,
+    rng: np.random.Generator,
 ) -> None:
-    """Scale column j against its factor's log variance: deep interweaving (Kastner, Fruehwirth-Schnatter and Lopes 2017).
+    """Scale column j against its factor's log variance: deep interweaving (Kastner and others 2017).
 
     The likelihood notices only where a loading is pinned, as under a unit diagonal.
     """
@@ -158,7 +192,9 @@ def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float)
 
 
 @kernel
-def shear(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, a: int, b: int, rng: np.random.Generator) -> None:
+def shear(
+    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, a: int, b: int, rng: np.random.Generator
+) -> None:
     """Given the factors: add some of column b to column a, and take as much of factor a from factor b."""
     m, weight, error, f = panel.y.shape[0], panel.work[WEIGHT], panel.work[ERROR], panel.f
     variances(paths.record[m + b, H], -1.0, weight)
@@ -172,7 +208,10 @@ def shear(panel: Panel, paths: Paths, registers: Array, program: Array, terms: A
                 weight[t] *= seen[t]
             precision += row[b] ** 2 * weighted_sum(weight, f[a], f[a])
             linear -= row[b] * weighted_sum(weight, f[a], error)
-    amount, before = linear / precision + rng.standard_normal() / math.sqrt(precision), tape.run(program, terms, registers)
+    amount, before = (
+        linear / precision + rng.standard_normal() / math.sqrt(precision),
+        tape.run(program, terms, registers),
+    )
     if not np.isfinite(amount):
         return
     _shear_column(panel, registers, a, b, amount)

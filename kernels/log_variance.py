@@ -65,7 +65,7 @@ def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
         for t in range(p.n):
             out[t] = seen[t] * (constant - 0.5 * h[t]) - power * log(1.0 + shrink * r[t] * r[t] * exp(-h[t]))
     elif p.kind == LEVERAGE:
-        log_share, precision, pull = math.log1p(-p.rho**2), 1.0 / (1.0 - p.rho**2), p.rho / p.sigma
+        log_share, precision, pull = math.log1p(-(p.rho**2)), 1.0 / (1.0 - p.rho**2), p.rho / p.sigma
         for t in range(p.n - 1):
             surprise = r[t] * exp(-0.5 * h[t]) - pull * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu))
             out[t] = -0.5 * seen[t] * (h[t] + log_share + precision * surprise * surprise)
@@ -84,7 +84,7 @@ def log_prior(p: Process, h: Array) -> float:
     squares = (1.0 - p.phi**2) * (h[0] - p.mu) ** 2
     for t in range(p.n - 1):
         squares += (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) ** 2
-    return 0.5 * math.log1p(-p.phi**2) - p.n * math.log(p.sigma) - 0.5 * squares / p.sigma**2
+    return 0.5 * math.log1p(-(p.phi**2)) - p.n * math.log(p.sigma) - 0.5 * squares / p.sigma**2
 
 
 @kernel

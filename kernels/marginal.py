@@ -59,8 +59,16 @@ def log_density(target: Target, s: System, f: Filtered, x: Array, gradient: Arra
 
 @ordered
 def trajectory(
-    target: Target, s: System, f: Filtered, x: Array, gradient: Array, density: float, root: Array, step: float,
-    steps: int, rng: np.random.Generator,
+    target: Target,
+    s: System,
+    f: Filtered,
+    x: Array,
+    gradient: Array,
+    density: float,
+    root: Array,
+    step: float,
+    steps: int,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
     """One transition, with inverse mass `root @ root.T`. Updates `x` and `gradient` if it accepts.
 

@@ -6,13 +6,12 @@ Products run in SIMD lanes along the rows of `b` and `out`, which must be contig
 import math
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import Array, inlined, lean
+from .jit import NO, YES, Array, inlined, lean
 
 LANES, ROWS = 4, 3
 
@@ -52,10 +51,14 @@ def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: A
             left = spread(builder.load(at(a, row, loop.index)))
             for right, total in zip(rights, totals):
                 builder.store(builder.call(fused, [left, right, builder.load(total)]), total)
-    cells = [(lanes(out, row, column), total) for row, totals in zip(rows, sums) for column, total in zip(columns, totals)]
+    cells = [
+        (lanes(out, row, column), total) for row, totals in zip(rows, sums) for column, total in zip(columns, totals)
+    ]
     with builder.if_then(keep):
         for target, total in cells:
-            builder.store(builder.call(fused, [spread(sign), builder.load(total), builder.load(target, align=8)]), total)
+            builder.store(
+                builder.call(fused, [spread(sign), builder.load(total), builder.load(target, align=8)]), total
+            )
     for target, total in cells:
         builder.store(builder.load(total), target, align=8)
 
@@ -105,13 +108,13 @@ def _multiply(a: Array, b: Array, out: Array, sign: float, keep: bool) -> None:
 @inlined
 def product(a: Array, b: Array, out: Array) -> None:
     """`out = a @ b`, for a matrix or a vector `a`."""
-    _multiply(a, b, out, 1.0, np.bool_(False))
+    _multiply(a, b, out, 1.0, NO)
 
 
 @inlined
 def add_product(a: Array, b: Array, out: Array, sign: float) -> None:
     """`out += sign * a @ b`."""
-    _multiply(a, b, out, sign, np.bool_(True))
+    _multiply(a, b, out, sign, YES)
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, inlined, kernel
+from .jit import NO, Array, any_int, inlined, kernel
 from .log_variance import EXTRA, RESIDUAL, SEEN, H
 from .vector_math import exp, log
 from .volatility import Paths
@@ -155,7 +155,7 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
         gain[t] = -seen[t] / (own[t] - seen[t] * common[t])
         fragile += not own[t] - seen[t] * common[t] > 1e-4 * own[t]
     if fragile:  # The series all but fixes a factor, and a subtraction would lose what the others say.
-        rebuild(panel, paths, registers, np.int64(i), np.bool_(False))
+        rebuild(panel, paths, registers, any_int(i), NO)
     else:
         absorb(panel)
 
@@ -173,7 +173,12 @@ def expose_series(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
 @kernel
 def expose_factor(panel: Panel, paths: Paths, j: int) -> None:
     """Give factor j's path what the data alone say of the factor. Leaves its old precision in WEIGHT."""
-    record, mean, variance, precision = paths.record[panel.y.shape[0] + j], panel.M[j], panel.C[j, j], panel.work[WEIGHT]
+    record, mean, variance, precision = (
+        paths.record[panel.y.shape[0] + j],
+        panel.M[j],
+        panel.C[j, j],
+        panel.work[WEIGHT],
+    )
     residual, extra, seen = record[RESIDUAL], record[EXTRA], record[SEEN]
     variances(record[H], -1.0, precision)
     for t in range(mean.size):
@@ -187,7 +192,13 @@ def expose_factor(panel: Panel, paths: Paths, j: int) -> None:
 @kernel
 def reweigh_factor(panel: Panel, paths: Paths, j: int) -> None:
     """After `expose_factor` and a move of the path: exchange the factor's old prior precision for the new."""
-    gain, error, old, variance, mean = panel.work[GAIN], panel.work[ERROR], panel.work[WEIGHT], panel.C[j, j], panel.M[j]
+    gain, error, old, variance, mean = (
+        panel.work[GAIN],
+        panel.work[ERROR],
+        panel.work[WEIGHT],
+        panel.C[j, j],
+        panel.M[j],
+    )
     variances(paths.record[panel.y.shape[0] + j, H], -1.0, gain)
     for t in range(gain.size):
         gain[t] = (gain[t] - old[t]) / (1.0 + (gain[t] - old[t]) * variance[t])

@@ -19,7 +19,9 @@ def _add(source: Array, out: Array, weight: float) -> None:
 
 
 @lean
-def _design_slopes(s: System, f: Filtered, d: System, t: int, r: Array, b: Array, u: Array, pp: Array, mp: Array) -> None:
+def _design_slopes(
+    s: System, f: Filtered, d: System, t: int, r: Array, b: Array, u: Array, pp: Array, mp: Array
+) -> None:
     N, M, work, more, k = pp[0], pp[1], pp[2], pp[3], f.slot[t]
     dF, dG, C, mean = at(d.F, t), at(d.G, t), f.C[k], pp[4, 0]
     product(f.Kt[k], M, mp)
@@ -88,6 +90,24 @@ def _backward(
 def score(s: System, f: Filtered, design: bool) -> System:
     """After `forward`: the slope with respect to each entry of the system. F and G get zeros unless `design`."""
     (n, p), m = f.m.shape, f.e.shape[1]
-    d = System(np.zeros(s.F.shape), np.zeros(s.G.shape), np.zeros(s.V.shape), np.zeros(s.W.shape), np.zeros(p), np.zeros((p, p)))
-    _backward(s, f, np.empty((p, m)), d, design, np.empty((n, p)), f.u.copy(), np.zeros((5, p, p)), np.empty((m, p)), np.zeros((m, m)))
+    d = System(
+        np.zeros(s.F.shape),
+        np.zeros(s.G.shape),
+        np.zeros(s.V.shape),
+        np.zeros(s.W.shape),
+        np.zeros(p),
+        np.zeros((p, p)),
+    )
+    _backward(
+        s,
+        f,
+        np.empty((p, m)),
+        d,
+        design,
+        np.empty((n, p)),
+        f.u.copy(),
+        np.zeros((5, p, p)),
+        np.empty((m, p)),
+        np.zeros((m, m)),
+    )
     return d

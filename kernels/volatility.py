@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from . import log_variance, mixing, proposals, tridiagonal
-from .jit import Array, kernel
-from .log_variance import MIXING, MIXING_PROPOSED, PROPOSED, RESIDUAL, SEEN, WHITE, H, Process, copy
+from .jit import NO, YES, Array, any_int, kernel
+from .log_variance import MIXING, MIXING_PROPOSED, PROPOSED, RESIDUAL, SEEN, STUDENT, WHITE, H, Process, copy
 from .proposals import Blocks
 
-JOINT_MOVES = 3
+JOINT_MOVES = 5
 
 
 class Paths(NamedTuple):
@@ -55,7 +55,10 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
             return -np.inf
         if paths.mixed[k]:
             total += mixing.whitened_density(p, record, scratch, rebuild)
-        total += log_variance.approximate(p, record, scratch)
+        if not rebuild or p.kind == STUDENT or paths.has_mean[k]:  # Otherwise no parameter reaches the sites.
+            log_variance.fit_sites(p, record, scratch)
+        log_variance.assemble(p, record, scratch)
+        total += tridiagonal.factor(scratch, p.n, p.sigma)
         h = scratch[PROPOSED] if rebuild else record[H]
         if rebuild:
             tridiagonal.colour(scratch, p.n, scratch[WHITE], h)
@@ -66,16 +69,16 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
 
 
 @kernel
-def move_jointly(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> float:
+def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, rng: np.random.Generator) -> float:
     """Move block b's parameters with every path that they govern. Returns the share of moves accepted."""
     which, saved = proposals.paths_of(blocks, b), np.empty(blocks.size[b])
-    current = _whitened_density(paths, which, blocks.registers, np.bool_(False))
+    current = _whitened_density(paths, which, blocks.registers, NO)
     accepted = 0
-    for _ in range(JOINT_MOVES):
+    for _ in range(moves):
         jump, log_ratio = proposals.propose(blocks, b, saved, rng)
         proposed = -np.inf
         if log_ratio > -np.inf:
-            proposed = _whitened_density(paths, which, blocks.registers, np.bool_(True))
+            proposed = _whitened_density(paths, which, blocks.registers, YES)
         if proposals.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
             current = proposed
             accepted += 1
@@ -83,7 +86,7 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.rand
                 copy(paths.scratch[k, PROPOSED], paths.record[k, H], paths.length[k])
                 if paths.mixed[k]:
                     copy(paths.scratch[k, MIXING_PROPOSED], paths.record[k, MIXING], paths.length[k])
-    return accepted / JOINT_MOVES
+    return accepted / moves
 
 
 @kernel
@@ -112,7 +115,7 @@ def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random
         for k in range(paths.kind.size):
             by_path += move_path(paths, k, blocks.registers, rate, rng)
         for b in range(blocks.size.size):
-            by_block += move_jointly(paths, blocks, b, rate, rng)
+            by_block += move_jointly(paths, blocks, b, any_int(JOINT_MOVES), rate, rng)
     return by_path / (sweeps * paths.kind.size), by_block / (sweeps * blocks.size.size)
 
 

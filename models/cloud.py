@@ -42,7 +42,9 @@ class Cloud:
     C: Any = None
 
     def take(self, rows: Array) -> "Cloud":
-        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self) if getattr(self, f.name) is not None})
+        return replace(
+            self, **{f.name: getattr(self, f.name)[rows] for f in fields(self) if getattr(self, f.name) is not None}
+        )
 
     def stepped(self, rng: np.random.Generator | None) -> "Cloud":
         """One step on. With no `rng`, each `h` takes its expected step."""
@@ -60,7 +62,9 @@ class Cloud:
         if self.V is not None:
             return self.V
         m, variance = self.mean.shape[1], np.exp(self.h)
-        return (self.loadings * variance[:, None, m:]) @ self.loadings.swapaxes(1, 2) + variance[:, :m, None] * np.eye(m)
+        return (self.loadings * variance[:, None, m:]) @ self.loadings.swapaxes(1, 2) + variance[:, :m, None] * np.eye(
+            m
+        )
 
     def error_variances(self) -> Array:
         if self.V is not None:
@@ -101,7 +105,9 @@ class Cloud:
         squares = error**2 * precision
         if self.rho is not None:
             mixing = 1.0 if self.nu is None else (self.nu - 2 + squares) / rng.chisquare(self.nu + 1)
-            cloud = replace(self, shock=np.where(seen, error * np.sqrt(precision / mixing), rng.standard_normal(h.shape)))
+            cloud = replace(
+                self, shock=np.where(seen, error * np.sqrt(precision / mixing), rng.standard_normal(h.shape))
+            )
         if self.nu is not None:
             constant = gammaln((self.nu + 1) / 2) - gammaln(self.nu / 2) - np.log((self.nu - 2) * np.pi) / 2
             return cloud, (constant - h / 2 - (self.nu + 1) / 2 * np.log1p(squares / (self.nu - 2))) @ seen
@@ -110,7 +116,9 @@ class Cloud:
             scaled = self.loadings * np.exp(self.h[:, None, len(y) :] / 2)
             weighted = scaled.swapaxes(1, 2) * precision[:, None, :]
             inner, pull = weighted @ scaled + np.eye(scaled.shape[2]), _times(weighted, error)
-            density += ((pull * np.linalg.solve(inner, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(inner)[1]) / 2
+            density += (
+                (pull * np.linalg.solve(inner, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(inner)[1]
+            ) / 2
         return cloud, density
 
     def _weigh_linear(self, seen: Array, error: Array) -> tuple["Cloud", Array]:
@@ -118,4 +126,6 @@ class Cloud:
         solved = np.linalg.solve(Q, np.concatenate([error[..., None], FC], axis=2))
         density = -(seen.sum() * LOG_TAU + np.linalg.slogdet(Q)[1] + (error * solved[..., 0]).sum(axis=1)) / 2
         C = self.C - FC.swapaxes(1, 2) @ solved[..., 1:]
-        return replace(self, x=self.x + _times(FC.swapaxes(1, 2), solved[..., 0]), C=(C + C.swapaxes(1, 2)) / 2), density
+        return replace(
+            self, x=self.x + _times(FC.swapaxes(1, 2), solved[..., 0]), C=(C + C.swapaxes(1, 2)) / 2
+        ), density

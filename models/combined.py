@@ -32,8 +32,18 @@ only spread the posterior over values that all mean no error.
 
 @recorded
 def dlm_isv(
-    y: Any, components: Any = None, *, F: Any = None, G: Any = None, W: Parameter = None, m0: Parameter = None, C0: Parameter = None,
-    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None, name: str | None = None,
+    y: Any,
+    components: Any = None,
+    *,
+    F: Any = None,
+    G: Any = None,
+    W: Parameter = None,
+    m0: Parameter = None,
+    C0: Parameter = None,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    name: str | None = None,
 ) -> pm.Model:
     """A wandering level, seen through errors with independent stochastic volatility.
 
@@ -51,10 +61,24 @@ def dlm_isv(
 
 @recorded
 def dlm_fsv(
-    y: Any, factors: int = 1, *, F: Any = None, G: Any = None, W: Parameter = None, m0: Parameter = None, C0: Parameter = None,
-    unit_diagonal: bool = False, loadings: Parameter = None, shrinkage: bool = False,
-    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None,
-    factor_mu: Parameter = None, factor_phi: Parameter = None, factor_sigma: Parameter = None, name: str | None = None,
+    y: Any,
+    factors: int = 1,
+    *,
+    F: Any = None,
+    G: Any = None,
+    W: Parameter = None,
+    m0: Parameter = None,
+    C0: Parameter = None,
+    unit_diagonal: bool = False,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    factor_sigma: Parameter = None,
+    name: str | None = None,
 ) -> pm.Model:
     """Wandering levels, seen through errors with factor stochastic volatility.
 
@@ -64,17 +88,32 @@ def dlm_fsv(
     The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
     """
     table = as_series(y)
-    k, variance = check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal), change_variance(table.values)
+    k, variance = (
+        check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal),
+        change_variance(table.values),
+    )
     with building(table, name) as graph:
         inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, WIDTH)}
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
-        inputs["factors"] = independent_factors(graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTH)
+        inputs["factors"] = independent_factors(
+            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTH
+        )
         options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
         _observe(graph, None, F, G, W, m0, C0, options, **inputs)
     return graph.model
 
 
-def _observe(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Parameter, C0: Parameter, options: Any, **inputs: Tensor) -> None:
+def _observe(
+    graph: Graph,
+    components: Any,
+    F: Any,
+    G: Any,
+    W: Parameter,
+    m0: Parameter,
+    C0: Parameter,
+    options: Any,
+    **inputs: Tensor,
+) -> None:
     if components is None and F is None and G is None:
         design = polynomial(graph, {"W": W}, m0, C0, kinds=("faint level",))
     else:
@@ -98,7 +137,10 @@ class Combined(Factors):
         return [replace(self._errors(draws, -1), **self.states.present(draws))]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        (signal, paths), errors = self.states.forecast(draws, horizon, rng, future), super().forecast(draws, horizon, rng, future)
+        (signal, paths), errors = (
+            self.states.forecast(draws, horizon, rng, future),
+            super().forecast(draws, horizon, rng, future),
+        )
         return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:

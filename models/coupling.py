@@ -18,7 +18,9 @@ GROWTH = 1e4
 """A state is no longer discounted once its variance is this many times its prior's."""
 
 
-def as_design(argument: str, design: Any, n: int, series: pd.Index, labels: pd.Index | None = None) -> tuple[Array, pd.Index]:
+def as_design(
+    argument: str, design: Any, n: int, series: pd.Index, labels: pd.Index | None = None
+) -> tuple[Array, pd.Index]:
     """(time, series, regressor) values, and the regressors' labels. A first axis of length 1 serves every time."""
     found = None
     if isinstance(design, xr.DataArray) and design.ndim == 3:
@@ -31,19 +33,35 @@ def as_design(argument: str, design: Any, n: int, series: pd.Index, labels: pd.I
     size = values.shape[-1] if labels is None and values.ndim else len(labels if labels is not None else ())
     if values.shape not in ((n, len(series), size), (1, len(series), size), (len(series), size)):
         wanted = (n, len(series), "regressor" if labels is None else size)
-        raise ValueError(f"{argument} has shape {values.shape}, but {n} times of {len(series)} series need shape {wanted}.")
+        raise ValueError(
+            f"{argument} has shape {values.shape}, but {n} times of {len(series)} series need shape {wanted}."
+        )
     if np.isinf(values).any():
         raise ValueError(f"{argument} is infinite at position {tuple(np.argwhere(np.isinf(values))[0].tolist())}.")
-    return np.array(np.broadcast_to(values, (n, len(series), size)), order="C"), pd.RangeIndex(size) if found is None else found.rename(None)
+    return np.array(np.broadcast_to(values, (n, len(series), size)), order="C"), pd.RangeIndex(
+        size
+    ) if found is None else found.rename(None)
 
 
-def checked_designs(table: Table, common: Any, own: Any, labels: tuple[Any, Any] = (None, None)) -> tuple[Array, Array, pd.Index, pd.Index]:
+def checked_designs(
+    table: Table, common: Any, own: Any, labels: tuple[Any, Any] = (None, None)
+) -> tuple[Array, Array, pd.Index, pd.Index]:
     for argument, design in (("common", common), ("own", own)):
         time = design.get_index(design.dims[0]) if isinstance(design, xr.DataArray) else None
-        if isinstance(time, pd.DatetimeIndex) and isinstance(table.time, pd.DatetimeIndex) and len(time) == len(table.time) and any(time != table.time):
+        if (
+            isinstance(time, pd.DatetimeIndex)
+            and isinstance(table.time, pd.DatetimeIndex)
+            and len(time) == len(table.time)
+            and any(time != table.time)
+        ):
             t = int(np.argmax(time != table.time))
-            raise ValueError(f"Row {t + 1} of {argument} is {show(time[t])}, but that of the data is {show(table.time[t])}.")
-    (H, first), (F, second) = (as_design(k, x, len(table.time), table.series, known) for k, x, known in zip(("common", "own"), (common, own), labels))
+            raise ValueError(
+                f"Row {t + 1} of {argument} is {show(time[t])}, but that of the data is {show(table.time[t])}."
+            )
+    (H, first), (F, second) = (
+        as_design(k, x, len(table.time), table.series, known)
+        for k, x, known in zip(("common", "own"), (common, own), labels)
+    )
     if not H.shape[2]:
         raise ValueError("common needs at least one regressor.")
     if count := ((np.isnan(H).any(axis=2) | np.isnan(F).any(axis=2)) & ~np.isnan(table.values)).sum():
@@ -65,7 +83,9 @@ class Coupling:
     own_C0: Array
 
     @classmethod
-    def of(cls, table: Table, designs: Any, parents: Any, form: str, m0: Any, C0: Any, own_m0: Any, own_C0: Any) -> "Coupling":
+    def of(
+        cls, table: Table, designs: Any, parents: Any, form: str, m0: Any, C0: Any, own_m0: Any, own_C0: Any
+    ) -> "Coupling":
         check_choice("parents_form", form, ("data", "residuals"))
         (H, F, first, second), y, links = designs, table.values, as_parents(parents, table.series)
         (m, p), most = H.shape[1:], max(map(len, links))
@@ -75,13 +95,26 @@ class Coupling:
         wide = [size / early_mean_square(column) for column in np.abs(np.nan_to_num(H)).max(axis=1).T]
         means = [as_numbers(key, value) for key, value in (("m0", m0), ("own_m0", own_m0))]
         if means[0].shape not in ((), (p,)) or means[1].shape not in ((), (q,), (m, q)):
-            raise ValueError(f"m0 and own_m0 have shapes {means[0].shape} and {means[1].shape}, but need {(p,)} and {(m, q)}.")
+            raise ValueError(
+                f"m0 and own_m0 have shapes {means[0].shape} and {means[1].shape}, but need {(p,)} and {(m, q)}."
+            )
         U, used = np.zeros((m, q, q)), np.arange(q) < F.shape[2] + np.array(list(map(len, links)))[:, None]
         for j in range(m if q else 0):
             default = [*(sizes[j] / early_mean_square(column) for column in F[:, j].T), *[1.0] * most]
-            U[j] = as_covariance("own_C0", default if own_C0 is None else own_C0, q, singular=True) * np.outer(used[j], used[j])
+            U[j] = as_covariance("own_C0", default if own_C0 is None else own_C0, q, singular=True) * np.outer(
+                used[j], used[j]
+            )
         labels = pd.Index([*map(str, second), *(f"parent {k + 1}" for k in range(most))]) if most else second
-        return cls(links, form == "residuals", first, labels, means[0] + np.zeros(p), as_covariance("C0", wide if C0 is None else C0, p), means[1] * used, U)
+        return cls(
+            links,
+            form == "residuals",
+            first,
+            labels,
+            means[0] + np.zeros(p),
+            as_covariance("C0", wide if C0 is None else C0, p),
+            means[1] * used,
+            U,
+        )
 
     @property
     def regressors(self) -> pd.Index:
@@ -90,13 +123,23 @@ class Coupling:
 
     def settings(self, delta: Any, own_delta: Any, W: Any = 0.0, own_W: Any = 0.0, beta: float = 0.0) -> Settings:
         most, bounds = max(map(len, self.parents)), GROWTH * np.diagonal(self.own_C0, axis1=1, axis2=2)
-        parents = np.array([[*some, *[-1] * (most - len(some))] for some in self.parents], np.int64).reshape(len(self.parents), most)
+        parents = np.array([[*some, *[-1] * (most - len(some))] for some in self.parents], np.int64).reshape(
+            len(self.parents), most
+        )
         own = own_delta + np.zeros(len(parents)), bounds, own_W * (bounds[:, None] * bounds[..., None] > 0)
         return Settings(float(delta), GROWTH * np.diag(self.C0), W + 0 * self.C0, *own, beta, parents, self.residuals)
 
     def start(self, V: Array, n0: float = 1.0) -> State:
         B = np.zeros((*self.own_m0.shape, self.m0.size))
-        return State(self.m0.copy(), self.C0.copy(), self.own_m0.copy(), B, self.own_C0.copy(), V + np.zeros(len(B)), np.full(len(B), n0))
+        return State(
+            self.m0.copy(),
+            self.C0.copy(),
+            self.own_m0.copy(),
+            B,
+            self.own_C0.copy(),
+            V + np.zeros(len(B)),
+            np.full(len(B), n0),
+        )
 
     def padded(self, F: Array) -> Array:
         return np.concatenate([F, np.zeros((*F.shape[:-1], len(self.own_labels) - F.shape[-1]))], axis=-1)
@@ -120,16 +163,26 @@ class Coupling:
             gap += rng.standard_normal(gap.shape) @ roots[0].T
             rest += np.einsum("jab,njb->nja", roots[1], rng.standard_normal(rest.shape))
             own = prior.a + np.tensordot(gap, prior.B, (1, 2)) + rest
-            now = (prior.m + gap) @ H[step].T + (own[..., :first] * F[step]).sum(axis=2) + np.sqrt(prior.v) * rng.standard_normal((count, len(prior.v)))
+            now = (
+                (prior.m + gap) @ H[step].T
+                + (own[..., :first] * F[step]).sum(axis=2)
+                + np.sqrt(prior.v) * rng.standard_normal((count, len(prior.v)))
+            )
             centre = self.residuals * (H[step] @ prior.m + (F[step] * prior.a[:, :first]).sum(axis=1))
             for j in parents_first(self.parents):
                 if some := list(self.parents[j]):
-                    now[:, j] += (own[:, j, first : first + len(some)] * (now[:, some] - centre[some] if self.residuals else now[:, some])).sum(axis=1)
+                    now[:, j] += (
+                        own[:, j, first : first + len(some)]
+                        * (now[:, some] - centre[some] if self.residuals else now[:, some])
+                    ).sum(axis=1)
             y[:, step] = now
         return y
 
     def moments(self, state: State, settings: Settings, H: Array, F: Array) -> tuple[Array, Array]:
-        """The next row's mean and covariance. With parents, products of a coefficient's and a parent's errors count as new noise."""
+        """The next row's mean and covariance.
+
+        With parents, products of a coefficient's and a parent's errors count as new noise.
+        """
         prior, first, m = evolved(state, settings), F.shape[1], len(H)
         centre, root = H @ prior.m + (F * prior.a[:, :first]).sum(axis=1), square_root(prior.C)
         mean, x, loadings = centre.copy(), self.padded(F), np.zeros((m, self.m0.size + m))
@@ -139,7 +192,9 @@ class Coupling:
             x[j, at] = mean[some] - self.residuals * centre[some]
             slopes, inherited = prior.B[j, at] @ root, loadings[some]
             cross = slopes @ inherited[:, : self.m0.size].T
-            products = np.sum((prior.U[j, at, at] + slopes @ slopes.T) * (inherited @ inherited.T)) + np.sum(cross * cross.T)
+            products = np.sum((prior.U[j, at, at] + slopes @ slopes.T) * (inherited @ inherited.T)) + np.sum(
+                cross * cross.T
+            )
             mean[j] += prior.a[j, at] @ x[j, at] + np.trace(cross)
             loadings[j] = prior.a[j, at] @ inherited
             loadings[j, : self.m0.size] += (H[j] + x[j] @ prior.B[j]) @ root

@@ -23,8 +23,20 @@ from .recipe import recorded
 
 @recorded
 def cscdlm(
-    y: Any, common: Any, own: Any = None, parents: Any = None, *, V: Parameter = None, delta: Parameter = None, own_delta: Parameter = None,
-    parents_form: str = "data", m0: Any = 0.0, C0: Any = None, own_m0: Any = 0.0, own_C0: Any = None, name: str | None = None,
+    y: Any,
+    common: Any,
+    own: Any = None,
+    parents: Any = None,
+    *,
+    V: Parameter = None,
+    delta: Parameter = None,
+    own_delta: Parameter = None,
+    parents_form: str = "data",
+    m0: Any = 0.0,
+    C0: Any = None,
+    own_m0: Any = 0.0,
+    own_C0: Any = None,
+    name: str | None = None,
 ) -> pm.Model:
     """Many series that share one state, each with a state of its own too.
 
@@ -36,19 +48,42 @@ def cscdlm(
     """
     table = as_series(y)
     designs = checked_designs(table, common, own)
-    coupling, scale = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0), 0.002 * change_variance(table.values)
+    coupling, scale = (
+        Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0),
+        0.002 * change_variance(table.values),
+    )
     with building(table, name) as graph:
         each, state = np.zeros(len(table.series)), graph.dim("state", coupling.common_labels)
         inputs = {
-            "V": each + graph.parameter("V", V, lambda n, d: pm.InverseGamma(n, 1.0, scale.reshape(graph.shape(d)), dims=d), graph.series, (0, np.inf)),
+            "V": each
+            + graph.parameter(
+                "V",
+                V,
+                lambda n, d: pm.InverseGamma(n, 1.0, scale.reshape(graph.shape(d)), dims=d),
+                graph.series,
+                (0, np.inf),
+            ),
             "delta": discount_of(graph, "delta", delta, 100, ()),
-            "own_delta": each + discount_of(graph, "own_delta", own_delta if len(coupling.own_labels) else 1.0, 100, graph.series if np.ndim(own_delta) else ()),
+            "own_delta": each
+            + discount_of(
+                graph,
+                "own_delta",
+                own_delta if len(coupling.own_labels) else 1.0,
+                100,
+                graph.series if np.ndim(own_delta) else (),
+            ),
         }
         series = graph.dim("series", table.series)
         inputs["common"] = graph.data("common", designs[0], (graph.time, series, state))
-        inputs["own"] = graph.data("own", designs[1], (graph.time, series, graph.dim("regressor", designs[3]))) if designs[1].size else graph.like((graph.time, series))[..., None][..., :0]
+        inputs["own"] = (
+            graph.data("own", designs[1], (graph.time, series, graph.dim("regressor", designs[3])))
+            if designs[1].size
+            else graph.like((graph.time, series))[..., None][..., :0]
+        )
         own_dims = (*graph.series, graph.dim("own_state", coupling.own_labels)) if len(coupling.own_labels) else None
-        observe_filtered(graph, CoupledObservations, _Engine(coupling), {"common_states": (state,), "own_states": own_dims}, **inputs)
+        observe_filtered(
+            graph, CoupledObservations, _Engine(coupling), {"common_states": (state,), "own_states": own_dims}, **inputs
+        )
     return graph.model
 
 
@@ -68,7 +103,11 @@ class _Engine:
 
     def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
         settings = self.coupling.settings(inputs[1], inputs[2])
-        return coupled.sample(self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history, settings, rng)
+        return coupled.sample(
+            self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history,
+            settings,
+            rng,
+        )
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
         (V, delta, own_delta, H, F), each, y = inputs, self.coupling, np.empty(shape)
@@ -89,7 +128,11 @@ class Coupled(Filtered):
         each, m, past = self.engine.coupling, len(self.series), (self.data(), *self.designs())
         H, F = future_designs(each, future.get("common"), future.get("own"), horizon, self.series)
         future["used"] = {*future.get("used", ()), "common", "own"}
-        distinct, which = np.unique(np.hstack([columns(draws.of(self.inputs[key])) for key in ("V", "delta", "own_delta")]), axis=0, return_inverse=True)
+        distinct, which = np.unique(
+            np.hstack([columns(draws.of(self.inputs[key])) for key in ("V", "delta", "own_delta")]),
+            axis=0,
+            return_inverse=True,
+        )
         y = np.empty((draws.count, horizon, m))
         for i, row in enumerate(distinct):
             state, settings, chosen = each.start(row[:m]), each.settings(row[m], row[m + 1 :]), which.ravel() == i
@@ -99,18 +142,29 @@ class Coupled(Filtered):
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
         if any(self.engine.coupling.parents):
-            raise ValueError("With parents, the errors' covariance depends on their states. Take that of dz.forecast's draws.")
+            raise ValueError(
+                "With parents, the errors' covariance depends on their states. Take that of dz.forecast's draws."
+            )
         return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
-        return {"common part": (draws.of(self.model[f"{self.prefix}common_states"]) * np.nan_to_num(self.designs()[0][:, i])).sum(axis=2)}
+        return {
+            "common part": (
+                draws.of(self.model[f"{self.prefix}common_states"]) * np.nan_to_num(self.designs()[0][:, i])
+            ).sum(axis=2)
+        }
 
 
 def future_designs(coupling: Coupling, common: Any, own: Any, horizon: int, series: pd.Index) -> tuple[Array, Array]:
     for argument, design, labels in (("common", common, coupling.common_labels), ("own", own, coupling.regressors)):
         if design is None and len(labels):
-            raise ValueError(f"This model needs its designs' future values: pass {argument}= with shape {(horizon, len(series), len(labels))}.")
-    return as_design("common", common, horizon, series, coupling.common_labels)[0], as_design("own", own, horizon, series, coupling.regressors)[0]
+            raise ValueError(
+                "This model needs its designs' future values: "
+                f"pass {argument}= with shape {(horizon, len(series), len(labels))}."
+            )
+    return as_design("common", common, horizon, series, coupling.common_labels)[0], as_design(
+        "own", own, horizon, series, coupling.regressors
+    )[0]
 
 
 class CoupledObservations(FilteredObservations):

@@ -17,7 +17,13 @@ from .regressors import as_regressors
 from .states import Design
 
 
-def polynomial(graph: Graph, variances: dict[str, Parameter], m0: Parameter, C0: Parameter, kinds: tuple[str, ...] = ("level", "slope")) -> Design:
+def polynomial(
+    graph: Graph,
+    variances: dict[str, Parameter],
+    m0: Parameter,
+    C0: Parameter,
+    kinds: tuple[str, ...] = ("level", "slope"),
+) -> Design:
     """A level for each series, with variance W, and a trend too if Z is among `variances`."""
     values, order = graph.table.values, len(variances)
     (n, m), change = values.shape, change_variance(values)
@@ -42,7 +48,9 @@ def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Par
     """From components, or from F and G."""
     if components is not None:
         if not isinstance(components, Components):
-            raise ValueError(f"components must be a sum of dz.components, not {type(components).__name__}. Pass F= by name.")
+            raise ValueError(
+                f"components must be a sum of dz.components, not {type(components).__name__}. Pass F= by name."
+            )
         if not (F is None and G is None and W is None):
             raise ValueError("Components set F, G and W themselves. Give each component its own W=.")
         return _started(graph, assemble(graph, components), m0, C0)
@@ -56,7 +64,9 @@ def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Par
     scale = default_share("level", len(values)) * in_state_units(F, G, change_variance(values), p)
     noises = [noise(graph, "W", W, range(p), scale, (graph.dim("state", labels),))]
     wide = np.diag(100 * in_state_units(F, G, np.nanmean(values**2, axis=0), p))
-    return _started(graph, Design(graph.adopt("F", F, None), graph.adopt("G", G, None), noises, np.zeros(p), wide, labels), m0, C0)
+    return _started(
+        graph, Design(graph.adopt("F", F, None), graph.adopt("G", G, None), noises, np.zeros(p), wide, labels), m0, C0
+    )
 
 
 def design_matrices(F: Any, G: Any, time: pd.Index, series: pd.Index) -> tuple[Any, Any]:

@@ -15,8 +15,8 @@ from .graph import Graph, Parameter, building
 from .inputs import as_series
 from .noise import block_diagonal, change_variance, default_share, layout, noise
 from .part import Forecast, Moment, Observed, Part
-from .states import Design, States, as_rows, square_root, times
 from .recipe import recorded
+from .states import Design, States, as_rows, square_root, times
 from .variable import Tensor
 
 

@@ -30,7 +30,7 @@ class Draws:
 
     def __init__(self, model: pm.Model, idata: Any, posterior: Any = None) -> None:
         self.model, self.idata = model, idata
-        self.posterior = group(idata, "posterior") if posterior is None else posterior
+        self.posterior: Any = group(idata, "posterior") if posterior is None else posterior
         if self.posterior is None:
             raise ValueError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
@@ -40,9 +40,10 @@ class Draws:
     def check_matches(self, y: Tensor) -> None:
         """Refuse draws that were made from other data than the model now holds."""
         observed = group(self.idata, "observed_data")
-        if observed is not None and y.name in observed:
-            if not np.array_equal(observed[y.name].values, current_value(self.model.rvs_to_values[y]), equal_nan=True):
-                raise ValueError(f"idata was sampled from other data than the model's {y.name} now holds. Sample again.")
+        if observed is None or y.name not in observed:
+            return
+        if not np.array_equal(observed[y.name].values, current_value(self.model.rvs_to_values[y]), equal_nan=True):
+            raise ValueError(f"idata was sampled from other data than the model's {y.name} now holds. Sample again.")
 
     def with_paths(self) -> "Draws":
         """The draws whose whole paths were stored: all of them, unless `dz.sample` thinned the paths."""

@@ -29,10 +29,21 @@ from .variable import Tensor, ZooVariable, inputs_of
 
 @recorded
 def fsv(
-    y: Any, factors: int = 1, *, unit_diagonal: bool = False, loadings: Parameter = None, shrinkage: bool = False,
-    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None,
-    factor_mu: Parameter = None, factor_phi: Parameter = None, factor_sigma: Parameter = None,
-    mean: Parameter = 0.0, zeros: str = "missing", name: str | None = None,
+    y: Any,
+    factors: int = 1,
+    *,
+    unit_diagonal: bool = False,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    factor_sigma: Parameter = None,
+    mean: Parameter = 0.0,
+    zeros: str = "missing",
+    name: str | None = None,
 ) -> pm.Model:
     """Factor stochastic volatility of a table of returns.
 
@@ -56,7 +67,10 @@ def fsv(
     k = check_factors(returns.values, returns.series, factors, unit_diagonal)
     with building(returns, name) as graph:
         variance = np.nanvar(returns.values, axis=0)
-        inputs = {"mean": series_mean(graph, mean), "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma)}
+        inputs = {
+            "mean": series_mean(graph, mean),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+        }
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
         inputs["factors"] = independent_factors(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
         graph.observe(FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs)
@@ -65,11 +79,22 @@ def fsv(
 
 @recorded
 def dynamic_factor(
-    y: Any, factors: int = 1, *, mean: Parameter = None, loadings: Parameter = None, shrinkage: bool = False,
-    mu: Parameter = None, phi: Parameter = None, sigma: Parameter = None,
-    factor_mu: Parameter = None, factor_phi: Parameter = None, U: Parameter = None, zeros: str = "missing", name: str | None = None,
+    y: Any,
+    factors: int = 1,
+    *,
+    mean: Parameter = None,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    U: Parameter = None,
+    zeros: str = "missing",
+    name: str | None = None,
 ) -> pm.Model:
-    """The model of Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
+    """Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
 
         factor_h[t+1] = factor_mu + factor_phi * (factor_h[t] - factor_mu) + N(0, U)
 
@@ -79,7 +104,10 @@ def dynamic_factor(
     k = check_factors(returns.values, returns.series, factors, True)
     with building(returns, name) as graph:
         variance = np.nanvar(returns.values, axis=0)
-        inputs = {"mean": series_mean(graph, mean), "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma)}
+        inputs = {
+            "mean": series_mean(graph, mean),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+        }
         inputs["loadings"], _ = add_loadings(graph, loadings, k, np.sqrt(variance), True, shrinkage)
         dims = (graph.time, graph.dim("factor", range(1, k + 1)))
         process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
@@ -94,9 +122,22 @@ def series_mean(graph: Graph, mean: Parameter) -> Tensor:
     return graph.parameter("mean", mean, lambda name, dims: pm.Normal(name, 0.0, spread, dims=dims), graph.series)
 
 
-def independent_factors(graph: Graph, variance: Array, unit_diagonal: bool, mu: Parameter, phi: Parameter, sigma: Parameter, width: float = 5.0) -> Tensor:
+def independent_factors(
+    graph: Graph,
+    variance: Array,
+    unit_diagonal: bool,
+    mu: Parameter,
+    phi: Parameter,
+    sigma: Parameter,
+    width: float = 5.0,
+) -> Tensor:
     dims = (graph.dim("factor", range(1, len(variance) + 1)),)
-    return _factors(graph, log_variance(graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, width))
+    return _factors(
+        graph,
+        log_variance(
+            graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, width
+        ),
+    )
 
 
 def _factors(graph: Graph, h: Tensor) -> Tensor:
@@ -129,7 +170,9 @@ class LinkedLogVariance(ZooVariable):
     def log_density(self, h: Tensor, mu: Tensor, phi: Tensor, U: Tensor) -> Tensor:
         phi, gap = phi + pt.zeros_like(U[0]), h - mu
         start = normal_rows(gap[:1], pt.specify_shape(U / (1 - phi[:, None] * phi), U.type.shape))
-        return check_parameters(start.sum() + normal_rows(gap[1:] - phi * gap[:-1], U).sum(), pt.abs(phi) < 1, msg="-1 < phi < 1")
+        return check_parameters(
+            start.sum() + normal_rows(gap[1:] - phi * gap[:-1], U).sum(), pt.abs(phi) < 1, msg="-1 < phi < 1"
+        )
 
     def start(self, like: Tensor, mu: Tensor, phi: Tensor, U: Tensor) -> Tensor:
         return like + mu
@@ -149,7 +192,10 @@ class Factors(Part):
     def __init__(self, model: pm.Model, y: Tensor) -> None:
         super().__init__(model, y)
         self.title = self.option("title") or "Factor stochastic volatility"
-        self.volatilities = [self.inputs["h"], *(inputs_of(self.inputs[key])["h"] for key in self.inputs.keys() & {"factors"})]
+        self.volatilities = [
+            self.inputs["h"],
+            *(inputs_of(self.inputs[key])["h"] for key in self.inputs.keys() & {"factors"}),
+        ]
         self.factor_dims = self.dims(self.volatilities[-1])[1:] if "factors" in self.inputs else ()
         self.loadings = self.inputs.get("loadings", pt.zeros((len(self.series), 0)))
 
@@ -164,10 +210,15 @@ class Factors(Part):
 
     def _errors(self, draws: Draws, row: int) -> Cloud:
         h, processes = [at_time(draws, path, row) for path in self.volatilities], self.processes()
-        values = {key: np.hstack([columns(draws.of(each[key])) + 0 * x for each, x in zip(processes, h)]) for key in ("mu", "phi", "sigma")}
+        values = {
+            key: np.hstack([columns(draws.of(each[key])) + 0 * x for each, x in zip(processes, h)])
+            for key in ("mu", "phi", "sigma")
+        }
         if "U" in processes[-1]:
             values["mix"] = square_root(draws.of(processes[-1]["U"])) / values["sigma"][:, len(self.series) :, None]
-        return Cloud(columns(draws.of(self.inputs["mean"])) + 0 * h[0], np.hstack(h), loadings=draws.of(self.loadings), **values)
+        return Cloud(
+            columns(draws.of(self.inputs["mean"])) + 0 * h[0], np.hstack(h), loadings=draws.of(self.loadings), **values
+        )
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         return [self._errors(draws, -1)]
@@ -197,7 +248,9 @@ class Factors(Part):
         if free is None or self.loadings.name not in groups["posterior"]:
             return
         mirrored = {model[free], self.loadings, self.inputs["factors"]}
-        others = [v for v in (*model.basic_RVs, *model.potentials, *model.deterministics) if v not in (*mirrored, self.y)]
+        others = [
+            v for v in (*model.basic_RVs, *model.potentials, *model.deterministics) if v not in (*mirrored, self.y)
+        ]
         if not mirrored.isdisjoint(ancestors(others)):
             return  # The user's own terms may tell the signs apart.
         matrix = groups["posterior"][self.loadings.name].values
@@ -206,14 +259,21 @@ class Factors(Part):
         factors = self.inputs["factors"].name
         for key in groups.keys() & {"posterior", "posterior_paths"}:
             kept = signs[:, groups["posterior"].get_index("draw").get_indexer(groups[key].get_index("draw"))]
-            flips = {self.loadings.name: kept[:, :, None], factors: kept[:, :, None], factors + LAST: kept, free: kept[..., np.nonzero(np.tri(m, k))[1]]}
+            flips = {
+                self.loadings.name: kept[:, :, None],
+                factors: kept[:, :, None],
+                factors + LAST: kept,
+                free: kept[..., np.nonzero(np.tri(m, k))[1]],
+            }
             for name in flips.keys() & set(groups[key].data_vars):
                 groups[key][name].values *= flips[name]
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         variance = np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i])
         if self.factor_dims:
-            variance = variance + (draws.of(self.loadings)[:, None, i] ** 2 * np.exp(draws.of(self.volatilities[1]))).sum(axis=2)
+            variance = variance + (
+                draws.of(self.loadings)[:, None, i] ** 2 * np.exp(draws.of(self.volatilities[1]))
+            ).sum(axis=2)
         return {"volatility": np.sqrt(variance)}
 
     def common_curves(self, draws: Draws) -> dict[str, Array]:
@@ -224,8 +284,13 @@ class Factors(Part):
         if not self.factor_dims:
             return {}
         factors = pd.Index(self.model.coords[self.factor_dims[0]], name="factor")
-        shares = pd.DataFrame(self.variance_shares(draws, -1).mean(axis=0), self.series, pd.Index([*factors, "own"], name="factor"))
-        return {"Loadings": pd.DataFrame(draws.of(self.loadings).mean(axis=0), self.series, factors), "Shares of variance on the last day": shares}
+        shares = pd.DataFrame(
+            self.variance_shares(draws, -1).mean(axis=0), self.series, pd.Index([*factors, "own"], name="factor")
+        )
+        return {
+            "Loadings": pd.DataFrame(draws.of(self.loadings).mean(axis=0), self.series, factors),
+            "Shares of variance on the last day": shares,
+        }
 
 
 class FactorReturns(Observed):

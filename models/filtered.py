@@ -26,7 +26,7 @@ class Engine(Protocol):
 
     smooth: int
     """How many of the inputs are parameters with a gradient."""
-    ranks: tuple[int, ...]
+    ranks: tuple[int, int, int]
     """Of the log density, and of each path."""
 
     def log_density(self, y: Array, *inputs: Any) -> Array: ...
@@ -67,7 +67,11 @@ class _Density(_EngineOp):
     def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         slopes = _Slopes(self.engine)(cotangents[0], *inputs, return_list=True)
         shaped = [pt.specify_shape(slope, given.type.shape) for slope, given in zip(slopes, inputs[1:])]
-        return [grad_not_implemented(self, 0, inputs[0]), *shaped, *(DisconnectedType()() for _ in inputs[1 + len(slopes) :])]
+        return [
+            grad_not_implemented(self, 0, inputs[0]),
+            *shaped,
+            *(DisconnectedType()() for _ in inputs[1 + len(slopes) :]),
+        ]
 
 
 class _Slopes(_EngineOp):
@@ -109,14 +113,18 @@ class FilteredObservations(Observed):
         return density[:, 0] if density.ndim > y.ndim else density
 
 
-def observe_filtered(graph: Graph, kind: type[FilteredObservations], engine: Engine, paths: dict[str, Dims | None], **inputs: Tensor) -> None:
+def observe_filtered(
+    graph: Graph, kind: type[FilteredObservations], engine: Engine, paths: dict[str, Dims | None], **inputs: Tensor
+) -> None:
     """Add the data, and the engine's `paths` with their dimensions after time. A path with None is left out."""
     key = claim(pm.Normal(graph.name("path_key")))
     graph.observe(kind, {"engine": engine}, **inputs)
     drawn = _Paths(engine)(key, _table(graph.model[graph.name("y")]), *inputs.values(), return_list=True)
     for (name, dims), path in zip(paths.items(), drawn):
         if dims is not None:
-            pm.Deterministic(graph.name(name), path if path.ndim == 1 + len(dims) else path[:, 0], dims=(graph.time, *dims))
+            pm.Deterministic(
+                graph.name(name), path if path.ndim == 1 + len(dims) else path[:, 0], dims=(graph.time, *dims)
+            )
 
 
 class Filtered(Part):

@@ -38,7 +38,9 @@ class NormalRows(ArrayOp):
 
     def compute(self, errors: Array, covariance: Array) -> tuple[Array, ...]:
         seen = ~np.isnan(errors)
-        patterns, which = (seen[:1], np.zeros(len(seen), int)) if seen.all() else np.unique(seen, axis=0, return_inverse=True)
+        patterns, which = (
+            (seen[:1], np.zeros(len(seen), int)) if seen.all() else np.unique(seen, axis=0, return_inverse=True)
+        )
         both = patterns[:, :, None] & patterns[:, None, :]
         blocks = np.where(both, covariance, np.eye(len(covariance)))
         try:
@@ -101,12 +103,14 @@ class KalmanLikelihood(ArrayOp):
     def compute(self, y: Array, *matrices: Array) -> tuple[Any, ...]:
         y, system = own(np.ma.filled(y, np.nan)), kalman.System(*map(own, matrices))
         check_system(y, system)
-        filtered = kalman.workspace(*y.shape, system.m0.size)
+        filtered = kalman.workspace(y, system.m0.size)
         total = kalman.forward(y, system, filtered)
         return (total if np.isfinite(total) else -np.inf, *score(system, filtered, True))
 
     def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        by_matrix = [pt.specify_shape(cotangents[0] * out, given.type.shape) for given, out in zip(inputs[1:], outputs[1:])]
+        by_matrix = [
+            pt.specify_shape(cotangents[0] * out, given.type.shape) for given, out in zip(inputs[1:], outputs[1:])
+        ]
         return [grad_not_implemented(self, 0, inputs[0]), *by_matrix]
 
 
@@ -117,6 +121,8 @@ def kalman_log_likelihood(y: Any, F: Any, G: Any, V: Any, W: Any, m0: Any, C0: A
     (series, state), V is (series, series), and G, W and C0 are (state, state). A number stands for a 1 x 1 matrix.
     All but `m0` and `C0` may have a first axis for time.
     """
-    y, F, G, V, W, m0, C0 = (x if isinstance(x, pt.TensorVariable) else pt.as_tensor(own(x)) for x in (y, F, G, V, W, m0, C0))
+    y, F, G, V, W, m0, C0 = (
+        x if isinstance(x, pt.TensorVariable) else pt.as_tensor(own(x)) for x in (y, F, G, V, W, m0, C0)
+    )
     matrices = [stacked(pt.atleast_2d(matrix)) for matrix in (F, G, V, W)]
     return KalmanLikelihood()(y[:, None] if y.ndim == 1 else y, *matrices, pt.atleast_1d(m0), pt.atleast_2d(C0))[0]

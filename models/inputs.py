@@ -82,7 +82,9 @@ def next_rows(table: Table, rows: Any) -> Table:
     if len(new.series) != len(table.series):
         raise ValueError(f"rows has shape {new.values.shape}, but there are {len(table.series)} series.")
     if table.time.inferred_type != "string" and not _follows(new.time[0], table.time[-1]):
-        raise ValueError(f"rows begins at {show(new.time[0])}, which is not after the last row, {show(table.time[-1])}.")
+        raise ValueError(
+            f"rows begins at {show(new.time[0])}, which is not after the last row, {show(table.time[-1])}."
+        )
     return Table(new.values, new.time, table.series)
 
 
@@ -180,7 +182,9 @@ def check_memory(size: float, what: str) -> None:
     """Refuse a request that is larger than the machine's memory."""
     have = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**40
     if size > have:
-        raise ValueError(f"{what} would take {size / 2**30:,.1f} GiB, and this machine has {have / 2**30:.1f}. Ask for less.")
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.1f} GiB, and this machine has {have / 2**30:.1f}. Ask for less."
+        )
 
 
 def as_count(argument: str, value: Any, least: int = 1) -> int:

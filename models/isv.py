@@ -17,8 +17,8 @@ from .inputs import as_numbers, as_returns, check_choice
 from .log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
 from .part import Forecast, Moment, Observed, Part
 from .priors import DegreesOfFreedom, SignedBeta
-from .regressors import as_regressors, future_regressors
 from .recipe import recorded
+from .regressors import as_regressors, future_regressors
 from .variable import Tensor, ZooVariable, inputs_of
 
 
@@ -196,13 +196,20 @@ class Volatility(Part):
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         if whole_mean(self.inputs).ndim > len(self.series_dims):
             raise ValueError("The particle filter needs a mean that does not vary with time.")
-        given = {"mean": self.inputs["mean"], "nu": self.nu, "rho": self.inputs.get("rho"), **inputs_of(self.inputs["h"])}
+        given = {
+            "mean": self.inputs["mean"],
+            "nu": self.nu,
+            "rho": self.inputs.get("rho"),
+            **inputs_of(self.inputs["h"]),
+        }
         h = at_time(draws, self.inputs["h"], -1)
         values = {key: columns(draws.of(value)) + 0 * h for key, value in given.items() if value is not None} | {"h": h}
         if "rho" in values:
             values["shock"] = self.last_shock(draws, rng)
         none = np.zeros((draws.count, 1, 0))
-        return [Cloud(loadings=none, **{key: value[:, [i]] for key, value in values.items()}) for i in range(h.shape[1])]
+        return [
+            Cloud(loadings=none, **{key: value[:, [i]] for key, value in values.items()}) for i in range(h.shape[1])
+        ]
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return {"volatility": np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i] / 2)}

@@ -41,7 +41,9 @@ def check_factors(values: Array, series: pd.Index, factors: Any, unit_diagonal: 
         spreads, mixes = np.linalg.eigh(np.corrcoef(whole.T))
         if spreads[0] < 1e-11:
             names = ", ".join(map(str, series[np.abs(mixes[:, 0]) > 1e-3]))
-            raise ValueError(f"{names} are perfectly collinear: one is a sum of multiples of the others. Drop one of them.")
+            raise ValueError(
+                f"{names} are perfectly collinear: one is a sum of multiples of the others. Drop one of them."
+            )
     if unit_diagonal:
         _check_leaders(factor_analysis(matrix, k), series)
     return k
@@ -70,7 +72,9 @@ def factor_analysis(matrix: Array, k: int) -> Array:
     return common
 
 
-def add_loadings(graph: Graph, given: Parameter, k: int, spread: Array, unit_diagonal: bool, shrinkage: bool) -> tuple[Tensor, str | None]:
+def add_loadings(
+    graph: Graph, given: Parameter, k: int, spread: Array, unit_diagonal: bool, shrinkage: bool
+) -> tuple[Tensor, str | None]:
     """The (series, factor) matrix, and the name of its free entries if a column's sign means nothing."""
     series, m = graph.table.series, len(spread)
     free, factor = np.tri(m, k, -int(unit_diagonal), dtype=bool), graph.dim("factor", range(1, k + 1))
@@ -78,20 +82,31 @@ def add_loadings(graph: Graph, given: Parameter, k: int, spread: Array, unit_dia
         raise ValueError("shrinkage is a prior for the loadings. Give either it or loadings=.")
     if given is None:
         scale = (2 * spread[:, None] / spread[:k] if unit_diagonal else spread[:, None] * np.ones(k))[free]
-        name, dim = graph.name("loadings_free"), graph.dim("loading", [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)])
-        given = claim(pm.StudentT(name, nu=2, sigma=0.1 * scale, dims=dim) if shrinkage else pm.Normal(name, 0.0, scale, dims=dim))
+        name, dim = (
+            graph.name("loadings_free"),
+            graph.dim("loading", [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)]),
+        )
+        given = claim(
+            pm.StudentT(name, nu=2, sigma=0.1 * scale, dims=dim) if shrinkage else pm.Normal(name, 0.0, scale, dims=dim)
+        )
     elif not isinstance(given, Variable):
         given = as_numbers("loadings", given.reindex(series) if isinstance(given, pd.DataFrame) else given)
         if given.shape == (m, k):
             return graph.adopt("loadings", given, None), None
     if shape_of(given) not in ((free.sum(),), ()):
-        raise ValueError(f"loadings has shape {shape_of(given)}, but must list the {free.sum()} free entries, row by row.")
+        raise ValueError(
+            f"loadings has shape {shape_of(given)}, but must list the {free.sum()} free entries, row by row."
+        )
     place = np.eye(m, k, dtype=int) * unit_diagonal
     place[free] = 2 + np.arange(free.sum())
     matrix = pt.concatenate([np.array([0.0, 1.0]), pt.broadcast_to(given, (int(free.sum()),))])[place]
     base = "loadings_matrix" if graph.name("loadings") in graph.model.named_vars else "loadings"
-    mirrored = not unit_diagonal and isinstance(given, Variable) and given.ndim == 1 and _is_symmetric(given, graph.model)
-    return graph.adopt(base, pt.specify_shape(matrix, (m, k)), (*graph.series, factor)), given.name if mirrored else None
+    mirrored = (
+        not unit_diagonal and isinstance(given, Variable) and given.ndim == 1 and _is_symmetric(given, graph.model)
+    )
+    return graph.adopt(
+        base, pt.specify_shape(matrix, (m, k)), (*graph.series, factor)
+    ), given.name if mirrored else None
 
 
 def _is_symmetric(variable: Tensor, model: pm.Model) -> bool:

@@ -1,6 +1,6 @@
 """The log-variance path that every volatility model shares.
 
-    h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma**2 / (1 - phi**2))
+h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma**2 / (1 - phi**2))
 """
 
 import numpy as np
@@ -52,7 +52,14 @@ def level_and_persistence(
 
 
 def log_variance(
-    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, sigma: Parameter, width: float = 5.0
+    graph: Graph,
+    prefix: str,
+    dims: Dims,
+    variance: Array,
+    mu: Parameter,
+    phi: Parameter,
+    sigma: Parameter,
+    width: float = 5.0,
 ) -> Tensor:
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
     inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, width)

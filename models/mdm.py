@@ -24,8 +24,19 @@ from .variable import Tensor
 
 @recorded
 def mdm(
-    y: Any, parents: Any = None, lags: int = 0, *, regressors: Any = None, delta: Parameter = None, beta: Parameter = None,
-    rho: Parameter = 0.3, m0: Any = None, C0: Any = None, n0: Any = None, s0: Any = None, name: str | None = None,
+    y: Any,
+    parents: Any = None,
+    lags: int = 0,
+    *,
+    regressors: Any = None,
+    delta: Parameter = None,
+    beta: Parameter = None,
+    rho: Parameter = 0.3,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
+    name: str | None = None,
 ) -> pm.Model:
     """Each series is a discount regression on its own lags and on its parents' values at the same time.
 
@@ -48,13 +59,22 @@ def mdm(
     labels = [regressions.labels(j, table.series) for j in range(m)]
     states = sorted(dict.fromkeys(label for each in labels for label in each), key=lambda label: "ilpr".index(label[0]))
     check_memory(32 * table.values.size * len(states), f"One draw of the states of {m:,} series")
-    engine = _Engine(regressions, tuple(np.array([states.index(label) for label in each]) for each in labels), table.values[:lags].copy())
+    engine = _Engine(
+        regressions,
+        tuple(np.array([states.index(label) for label in each]) for each in labels),
+        table.values[:lags].copy(),
+    )
     with building(table, name) as graph:
-        inputs = {key: discount_of(graph, key, given, a, graph.series) + np.zeros(m) for key, given, a in (("delta", delta, 100), ("beta", beta, 20))}
+        inputs = {
+            key: discount_of(graph, key, given, a, graph.series) + np.zeros(m)
+            for key, given, a in (("delta", delta, 100), ("beta", beta, 20))
+        }
         count = sum(map(len, candidates))
         inputs["edges"] = _edges(graph, rho) if learn and count else pt.as_tensor(np.ones(count))
         if outside is not None:
-            inputs["regressors"] = graph.data("regressors", outside.values, (graph.time, graph.dim("regressor", outside.series)))
+            inputs["regressors"] = graph.data(
+                "regressors", outside.values, (graph.time, graph.dim("regressor", outside.series))
+            )
         paths: Any = {"states": (*graph.series, graph.dim("state", states)), "variance": graph.series}
         observe_filtered(graph, RegressionObservations, engine, paths, **inputs)
     return graph.model
@@ -92,7 +112,8 @@ class _Engine:
     def split(self, edges: Array) -> list[Array]:
         return np.split(edges, np.cumsum([len(some) for some in self.regressions.parents])[:-1], axis=-1)
 
-    def runs(self, y: Array, delta: Array, beta: Array, edges: Array, outside: Array | None = None, keep: bool = False) -> list[Run]:
+    def runs(self, y: Array, inputs: Any, keep: bool = False) -> list[Run]:
+        (delta, beta, edges), outside = inputs[:3], inputs[3] if len(inputs) > 3 else None
         each, rows = self.regressions, self.regressions.rows(y, outside)
         columns = [each.columns(j, np.flatnonzero(chosen)) for j, chosen in enumerate(self.split(edges))]
         return [each.run(j, each.design(j, rows), columns[j], delta[j], beta[j], keep) for j in range(len(columns))]
@@ -100,11 +121,11 @@ class _Engine:
     def log_density(self, y: Array, *inputs: Any) -> Array:
         if not all(((value > 0) & (value <= 1)).all() for value in inputs[:2]):
             return np.full(y.shape, -np.inf)
-        return np.column_stack([np.where(np.isnan(run.y), 0.0, run.out[:, 0]) for run in self.runs(y, *inputs)])
+        return np.column_stack([np.where(np.isnan(run.y), 0.0, run.out[:, 0]) for run in self.runs(y, inputs)])
 
     def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
         states, variance = np.zeros((*y.shape, 1 + max(map(max, self.places)))), np.empty(y.shape)
-        for j, run in enumerate(self.runs(y, *inputs, keep=True)):
+        for j, run in enumerate(self.runs(y, inputs, keep=True)):
             states[:, j, self.places[j][run.columns]], variance[:, j] = run.backward(rng)
         return states, variance
 
@@ -112,8 +133,13 @@ class _Engine:
         """The rows that only supply lags are the data's own."""
         first, lags = np.nan_to_num(self.first_rows), len(self.first_rows)
         outside = inputs[3] if len(inputs) > 3 else np.zeros((shape[0], 0))
-        sets = [Models.of([run]) for run in self.runs(first, inputs[0], inputs[1], inputs[2], outside[:lags])]
-        return np.vstack([first, self.regressions.simulate(sets, self.regressions.rows(first, outside[:lags]), outside[lags:], rng)[0]])
+        sets = [Models.of([run]) for run in self.runs(first, (*inputs[:3], outside[:lags]))]
+        return np.vstack(
+            [
+                first,
+                self.regressions.simulate(sets, self.regressions.rows(first, outside[:lags]), outside[lags:], rng)[0],
+            ]
+        )
 
 
 class Multiregression(Filtered):
@@ -129,11 +155,17 @@ class Multiregression(Filtered):
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
         each, sets = self.engine.regressions, []
         outside = future_regressors(future, each.outside, horizon) if len(each.outside) else np.zeros((horizon, 0))
-        rows, (delta, beta, edges) = each.rows(self.data(), self.outside()), (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges"))
+        rows, (delta, beta, edges) = (
+            each.rows(self.data(), self.outside()),
+            (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges")),
+        )
         for j, chosen in enumerate(self.engine.split(edges)):
             distinct, which = np.unique(np.column_stack([delta[:, j], beta[:, j], chosen]), axis=0, return_inverse=True)
             design = each.design(j, rows)
-            runs = [each.run(j, design, each.columns(j, np.flatnonzero(row[2:])), *row[:2])._replace(X=None, out=None) for row in distinct]
+            runs = [
+                each.run(j, design, each.columns(j, np.flatnonzero(row[2:])), *row[:2])._replace(X=None, out=None)
+                for row in distinct
+            ]
             sets.append(Models.of(runs).take(which.ravel()))
         return {"y": self.by_series(each.simulate(sets, rows, outside, rng))}
 
@@ -152,7 +184,11 @@ class Multiregression(Filtered):
         return root @ root.swapaxes(1, 2)
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
-        return {"volatility given the parents": np.sqrt(np.atleast_3d(draws.of(self.model[f"{self.prefix}variance"]))[..., i])}
+        return {
+            "volatility given the parents": np.sqrt(
+                np.atleast_3d(draws.of(self.model[f"{self.prefix}variance"]))[..., i]
+            )
+        }
 
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
         table = pd.DataFrame(np.nan, self.series.rename("series"), self.series.rename("parent"))

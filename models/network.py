@@ -16,10 +16,15 @@ Parents = tuple[tuple[int, ...], ...]
 def as_parents(parents: Any, series: pd.Index) -> Parents:
     if not (parents is None or isinstance(parents, dict)):
         raise ValueError(f"parents must be a dict from each series to a list of its parents, not {parents!r}.")
-    lists = {child: list(some) if isinstance(some, list | tuple | set | pd.Index) else [some] for child, some in (parents or {}).items()}
+    lists = {
+        child: list(some) if isinstance(some, list | tuple | set | pd.Index) else [some]
+        for child, some in (parents or {}).items()
+    }
     for child, some in lists.items():
         if unknown := [name for name in (child, *some) if name not in series]:
-            raise ValueError(f"parents names {unknown[0]!r}, which is not one of the series: {', '.join(map(str, series[:30]))}.")
+            raise ValueError(
+                f"parents names {unknown[0]!r}, which is not one of the series: {', '.join(map(str, series[:30]))}."
+            )
         if len(set(some)) < len(some):
             raise ValueError(f"parents lists a parent of {child} twice.")
     try:
@@ -49,7 +54,10 @@ def as_discounts(argument: str, value: Any, series: pd.Index | None = None) -> A
 
 
 def early_mean_square(values: Array) -> float:
-    """Of the first 20 values that are neither zero nor missing. Default priors see no more, so updates equal a batch run."""
+    """Of the first 20 values that are neither zero nor missing.
+
+    Default priors see no more, so updates equal a batch run.
+    """
     early = values[np.nan_to_num(values) != 0][:20]
     return float(np.mean(early**2)) if early.size else 1.0
 

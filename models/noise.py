@@ -35,7 +35,12 @@ def change_variance(values: Array) -> Array:
 
 def default_share(kind: str, n: int) -> float:
     """A default prior's scale over `change_variance`: near the least that n points can tell from zero."""
-    return {"error": 0.02, "level": min(0.02, 2 / n), "faint level": min(0.02, 20 / n**2), "slope": min(0.002, 4 / n**2)}[kind]
+    return {
+        "error": 0.02,
+        "level": min(0.02, 2 / n),
+        "faint level": min(0.02, 20 / n**2),
+        "slope": min(0.002, 4 / n**2),
+    }[kind]
 
 
 def noise(

@@ -26,7 +26,9 @@ class Regressions:
     s0: Array
 
     @classmethod
-    def of(cls, table: Table, parents: Parents, lags: int, regressors: Table | None, m0: Any, C0: Any, n0: Any, s0: Any) -> "Regressions":
+    def of(
+        cls, table: Table, parents: Parents, lags: int, regressors: Table | None, m0: Any, C0: Any, n0: Any, s0: Any
+    ) -> "Regressions":
         """Each prior is None, one value for all, or a dict by series."""
         series, values, lags = table.series, table.values, as_count("lags", lags, 0)
         if len(values) <= lags:
@@ -48,17 +50,32 @@ class Regressions:
                 raise ValueError(f"n0 and s0 must be numbers above 0, but for {name} they are {n} and {s}.")
             priors.append((mean + 0 * own, as_covariance(f"C0 of {name}", chosen["C0"], own.size), n, s))
         means, covariances, n0, s0 = zip(*priors)
-        return cls(parents, lags, pd.Index([]) if regressors is None else regressors.series, means, covariances, np.array(n0), np.array(s0))
+        return cls(
+            parents,
+            lags,
+            pd.Index([]) if regressors is None else regressors.series,
+            means,
+            covariances,
+            np.array(n0),
+            np.array(s0),
+        )
 
     def sources(self, j: int) -> Array:
         """For each column: its lag, and its place in a row of the series, then 1, then the outside regressors."""
         m = len(self.parents)
         lagged = [(lag, j) for lag in range(1, self.lags + 1)]
-        return np.array([(0, m), *lagged, *((0, i) for i in (*self.parents[j], *range(m + 1, m + 1 + len(self.outside))))])
+        return np.array(
+            [(0, m), *lagged, *((0, i) for i in (*self.parents[j], *range(m + 1, m + 1 + len(self.outside))))]
+        )
 
     def labels(self, j: int, series: pd.Index) -> list[str]:
         lagged = [f"lag {lag}" for lag in range(1, self.lags + 1)]
-        return ["intercept", *lagged, *(f"parent {series[i]}" for i in self.parents[j]), *(f"regressor {name}" for name in self.outside)]
+        return [
+            "intercept",
+            *lagged,
+            *(f"parent {series[i]}" for i in self.parents[j]),
+            *(f"regressor {name}" for name in self.outside),
+        ]
 
     def rows(self, values: Array, outside: Array | None) -> Array:
         return np.column_stack([values, np.ones(len(values)), *(() if outside is None else (outside,))])
@@ -73,14 +90,25 @@ class Regressions:
     def columns(self, j: int, chosen: Any, lags: int | None = None) -> Array:
         """Those of a model with the parents at the positions `chosen` of `parents[j]`."""
         first, count = 1 + self.lags, len(self.parents[j])
-        return np.array([*range(1 + (self.lags if lags is None else lags)), *(first + i for i in chosen), *range(first + count, len(self.m0[j]))])
+        return np.array(
+            [
+                *range(1 + (self.lags if lags is None else lags)),
+                *(first + i for i in chosen),
+                *range(first + count, len(self.m0[j])),
+            ]
+        )
 
     def start(self, j: int, columns: Array) -> State:
         return discount.start(self.m0[j][columns], self.C0[j][np.ix_(columns, columns)], self.n0[j], self.s0[j])
 
-    def run(self, j: int, design: tuple[Array, Array], columns: Array, delta: float, beta: float, keep: bool = False) -> "Run":
+    def run(
+        self, j: int, design: tuple[Array, Array], columns: Array, delta: float, beta: float, keep: bool = False
+    ) -> "Run":
         y, X, state = design[0], np.ascontiguousarray(design[1][:, columns]), self.start(j, columns)
-        means, covariances = np.empty((len(y) * keep, len(columns))), np.empty((len(y) * keep, len(columns), len(columns)))
+        means, covariances = (
+            np.empty((len(y) * keep, len(columns))),
+            np.empty((len(y) * keep, len(columns), len(columns))),
+        )
         out = discount.run(state, y, X, float(delta), float(beta), means, covariances)
         return Run(state, columns, float(delta), float(beta), y, X, out, means, covariances)
 
@@ -88,7 +116,11 @@ class Regressions:
         """(draw, step, series) after `rows`. Each set holds one model for each draw."""
         m, horizon = len(sets), len(outside)
         # Lags reach back to the last row that has them all, and the gaps since then are drawn too.
-        whole = [t for t in range(max(self.lags, len(rows) - 1000), len(rows) + 1) if not np.isnan(rows[t - self.lags : t]).any()]
+        whole = [
+            t
+            for t in range(max(self.lags, len(rows) - 1000), len(rows) + 1)
+            if not np.isnan(rows[t - self.lags : t]).any()
+        ]
         if not whole:
             raise ValueError("A forecast needs a recent stretch in which every series has all its lags.")
         ahead = np.vstack([rows[whole[-1] - self.lags :], self.rows(np.full((horizon, m), np.nan), outside)])
@@ -98,7 +130,9 @@ class Regressions:
             discount.simulate(each.states, self.sources(j)[each.columns], each.sizes, each.discounts, paths, j, rng)
         return paths[:, -horizon:, :m]
 
-    def moments(self, sets: list["Models"], weights: list[Array], rows: Array, outside: Array) -> tuple[Array, Array, Array]:
+    def moments(
+        self, sets: list["Models"], weights: list[Array], rows: Array, outside: Array
+    ) -> tuple[Array, Array, Array]:
         """The next row's mean, covariance and precision (Zhao, sections 2.3.3 and 4.3.2)."""
         m = len(sets)
         row = np.vstack([rows[len(rows) - self.lags :], self.rows(np.zeros((1, m)), outside)])
@@ -110,11 +144,13 @@ class Regressions:
                 raise ValueError("A series lacks its last values, so the moments have no closed form. Use forecast().")
             is_parent = (lag == 0) & (place < m)
             pick[is_parent, place[is_parent]] = 1.0
-            second, (a, C, _, _, scalars) = pick @ Q @ pick.T, each.states
+            second, (a, *_, scalars) = pick @ Q @ pick.T, each.states
             spread, xs = second[each.columns[:, :, None], each.columns[:, None, :]], x[each.columns]
             r, d = each.discounts[:, 1] * scalars[:, N], each.discounts[:, 1] * scalars[:, D]
             if (r[w > 1e-9] <= 2).any():
-                raise ValueError("A forecast has 2 degrees of freedom or fewer, so no variance. Raise beta, or use forecast().")
+                raise ValueError(
+                    "A forecast has 2 degrees of freedom or fewer, so no variance. Raise beta, or use forecast()."
+                )
             own = d / (r - 2) * (1 + np.einsum("nab,nab->n", each.evolved(), spread + xs[:, :, None] * xs[:, None, :]))
             f = (a * xs).sum(axis=1)
             row[-1, j], slopes[j] = w @ f, np.bincount(each.columns.ravel(), (w[:, None] * a).ravel(), len(lag)) @ pick
@@ -149,7 +185,9 @@ class Run(NamedTuple):
     def backward(self, rng: np.random.Generator | None) -> tuple[Array, Array]:
         """A draw of the states and variances, or with no `rng` their smoothed estimates."""
         history = (self.y, self.X, self.state.least, self.means, self.covariances, self.out)
-        return discount.backward(*history, self.delta, self.beta, float(rng is not None), rng or np.random.default_rng(0))
+        return discount.backward(
+            *history, self.delta, self.beta, float(rng is not None), rng or np.random.default_rng(0)
+        )
 
 
 class Models(NamedTuple):
@@ -165,11 +203,17 @@ class Models(NamedTuple):
         """From objects with a `state`, `columns`, `delta` and `beta`."""
         count, sizes = len(runs), np.array([len(run.columns) for run in runs])
         p = sizes.max()
-        states = State(np.zeros((count, p)), np.zeros((count, p, p)), np.zeros((count, p)), np.zeros((count, p)), np.zeros((count, 4)))
+        states = State(
+            np.zeros((count, p)),
+            np.zeros((count, p, p)),
+            np.zeros((count, p)),
+            np.zeros((count, p)),
+            np.zeros((count, 4)),
+        )
         columns = np.zeros((count, p), np.int64)
         for i, run in enumerate(runs):
             for target, value in zip((*states, columns), (*run.state, run.columns)):
-                target[(i, *map(slice, value.shape))] = value
+                target[i][tuple(slice(size) for size in value.shape)] = value
         return cls(states, columns, sizes, np.array([(run.delta, run.beta) for run in runs]))
 
     def take(self, rows: Array) -> "Models":

@@ -180,14 +180,18 @@ class States:
             values[:, 0, list(columns)] = future_regressors(future, pd.Index(labels), horizon)
             return values[None]
         if future.get(key) is None:
-            raise ValueError(f"{key} varies with time, so a forecast needs its future values: pass {key}= with shape {wanted}.")
+            raise ValueError(
+                f"{key} varies with time, so a forecast needs its future values: pass {key}= with shape {wanted}."
+            )
         values = as_numbers(key, future[key])
         if values.shape not in (wanted, (horizon, wanted[2]) if wanted[1] == 1 else wanted):
             raise ValueError(f"{key} has shape {values.shape}, but {horizon} steps need shape {wanted}.")
         future["used"] = {*future.get("used", ()), key}
         return values.reshape(1, *wanted)
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> tuple[Array, Forecast]:
+    def forecast(
+        self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]
+    ) -> tuple[Array, Forecast]:
         """The signal `F x`, (draw, time, series), and the named paths."""
         F, G = (self._future(draws, key, horizon, future) for key in "FG")
         now = as_rows(draws.last(self.variable))
@@ -205,7 +209,13 @@ class States:
         if self.F.ndim == 3 or self.G.ndim == 3:
             raise ValueError("The particle filter needs an F and a G that do not vary with time. Use dz.kalman_filter.")
         W = draws.of(self.W)
-        return {"F": draws.of(self.F), "G": draws.of(self.G), "W": W, "x": as_rows(draws.last(self.variable)), "C": 0 * W}
+        return {
+            "F": draws.of(self.F),
+            "G": draws.of(self.G),
+            "W": W,
+            "x": as_rows(draws.last(self.variable)),
+            "C": 0 * W,
+        }
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         part, curves = self.part, {}

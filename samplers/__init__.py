@@ -2,7 +2,14 @@
 
 from . import assign as _assign  # noqa: F401
 from .classic import (
-    ApproximateMixtureStep, ApproximateSimpsonStep, CorrectedMixtureStep, InnovationStep, RandomScanStep, SimpsonStep, SingleSiteStep, StridedStep,
+    ApproximateMixtureStep,
+    ApproximateSimpsonStep,
+    CorrectedMixtureStep,
+    InnovationStep,
+    RandomScanStep,
+    SimpsonStep,
+    SingleSiteStep,
+    StridedStep,
 )
 from .combined import CombinedStep
 from .cscdlm import CSCDLMStep
@@ -14,6 +21,20 @@ from .nuts import NonCentredNUTS
 from .volatility import VolatilityStep
 
 __all__ = [
-    "ApproximateMixtureStep", "ApproximateSimpsonStep", "CSCDLMStep", "CombinedStep", "CorrectedMixtureStep", "FactorStep", "GibbsStep", "InnovationStep", "LinearStep", "MDMStep", "NonCentredNUTS",
-    "RandomScanStep", "SimpsonStep", "SingleSiteStep", "StridedStep", "VolatilityStep",
+    "ApproximateMixtureStep",
+    "ApproximateSimpsonStep",
+    "CSCDLMStep",
+    "CombinedStep",
+    "CorrectedMixtureStep",
+    "FactorStep",
+    "GibbsStep",
+    "InnovationStep",
+    "LinearStep",
+    "MDMStep",
+    "NonCentredNUTS",
+    "RandomScanStep",
+    "SimpsonStep",
+    "SingleSiteStep",
+    "StridedStep",
+    "VolatilityStep",
 ]

@@ -76,7 +76,10 @@ def steps_by_method(model: pm.Model, method: str, point: Point, **options: Any) 
 
 
 class AutoStep(BlockedStep):
-    """What `pm.sample()` picks for a builder's variables. It stands for the real steps, and NUTS for what they leave."""
+    """What `pm.sample()` picks for a builder's variables.
+
+    It stands for the real steps, and NUTS for what they leave.
+    """
 
     name = "dynzoo"
 

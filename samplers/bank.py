@@ -36,7 +36,10 @@ def make_tiles(each: Regressions, grid: Grid, j: int, sets: Iterable[tuple[int, 
         groups[len(chosen)].append(chosen)
     for size, group in groups.items():
         prior = max(xlogy(size, grid.rho) + xlog1py(count - size, -grid.rho), LOWEST)
-        parents, which = np.array(group, np.int64).repeat(len(grid.deltas), axis=0).T, np.tile(np.arange(len(grid.deltas)), len(group))
+        parents, which = (
+            np.array(group, np.int64).repeat(len(grid.deltas), axis=0).T,
+            np.tile(np.arange(len(grid.deltas)), len(group)),
+        )
         for k, lags in enumerate(grid.lags):
             columns = each.columns(j, range(size), lags)[:, None].repeat(which.size, axis=1)
             columns[1 + lags : 1 + lags + size] = 1 + each.lags + parents
@@ -45,7 +48,16 @@ def make_tiles(each: Regressions, grid: Grid, j: int, sets: Iterable[tuple[int, 
                 at, lanes = columns[:, start : start + LANES].copy(), slice(start, start + LANES)
                 d = np.full((len(grid.betas), at.shape[1]), each.n0[j] * each.s0[j])
                 states = each.m0[j][at], each.C0[j][at[:, None], at[None, :]] / each.s0[j]
-                tiles.append(Tile(at, tags[:, lanes].copy(), grid.deltas[which[lanes]], *states, d, np.full((len(grid.alphas), *d.shape), prior)))
+                tiles.append(
+                    Tile(
+                        at,
+                        tags[:, lanes].copy(),
+                        grid.deltas[which[lanes]],
+                        *states,
+                        d,
+                        np.full((len(grid.alphas), *d.shape), prior),
+                    )
+                )
     return tiles
 
 
@@ -70,7 +82,7 @@ def run_tiles(tiles: list[Tile], rows: Rows, sums: int) -> tuple[list[Tile], Arr
     before, after = np.zeros((*shape, 2)), np.zeros((*shape, 2 + sums))
     before[..., 0] = after[..., 0] = LOWEST
     # Copies, because a task may be run twice, and its arrays may have come read-only from another process.
-    tiles, rows = [Tile(*map(np.array, tile)) for tile in tiles], Rows(*map(np.array, rows[:-1]), rows.floor)
+    tiles, rows = [Tile(*map(np.array, tile)) for tile in tiles], Rows._make([*map(np.array, rows[:-1]), rows.floor])
     for tile in tiles:
         bank.advance(tile, rows, before, after)
     return tiles, before, after

@@ -9,7 +9,9 @@ from ..kernels.proposals import JUMPS, JUMPS_ACCEPTED, Blocks
 from .parameters import Parameters
 
 
-def make_blocks(parameters: Parameters, reads: list[Array], scales: Array, only: list[int] | None = None, largest: int = 8) -> Blocks:
+def make_blocks(
+    parameters: Parameters, reads: list[Array], scales: Array, only: list[int] | None = None, largest: int = 8
+) -> Blocks:
     """`reads[k]` holds the registers that path k reads. `only` holds the positions of the entries to take."""
     groups = defaultdict(list)
     for i in range(parameters.entries.size) if only is None else only:
@@ -28,7 +30,10 @@ def make_blocks(parameters: Parameters, reads: list[Array], scales: Array, only:
         programs.append(program)
         terms.append(parameters.terms[marked[parameters.terms]])
         governed.append(np.array(paths, np.int64))
-        entries[b, : len(chunk)], root[b, : len(chunk), : len(chunk)] = parameters.entries[chunk], np.diag(scales[chunk])
+        entries[b, : len(chunk)], root[b, : len(chunk), : len(chunk)] = (
+            parameters.entries[chunk],
+            np.diag(scales[chunk]),
+        )
     return Blocks(
         registers=parameters.registers,
         program=np.concatenate(programs),

@@ -35,7 +35,9 @@ class SingleSiteStep(VolatilityStep):
         self.log_squares = np.log(squares + classic.OFFSET * typical + 1e-300)
 
     def sweep(self) -> tuple[float, float]:
-        return classic.sweep(self.paths, self.blocks, self.log_squares, self.scheme, self.size, self.exact, self.rng), 1.0
+        return classic.sweep(
+            self.paths, self.blocks, self.log_squares, self.scheme, self.size, self.exact, self.rng
+        ), 1.0
 
     def adapt(self, last: bool) -> None:
         """As published, these methods tune nothing."""

@@ -73,7 +73,9 @@ def _source(variable: Tensor, free: list[Tensor]) -> tuple[Tensor, bool]:
     while variable not in free and variable.owner is not None:
         op, inputs = variable.owner.op, variable.owner.inputs
         kind = type(getattr(op, "scalar_op", op)).__name__
-        one_over = kind == "TrueDiv" and set(free).isdisjoint(ancestors(inputs[:1])) and (current_value(inputs[0]) == 1).all()
+        one_over = (
+            kind == "TrueDiv" and set(free).isdisjoint(ancestors(inputs[:1])) and (current_value(inputs[0]) == 1).all()
+        )
         if kind not in ("Identity", "ViewOp", "Reciprocal") and not one_over:
             break
         variable, reciprocal = inputs[-1], reciprocal ^ (kind not in ("Identity", "ViewOp"))
@@ -102,9 +104,13 @@ def conjugates(part: Linear) -> list[Conjugate]:
             variable, reciprocal = _source(named, free)
             prior = _prior(variable, reciprocal, free)
             if prior is None or getattr(model.rvs_to_transforms[variable], "name", "") not in ("log", "logcholesky"):
-                raise NotConjugateError(f"{name} has no inverse-gamma, 1 / gamma or inverse-Wishart prior with fixed parameters")
+                raise NotConjugateError(
+                    f"{name} has no inverse-gamma, 1 / gamma or inverse-Wishart prior with fixed parameters"
+                )
             shape = (len(rows),) * variable.ndim
-            found.append(Conjugate(named.name, matrix, rows, variable, reciprocal, prior[0], np.broadcast_to(prior[1], shape)))
+            found.append(
+                Conjugate(named.name, matrix, rows, variable, reciprocal, prior[0], np.broadcast_to(prior[1], shape))
+            )
     variables = [block.variable for block in found]
     F, G, _, _, m0, C0 = part.system()
     if len(set(variables)) < len(variables) or not set(free).isdisjoint(ancestors([F, G, m0, C0])):

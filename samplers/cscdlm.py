@@ -68,9 +68,14 @@ class CSCDLMStep(ZooStep):
     def _move(self, x: Array, density: float) -> tuple[Array, float, bool]:
         rng, z, size = self.rng, np.linalg.solve(self.root, x - self.centre), x.size
         reach = min(self.reach, 1.0) * (1.0 if rng.random() < 0.85 else rng.random())
-        new = np.sqrt(1 - reach**2) * z + reach * np.sqrt((DEGREES + z @ z) / rng.chisquare(DEGREES + size)) * rng.standard_normal(size)
+        new = np.sqrt(1 - reach**2) * z + reach * np.sqrt(
+            (DEGREES + z @ z) / rng.chisquare(DEGREES + size)
+        ) * rng.standard_normal(size)
         proposed = self._density(there := self.centre + self.root @ new)
-        accepted = proposed - density + (DEGREES + size) / 2 * np.log((DEGREES + new @ new) / (DEGREES + z @ z)) > -rng.standard_exponential()
+        accepted = (
+            proposed - density + (DEGREES + size) / 2 * np.log((DEGREES + new @ new) / (DEGREES + z @ z))
+            > -rng.standard_exponential()
+        )
         self.reach = min(self.reach * np.exp(self.rate / 3 * (accepted - 0.27)), 1.2)
         return (there, proposed, True) if accepted else (x, density, False)
 

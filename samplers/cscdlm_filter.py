@@ -33,12 +33,17 @@ class CSCDLMFilter:
         self._density, self._forecasts = self._run(self._state, self._table, self._H, self._F)[:2]
 
     def __repr__(self) -> str:
-        return f"CSCDLMFilter({len(self._density)} times, {len(self._V)} series, log likelihood {self.log_likelihood:.6g})"
+        return (
+            f"CSCDLMFilter({len(self._density)} times, {len(self._V)} series, log likelihood {self.log_likelihood:.6g})"
+        )
 
     def _run(self, state: State, table: Table, H: Array, F: Array, keep: bool = False) -> Any:
         run = self._coupling.run(state, self._settings, table.values, H, F, keep)
         if not np.isfinite(run.log_density).all():
-            raise ValueError(f"The filter lost its accuracy at {show(table.time[np.argmin(np.isfinite(run.log_density))])}. Lower C0, or raise V.")
+            raise ValueError(
+                f"The filter lost its accuracy at {show(table.time[np.argmin(np.isfinite(run.log_density))])}. "
+                "Lower C0, or raise V."
+            )
         return run
 
     def _history(self) -> State:
@@ -46,12 +51,21 @@ class CSCDLMFilter:
 
     def _dataset(self, common: Array, own: Array, *covariances: Array) -> xr.Dataset:
         each, lead = self._coupling, ("draw", "time")[3 - common.ndim :]
-        result = xr.Dataset({"common_states": ((*lead, "state"), common), "own_states": ((*lead, "series", "own_state"), own)})
+        result = xr.Dataset(
+            {"common_states": ((*lead, "state"), common), "own_states": ((*lead, "series", "own_state"), own)}
+        )
         if covariances:
             result["common_covariance"] = ("time", "state", "other_state"), covariances[0]
             result["own_covariance"] = ("time", "series", "own_state", "other_own_state"), covariances[1]
-        labels = {"time": self._table.time, "series": self._table.series, "state": each.common_labels, "own_state": each.own_labels}
-        return result.assign_coords({dim: labels[dim.removeprefix("other_")].rename(dim) for dim in map(str, result.dims) if dim != "draw"})
+        labels = {
+            "time": self._table.time,
+            "series": self._table.series,
+            "state": each.common_labels,
+            "own_state": each.own_labels,
+        }
+        return result.assign_coords(
+            {dim: labels[dim.removeprefix("other_")].rename(dim) for dim in map(str, result.dims) if dim != "draw"}
+        )
 
     @property
     def log_density(self) -> pd.Series:
@@ -70,7 +84,9 @@ class CSCDLMFilter:
     def filtered(self) -> xr.Dataset:
         """The means and covariances of `common_states` and `own_states` given the data so far, and `V`."""
         h = self._history()
-        return self._dataset(h.m, h.a, h.C, h.U + h.B @ h.C[:, None] @ h.B.swapaxes(2, 3)).assign(V=(("time", "series"), h.v))
+        return self._dataset(h.m, h.a, h.C, h.U + h.B @ h.C[:, None] @ h.B.swapaxes(2, 3)).assign(
+            V=(("time", "series"), h.v)
+        )
 
     def smoothed(self) -> xr.Dataset:
         """The same means and covariances, given all the data."""
@@ -79,7 +95,11 @@ class CSCDLMFilter:
     def sample(self, draws: int = 1, random_seed: Any = None) -> xr.Dataset:
         """Whole paths of the states, given all the data."""
         rng, history = np.random.default_rng(random_seed), self._history()
-        return self._dataset(*map(np.array, zip(*(coupled.sample(history, self._settings, rng) for _ in range(as_count("draws", draws))))))
+        return self._dataset(
+            *map(
+                np.array, zip(*(coupled.sample(history, self._settings, rng) for _ in range(as_count("draws", draws))))
+            )
+        )
 
     def update(self, rows: Any, common: Any = None, own: Any = None) -> "CSCDLMFilter":
         """Take in later `rows` with their designs, and return this filter."""
@@ -87,14 +107,20 @@ class CSCDLMFilter:
         future_designs(each, common, own, len(new.time), new.series)
         H, F = checked_designs(new, common, own, (each.common_labels, each.regressors))[:2]
         more = (*self._run(state, new, H, F)[:2], H, F)
-        self._density, self._forecasts, self._H, self._F = map(np.concatenate, zip((self._density, self._forecasts, self._H, self._F), more))
+        self._density, self._forecasts, self._H, self._F = map(
+            np.concatenate, zip((self._density, self._forecasts, self._H, self._F), more)
+        )
         self._table, self._state = self._table.followed_by(new), state
         return self
 
-    def forecast(self, horizon: int = 1, common: Any = None, own: Any = None, draws: int = 4000, *, random_seed: Any = None) -> xr.Dataset:
+    def forecast(
+        self, horizon: int = 1, common: Any = None, own: Any = None, draws: int = 4000, *, random_seed: Any = None
+    ) -> xr.Dataset:
         """Monte Carlo draws of the next rows, as `dz.forecast` gives them, from those rows' designs."""
         H, F = future_designs(self._coupling, common, own, as_count("horizon", horizon), self._table.series)
-        y = self._coupling.draw(self._state, self._settings, H, F, as_count("draws", draws), np.random.default_rng(random_seed))
+        y = self._coupling.draw(
+            self._state, self._settings, H, F, as_count("draws", draws), np.random.default_rng(random_seed)
+        )
         return labelled_draws(self._table, y)
 
     def moments(self, common: Any = None, own: Any = None) -> Moments:
@@ -104,7 +130,10 @@ class CSCDLMFilter:
         return self.approximate_moments(common, own)
 
     def approximate_moments(self, common: Any = None, own: Any = None) -> Moments:
-        """The same with parents. The products of a coefficient's and a parent's errors are taken as independent noise."""
+        """The same with parents.
+
+        The products of a coefficient's and a parent's errors are taken as independent noise.
+        """
         H, F = future_designs(self._coupling, common, own, 1, self._table.series)
         as_numbers("common", H), as_numbers("own", F)
         return labelled_moments(self._table.series, *self._coupling.moments(self._state, self._settings, H[0], F[0]))
@@ -135,9 +164,22 @@ def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
 
 
 def cscdlm_filter(
-    y: Any, common: Any, own: Any = None, parents: Any = None, *, V: Any = None, delta: Any = None, own_delta: Any = None,
-    W: Any = None, own_W: Any = None, approximate_beta: float | None = None, parents_form: str = "data",
-    m0: Any = 0.0, C0: Any = None, own_m0: Any = 0.0, own_C0: Any = None,
+    y: Any,
+    common: Any,
+    own: Any = None,
+    parents: Any = None,
+    *,
+    V: Any = None,
+    delta: Any = None,
+    own_delta: Any = None,
+    W: Any = None,
+    own_W: Any = None,
+    approximate_beta: float | None = None,
+    parents_form: str = "data",
+    m0: Any = 0.0,
+    C0: Any = None,
+    own_m0: Any = 0.0,
+    own_C0: Any = None,
 ) -> CSCDLMFilter:
     """Filter many series that share one state, at a cost linear in their number. All states are random walks.
 
@@ -165,16 +207,27 @@ def cscdlm_filter(
     table = as_table(y)
     designs, series = checked_designs(table, common, own), table.series
     coupling, evolution = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0), dict[str, Any]()
-    for prefix, discount, explicit, labels in (("", delta, W, coupling.common_labels), ("own_", own_delta, own_W, coupling.own_labels)):
+    for prefix, discount, explicit, labels in (
+        ("", delta, W, coupling.common_labels),
+        ("own_", own_delta, own_W, coupling.own_labels),
+    ):
         if discount is not None and explicit is not None:
             raise ValueError(f"Give either {prefix}delta or {prefix}W, not both.")
         discount = (0.99 if explicit is None else 1.0) if discount is None else discount
-        evolution[f"{prefix}delta"] = as_discounts(f"{prefix}delta", discount, series) if prefix else float(as_discounts("delta", discount, pd.Index(["delta"]))[0])
-        evolution[f"{prefix}W"] = 0.0 if explicit is None else as_covariance(f"{prefix}W", explicit, len(labels), singular=True)
+        evolution[f"{prefix}delta"] = (
+            as_discounts(f"{prefix}delta", discount, series)
+            if prefix
+            else float(as_discounts("delta", discount, pd.Index(["delta"]))[0])
+        )
+        evolution[f"{prefix}W"] = (
+            0.0 if explicit is None else as_covariance(f"{prefix}W", explicit, len(labels), singular=True)
+        )
     if V is None and approximate_beta is None:
         raise ValueError("Give the variances as V=, or learn them approximately with approximate_beta=, such as 0.98.")
     V = as_numbers("V", [early_variance(column) for column in table.values.T] if V is None else V, series)
     if V.shape not in ((), (len(series),)) or not (V > 0).all():
         raise ValueError(f"V must be above 0, and one number or {len(series)} of them, but it is {V}.")
-    evolution["beta"] = 0.0 if approximate_beta is None else float(as_discounts("approximate_beta", approximate_beta)[0])
+    evolution["beta"] = (
+        0.0 if approximate_beta is None else float(as_discounts("approximate_beta", approximate_beta)[0])
+    )
     return CSCDLMFilter(table, *designs[:2], coupling, V + np.zeros(len(series)), evolution)

@@ -23,7 +23,11 @@ def _filter(values: Array, S: Array, n: float, delta: float) -> tuple[list[Array
             r, k, block = delta * n, seen.sum(), S[np.ix_(seen, seen)]
             slope = np.linalg.solve(block, np.column_stack([row[seen], S[seen]]))
             squares = row[seen] @ slope[:, 0]
-            density = gammaln((r + k) / 2) - gammaln(r / 2) - (k * np.log(r * np.pi) + np.linalg.slogdet(block)[1] + (r + k) * np.log1p(squares / r)) / 2
+            density = (
+                gammaln((r + k) / 2)
+                - gammaln(r / 2)
+                - (k * np.log(r * np.pi) + np.linalg.slogdet(block)[1] + (r + k) * np.log1p(squares / r)) / 2
+            )
             whole = row[seen] @ slope[:, 1:] if k < len(row) else row
             product = np.outer(whole, whole) + (S - S[:, seen] @ slope[:, 1:] if k < len(row) else 0.0)
             S, n = (r * S + (product + product.T) / 2) / (r + 1), r + 1
@@ -68,19 +72,27 @@ class VarianceDiscounting:
     def discount_likelihood(self, deltas: Any) -> pd.Series:
         """The log likelihood of each of these discounts."""
         grid = pd.Index(as_discounts("deltas", deltas), name="delta")
-        return pd.Series([sum(_filter(self._table.values, self._S0, self._n0, delta)[2]) for delta in grid], grid, name="log_likelihood")
+        return pd.Series(
+            [sum(_filter(self._table.values, self._S0, self._n0, delta)[2]) for delta in grid],
+            grid,
+            name="log_likelihood",
+        )
 
     def cholesky(self, smoothed: bool = True) -> xr.Dataset:
         """Each matrix as a factor model without noise: unit-diagonal `loadings`, and each factor's `volatility`."""
         roots = np.linalg.cholesky((self.smoothed_covariances if smoothed else self.filtered_covariances).values)
         scale = np.diagonal(roots, axis1=1, axis2=2)
-        loadings = labelled_matrices(self._table, roots / scale[:, None], ("series", "factor")).assign_coords(factor=1 + np.arange(len(self._S0)))
+        loadings = labelled_matrices(self._table, roots / scale[:, None], ("series", "factor")).assign_coords(
+            factor=1 + np.arange(len(self._S0))
+        )
         return xr.Dataset({"loadings": loadings, "volatility": (("time", "factor"), scale.copy())})
 
     def update(self, rows: Any) -> "VarianceDiscounting":
         """Take in later `rows`, and return this filter."""
         new = next_rows(self._table, rows)
-        for old, more in zip((self._S, self._n, self._densities), _filter(new.values, self._S[-1], self._n[-1], self.delta)):
+        for old, more in zip(
+            (self._S, self._n, self._densities), _filter(new.values, self._S[-1], self._n[-1], self.delta)
+        ):
             old.extend(more)  # type: ignore[attr-defined]
         self._table = self._table.followed_by(new)
         return self
@@ -94,12 +106,17 @@ class VarianceDiscounting:
     def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Any = None) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
         rng, n = np.random.default_rng(random_seed), self._n[-1]
-        y = rng.standard_normal((as_count("draws", draws), as_count("horizon", horizon), len(self._S0))) @ np.linalg.cholesky(self._S[-1]).T
+        y = (
+            rng.standard_normal((as_count("draws", draws), as_count("horizon", horizon), len(self._S0)))
+            @ np.linalg.cholesky(self._S[-1]).T
+        )
         weights = np.ones(1)  # Of the present S, then of each step's outer product, in a draw's own S.
         for step in range(horizon):
             r = self.delta * n
             earlier = np.sqrt(weights[1:]) * rng.standard_normal((draws, step))
-            y[:, step] = (np.sqrt(weights[0]) * y[:, step] + np.einsum("nk,nki->ni", earlier, y[:, :step])) * np.sqrt(r / rng.chisquare(r, (draws, 1)))
+            y[:, step] = (np.sqrt(weights[0]) * y[:, step] + np.einsum("nk,nki->ni", earlier, y[:, :step])) * np.sqrt(
+                r / rng.chisquare(r, (draws, 1))
+            )
             weights, n = np.append(r * weights, 1.0) / (r + 1), r + 1
         return labelled_draws(self._table, y)
 
@@ -115,8 +132,12 @@ def variance_discounting(y: Any, delta: float = 0.96, *, S0: Any = None, n0: flo
     check_memory(8 * table.values.size * m, f"The covariances of {m:,} series on {len(table.time):,} days")
     if not n0 > 0 or np.ndim(delta):
         raise ValueError(f"n0 must be above 0 and delta one number, not {n0} and {delta}.")
-    start = as_covariance("S0", [early_mean_square(column) for column in table.values.T] if S0 is None else S0, m, labels=table.series)
+    start = as_covariance(
+        "S0", [early_mean_square(column) for column in table.values.T] if S0 is None else S0, m, labels=table.series
+    )
     try:
         return VarianceDiscounting(table, start, float(n0), float(as_discounts("delta", delta)[0]))
     except np.linalg.LinAlgError:
-        raise ValueError("The covariance became singular: some series are constant or collinear, or delta is too low for so many.") from None
+        raise ValueError(
+            "The covariance became singular: some series are constant or collinear, or delta is too low for so many."
+        ) from None

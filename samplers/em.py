@@ -59,7 +59,10 @@ def em(model: pm.Model, *, iterations: int = 20_000, tolerance: float = 1e-8, na
             break
         # By Fisher's identity, the errors' expected squares follow from the likelihood's slope.
         slopes = score(system, taped.filtered, False)
-        squares = {key: len(y) * X + 2 * X @ dX @ X for key, X, dX in (("V", system.V[0], slopes.V[0]), ("W", system.W[0], slopes.W[0]))}
+        squares = {
+            key: len(y) * X + 2 * X @ dX @ X
+            for key, X, dX in (("V", system.V[0], slopes.V[0]), ("W", system.W[0], slopes.W[0]))
+        }
         squares = {key: (value + value.T) / 2 for key, value in squares.items()}
         values = [block.mode(squares[block.matrix], len(y)) for block in blocks]
     if not converged:

@@ -40,14 +40,23 @@ class FactorStep(ZooStep):
         (n, m), (*_, nu, rho, loadings, mean, U) = part.data().shape, outputs[:OWN_OUTPUTS]
         k = loadings.shape[1]
         groups = [(outputs[:3], m), (outputs[3:6], k)][: 1 + (k > 0)]
-        at = np.vstack([np.column_stack([np.broadcast_to(x, size) for x in (*three, nu, rho)]) for three, size in groups])
+        at = np.vstack(
+            [np.column_stack([np.broadcast_to(x, size) for x in (*three, nu, rho)]) for three, size in groups]
+        )
         self.paths, self.sweeps = make_paths([PathPlan(NOISY, n, row) for row in at]), 1
         self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, None)))]
         loadings = np.column_stack([loadings, np.broadcast_to(mean, m)])
         self.moves, alone = self._plan(at[:, :3], loadings, U)
         work = np.zeros((panels.CROSS + k, n))
         level = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1)
-        arrays = (np.zeros((m, n)), np.ones((k + 1, n)), np.zeros((k, k, n)), np.ones((k + 1, n)), work, np.full(k, 0.05))
+        arrays = (
+            np.zeros((m, n)),
+            np.ones((k + 1, n)),
+            np.zeros((k, k, n)),
+            np.ones((k + 1, n)),
+            work,
+            np.full(k, 0.05),
+        )
         self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
         self.alone = alone
 
@@ -75,8 +84,15 @@ class FactorStep(ZooStep):
             read = np.concatenate([at.ravel(), loadings.ravel(), U.ravel()])
             if list(read[marked[read]]) == [entry]:
                 alone.append(entry)
-        reads = {"own": list(at), "shared": list(at), "rows": [np.append(row, mu) for row, mu in zip(loadings, at[:, 0])]}
-        blocks = {key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8) for key, only in kinds.items()}
+        reads = {
+            "own": list(at),
+            "shared": list(at),
+            "rows": [np.append(row, mu) for row, mu in zip(loadings, at[:, 0])],
+        }
+        blocks = {
+            key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8)
+            for key, only in kinds.items()
+        }
         return Moves(parameters.program, parameters.terms, **blocks), alone
 
     def read_data(self) -> None:

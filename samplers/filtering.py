@@ -31,12 +31,15 @@ class KalmanFilter:
     _states: pd.Index
 
     def __repr__(self) -> str:
-        return f"KalmanFilter({len(self._table.time)} times, {len(self._states)} states, log likelihood {self.log_likelihood:.6g})"
+        return (
+            f"KalmanFilter({len(self._table.time)} times, {len(self._states)} states, "
+            f"log likelihood {self.log_likelihood:.6g})"
+        )
 
     def __post_init__(self) -> None:
         table = self._table
         check_system(table.values, self._system)
-        self._filtered = kalman.workspace(*table.values.shape, len(self._states))
+        self._filtered = kalman.workspace(table.values, len(self._states))
         if not np.isfinite(kalman.forward(table.values, self._system, self._filtered)):
             row = show(table.time[int(np.argmin(np.isfinite(self._filtered.log_density)))])
             raise ValueError(f"The forecast of row {row} has a singular or infinite covariance. Check V, W and G.")
@@ -106,8 +109,12 @@ class KalmanFilter:
         system, last, n = self._system, self._filtered, len(table.time)
         for name, given, old in (("F", F, system.F), ("G", G, system.G)):
             if given is None and len(old) > 1:
-                raise ValueError(f"{name} varies with time, so pass its new values: {name}= with shape {(n, *old.shape[1:])}.")
-        F, G = design_matrices(system.F[0] if F is None else F, system.G[0] if G is None else G, table.time, table.series)
+                raise ValueError(
+                    f"{name} varies with time, so pass its new values: {name}= with shape {(n, *old.shape[1:])}."
+                )
+        F, G = design_matrices(
+            system.F[0] if F is None else F, system.G[0] if G is None else G, table.time, table.series
+        )
         if G.shape[-1] != len(self._states):
             raise ValueError(f"F has shape {F.shape}, but the filter has {len(self._states)} states.")
         start = {"m0": last.m[-1].copy(), "C0": last.C[last.slot[-1]].copy()}
@@ -118,7 +125,9 @@ class KalmanFilter:
         new = self._continued(next_rows(self._table, rows), F, G)
         pair = (self, new)
         matrices = {
-            key: np.concatenate([np.broadcast_to(getattr(k._system, key), (len(k._table.time), *old.shape[1:])) for k in pair])
+            key: np.concatenate(
+                [np.broadcast_to(getattr(k._system, key), (len(k._table.time), *old.shape[1:])) for k in pair]
+            )
             for key, old, given in (("F", self._system.F, F), ("G", self._system.G, G))
             if given is not None
         }
@@ -144,7 +153,15 @@ class KalmanFilter:
 
 
 def kalman_filter(
-    y: Any, idata: Any = None, *, F: Any = None, G: Any = None, V: Any = None, W: Any = None, m0: Any = None, C0: Any = None
+    y: Any,
+    idata: Any = None,
+    *,
+    F: Any = None,
+    G: Any = None,
+    V: Any = None,
+    W: Any = None,
+    m0: Any = None,
+    C0: Any = None,
 ) -> KalmanFilter:
     """Filter `y` under known matrices, which take the forms that `dz.dlm` takes. V and W may be singular.
 
@@ -166,8 +183,10 @@ def kalman_filter(
     if m0.shape not in ((), (p,)):
         raise ValueError(f"m0 has shape {m0.shape}, but F has shape {F.shape}, so m0 must be a number or {(p,)}.")
     V = as_covariance("V", V, len(table.series), singular=True, labels=table.series)
-    W, C0 = (as_covariance(k, x, p, singular=True, labels=states) for k, x in (("W", W), ("C0", 1e7 if C0 is None else C0)))
-    return KalmanFilter(table, System(*(own(stacked(x)) for x in (F, G, V, W)), m0 + np.zeros(p), own(C0)), states)
+    W, C0 = (
+        as_covariance(k, x, p, singular=True, labels=states) for k, x in (("W", W), ("C0", 1e7 if C0 is None else C0))
+    )
+    return KalmanFilter(table, System._make(map(own, (*map(stacked, (F, G, V, W)), m0 + np.zeros(p), C0))), states)
 
 
 def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
@@ -178,5 +197,5 @@ def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
     *matrices, m0, C0 = (draws.of(x)[0] if draws.is_fixed(x) else draws.of(x).mean(axis=0) for x in part.system())
     dims = part.dims(part.states.variable)[1:]
     states = pd.Index(model.coords[dims[0]] if dims else ["level"])
-    system = System(*(own(stacked(x)) for x in matrices), own(m0), own(C0))
+    system = System._make(map(own, (*map(stacked, matrices), m0, C0)))
     return KalmanFilter(Table(part.data(), part.time, part.series), system, states)

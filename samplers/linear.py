@@ -32,7 +32,7 @@ class TapedSystem:
             place=np.concatenate(place),
             y=y.copy(),
         )
-        self.filtered = kalman.workspace(*y.shape, self.system.m0.size)
+        self.filtered = kalman.workspace(y, self.system.m0.size)
 
     def filter(self) -> float:
         marginal.fill(self.target, self.system)

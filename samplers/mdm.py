@@ -26,7 +26,11 @@ class MDMStep(ZooStep):
         part = self.parts[0]
         self.learns = len(part.paths) > 1
         self.regressors = Watch([part.inputs[key] for key in part.inputs.keys() & {"regressors"}])
-        return [part.inputs["delta"], part.inputs["beta"], part.inputs["edges"].owner.inputs[-1] if self.learns else 0.5]
+        return [
+            part.inputs["delta"],
+            part.inputs["beta"],
+            part.inputs["edges"].owner.inputs[-1] if self.learns else 0.5,
+        ]
 
     def prepare(self) -> None:
         delta, beta, rho = self.parameters.outputs
@@ -53,8 +57,8 @@ class MDMStep(ZooStep):
     def _move_parents(self, j: int, chosen: Array) -> list[bool]:
         """Flip single candidates, then pairs, which swaps one for another or adds or drops both."""
         rng, accepted, current = self.rng, [], self._density(j, chosen)
-        flips = [[i] for i in rng.integers(max(chosen.size, 1), size=min(chosen.size, MOST_FLIPS))]
-        for flip in [*flips, *(rng.permutation(chosen.size)[:2] for _ in range(2 * (chosen.size > 1)))]:
+        flips: list[Any] = [[i] for i in rng.integers(max(chosen.size, 1), size=min(chosen.size, MOST_FLIPS))]
+        for flip in flips + [rng.permutation(chosen.size)[:2] for _ in range(2 * (chosen.size > 1))]:
             if chosen.size == 1 and rng.random() < 0.2:  # A lone candidate must not flip in lockstep.
                 continue
             chosen[flip] ^= 1
@@ -75,10 +79,18 @@ class MDMStep(ZooStep):
             self.read_data()
         if len(self.known) > 20_000:
             self.known.clear()
-        edges = point[part.paths[1].name].copy() if self.learns else np.ones(sum(map(len, part.engine.regressions.parents)), int)
+        edges = (
+            point[part.paths[1].name].copy()
+            if self.learns
+            else np.ones(sum(map(len, part.engine.regressions.parents)), int)
+        )
         sets = part.engine.split(edges)
         for _ in range(self.sweeps):
-            by_parent += [accepted for j, chosen in enumerate(sets if self.learns else ()) for accepted in self._move_parents(j, chosen)]
+            by_parent += [
+                accepted
+                for j, chosen in enumerate(sets if self.learns else ())
+                for accepted in self._move_parents(j, chosen)
+            ]
             by_block += [self._move_block(b, sets) for b in range(self.blocks.size.size) for _ in range(2)]
         point |= {path.name: value for path, value in zip(part.paths, (np.array(self.rng.standard_normal()), edges))}
         return float(np.mean(by_parent or 1.0)), float(np.mean(by_block or 1.0))

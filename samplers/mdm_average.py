@@ -46,10 +46,15 @@ class MDMAverage(_Sequential):
     def __post_init__(self, executor: Any, workers: int | None) -> None:
         each, grid, self._where = self._regressions, self._grid, (executor, workers)
         series = range(len(each.parents))
-        subsets = [[s for size in range(len(some) + 1) for s in combinations(range(len(some)), size)] for some in each.parents]
-        self._tiles, self._clocks = [make_tiles(each, grid, j, subsets[j]) for j in series], [Clock(each, grid, j) for j in series]
+        subsets = [
+            [s for size in range(len(some) + 1) for s in combinations(range(len(some)), size)] for some in each.parents
+        ]
+        self._tiles, self._clocks = (
+            [make_tiles(each, grid, j, subsets[j]) for j in series],
+            [Clock(each, grid, j) for j in series],
+        )
         self._density = np.zeros((0, len(series), len(grid.alphas)))
-        self._shares = [np.zeros((0, len(grid.alphas), sum(map(len, (*grid[:3], some))))) for some in each.parents]
+        self._shares = [np.zeros((0, len(grid.alphas), sum(map(len, grid[:3])) + len(some))) for some in each.parents]
         self._take([each.design(j, self._rows()) for j in series])
 
     def update(self, rows: Any, regressors: Any = None) -> "MDMAverage":
@@ -68,19 +73,31 @@ class MDMAverage(_Sequential):
 
     def _advance(self, designs: list[tuple[Array, Array]]) -> None:
         rows, n = [clock.rows(*design) for clock, design in zip(self._clocks, designs)], len(designs[0][0])
-        chunks = [(j, tiles[i : i + TILES_A_TASK]) for j, tiles in enumerate(self._tiles) for i in range(0, len(tiles), TILES_A_TASK)]
+        chunks = [
+            (j, tiles[i : i + TILES_A_TASK])
+            for j, tiles in enumerate(self._tiles)
+            for i in range(0, len(tiles), TILES_A_TASK)
+        ]
         where = self._where if n * sum(map(len, self._tiles)) > 2000 else (None, 1)
-        results = run_all(run_tiles, [(tiles, rows[j], self._shares[j].shape[2]) for j, tiles in chunks], *where, threads=True)
+        results = run_all(
+            run_tiles,
+            [(tiles, rows[j], self._shares[j].shape[2]) for j, tiles in chunks],
+            where[0],
+            where[1],
+            threads=True,
+        )
         density = np.full((n, *self._density.shape[1:]), np.nan)
         for j, old in enumerate(self._shares):
-            tiles, before, after = zip(*(result for (owner, _), result in zip(chunks, results) if owner == j))
-            before, after, first = reduce(merged, before), reduce(merged, after), n - len(rows[j].y)
+            tiles, befores, afters = zip(*(result for (owner, _), result in zip(chunks, results) if owner == j))
+            before, after, first = reduce(merged, befores), reduce(merged, afters), n - len(rows[j].y)
             with np.errstate(divide="ignore"):
                 prior, total = before[..., 0] + np.log(before[..., 1]), after[..., 0] + np.log(after[..., 1])
             plain = self._grid.alphas == 1
             prior[1:, plain] = total[:-1, plain]
             density[first:, j] = np.where(np.isnan(rows[j].y)[:, None], np.nan, total - prior)
-            self._shares[j] = np.concatenate([old, np.full((first, *old.shape[1:]), np.nan), after[..., 2:] / after[..., 1:2]])
+            self._shares[j] = np.concatenate(
+                [old, np.full((first, *old.shape[1:]), np.nan), after[..., 2:] / after[..., 1:2]]
+            )
             self._tiles[j] = [tile for some in tiles for tile in some]
         self._density = np.concatenate([self._density, density])
 
@@ -111,7 +128,19 @@ class MDMAverage(_Sequential):
             used[:, :, :size] = tile.m[:, i].T, clock.state.peak[at], clock.state.least[at], at
             scalars = np.column_stack([clock.n[k], tile.d[k, i], np.tile(clock.state.scalars[2:], (i.size, 1))])
             discounts = np.column_stack([tile.delta[i], self._grid.betas[k]])
-            parts.append((used[0], C, used[1], used[2], scalars, used[3].astype(np.int64), np.full(i.size, size), discounts, share[k, i]))
+            parts.append(
+                (
+                    used[0],
+                    C,
+                    used[1],
+                    used[2],
+                    scalars,
+                    used[3].astype(np.int64),
+                    np.full(i.size, size),
+                    discounts,
+                    share[k, i],
+                )
+            )
         *arrays, weights = map(np.concatenate, zip(*parts))
         return Models(State(*arrays[:5]), *arrays[5:]), weights / weights.sum()
 
@@ -131,10 +160,14 @@ class MDMAverage(_Sequential):
     def log_density(self) -> pd.DataFrame:
         """(time, series), one step ahead and given the later series; NaN where a row is skipped."""
         order = parents_first(self._regressions.parents)
-        running = logsumexp(np.nan_to_num(self._density[:, order]).reshape(-1, len(self._grid.alphas)).cumsum(axis=0), axis=1)
+        running = logsumexp(
+            np.nan_to_num(self._density[:, order]).reshape(-1, len(self._grid.alphas)).cumsum(axis=0), axis=1
+        )
         values = np.diff(running, prepend=np.log(len(self._grid.alphas))).reshape(-1, len(order))[:, np.argsort(order)]
         exact = self._density[..., 0]
-        return pd.DataFrame(exact.copy() if len(self._grid.alphas) == 1 else values + 0 * exact, self._table.time, self._table.series)
+        return pd.DataFrame(
+            exact.copy() if len(self._grid.alphas) == 1 else values + 0 * exact, self._table.time, self._table.series
+        )
 
     @property
     def alpha_probabilities(self) -> pd.DataFrame:
@@ -160,17 +193,25 @@ class MDMAverage(_Sequential):
         """The posterior means of the lag, delta and beta through time. The columns are (which, series)."""
         grid, frames, start = self._grid, {}, 0
         for name, values in (("beta", grid.betas), ("lag", grid.lags), ("delta", grid.deltas)):
-            frames[name] = pd.DataFrame(np.column_stack([x @ values for x in self._sums(start, len(values))]), self._table.time, self._table.series)
+            frames[name] = pd.DataFrame(
+                np.column_stack([x @ values for x in self._sums(start, len(values))]),
+                self._table.time,
+                self._table.series,
+            )
             start += len(values)
         return pd.concat({name: frames[name] for name in ("lag", "delta", "beta")}, axis=1)
 
 
-def as_bank(y: Any, lags: Any, deltas: Any, betas: Any, alpha: Any, rho: float, regressors: Any, *priors: Any) -> tuple[Table, Array, Regressions, Grid]:
+def as_bank(
+    y: Any, lags: Any, deltas: Any, betas: Any, alpha: Any, rho: float, regressors: Any, *priors: Any
+) -> tuple[Table, Array, Regressions, Grid]:
     table = as_table(y)
     if not 0 < rho < 1:
         raise ValueError(f"rho must lie in (0, 1), not {rho}.")
     orders = np.unique([as_count("lags", lag, 0) for lag in np.atleast_1d(lags)])
-    grid = Grid(orders, as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha), float(rho))
+    grid = Grid(
+        orders, as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha), float(rho)
+    )
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     check_memory(3 * len(table.series) ** 3, f"The priors of {len(table.series):,} series")
     regressions = Regressions.of(table, later_columns(len(table.series)), orders[-1], outside, *priors)
@@ -178,13 +219,27 @@ def as_bank(y: Any, lags: Any, deltas: Any, betas: Any, alpha: Any, rho: float, 
 
 
 def mdm_average(
-    y: Any, lags: Any = 0, *, deltas: Any = DISCOUNTS, betas: Any = DISCOUNTS, alpha: Any = 1.0, rho: float = 0.3,
-    threshold: float = 0.0, training: int | None = None, regressors: Any = None,
-    m0: Any = None, C0: Any = None, n0: Any = None, s0: Any = None, executor: Any = None, workers: int | None = None,
+    y: Any,
+    lags: Any = 0,
+    *,
+    deltas: Any = DISCOUNTS,
+    betas: Any = DISCOUNTS,
+    alpha: Any = 1.0,
+    rho: float = 0.3,
+    threshold: float = 0.0,
+    training: int | None = None,
+    regressors: Any = None,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
+    executor: Any = None,
+    workers: int | None = None,
 ) -> MDMAverage:
     """Filter every MDM whose parents are later columns, and average them by their running probabilities.
 
-    All of a series' models are scored on the same rows: those where it, its longest lags and all later columns are seen.
+    All of a series' models are scored on the same rows: those where it, its longest lags and all later columns are
+    seen.
 
     Parameters
     ----------
@@ -204,7 +259,10 @@ def mdm_average(
     table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, m0, C0, n0, s0)
     m = len(table.series)
     if (count := (2**m - 1) * len(grid.lags) * len(grid.deltas) * len(grid.betas)) > MOST_MODELS:
-        raise ValueError(f"{m} series give {count:,} models, and the limit is {MOST_MODELS:,}. Use dz.mdm_search, which needs no list of them.")
+        raise ValueError(
+            f"{m} series give {count:,} models, and the limit is {MOST_MODELS:,}. "
+            "Use dz.mdm_search, which needs no list of them."
+        )
     if not 0 <= threshold < 1:
         raise ValueError(f"threshold must lie in [0, 1), not {threshold}.")
     rows = len(table.time) if training is None else as_count("training", training)

@@ -49,9 +49,14 @@ class _Sequential:
     def moments(self, regressors: Any = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`, in closed form."""
         sets, weights = zip(*map(self._models, range(len(self._table.series))))
-        return labelled_moments(self._table.series, *self._regressions.moments(list(sets), list(weights), self._rows(), self._future(regressors, 1)))
+        return labelled_moments(
+            self._table.series,
+            *self._regressions.moments(list(sets), list(weights), self._rows(), self._future(regressors, 1)),
+        )
 
-    def forecast(self, horizon: int = 1, draws: int = 4000, *, regressors: Any = None, random_seed: Any = None) -> xr.Dataset:
+    def forecast(
+        self, horizon: int = 1, draws: int = 4000, *, regressors: Any = None, random_seed: Any = None
+    ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
         rng, outside = np.random.default_rng(random_seed), self._future(regressors, as_count("horizon", horizon))
         pairs = map(self._models, range(len(self._table.series)))
@@ -70,11 +75,16 @@ class MDMFilter(_Sequential):
         self._runs = [self._run(j) for j in range(len(self._table.series))]
 
     def __repr__(self) -> str:
-        return f"MDMFilter({len(self._table.time)} times, {len(self._runs)} series, log likelihood {self.log_likelihood:.6g})"
+        return (
+            f"MDMFilter({len(self._table.time)} times, {len(self._runs)} series, "
+            f"log likelihood {self.log_likelihood:.6g})"
+        )
 
     def _run(self, j: int, keep: bool = False) -> Any:
         each = self._regressions
-        return each.run(j, each.design(j, self._rows()), np.arange(len(each.m0[j])), self._delta[j], self._beta[j], keep)
+        return each.run(
+            j, each.design(j, self._rows()), np.arange(len(each.m0[j])), self._delta[j], self._beta[j], keep
+        )
 
     def _models(self, j: int) -> tuple[Models, Array]:
         return Models.of([self._runs[j]]), np.ones(1)
@@ -85,11 +95,16 @@ class MDMFilter(_Sequential):
     def _states(self, paths: Any) -> pd.DataFrame:
         series = self._table.series
         labels = [(name, label) for j, name in enumerate(series) for label in self._regressions.labels(j, series)]
-        return pd.DataFrame(np.hstack(list(paths)), self._table.time, pd.MultiIndex.from_tuples(labels, names=["series", "state"]))
+        return pd.DataFrame(
+            np.hstack(list(paths)), self._table.time, pd.MultiIndex.from_tuples(labels, names=["series", "state"])
+        )
 
     @property
     def log_density(self) -> pd.DataFrame:
-        """(time, series), one step ahead and given the parents; NaN where a row is skipped. A row's sum is its joint density."""
+        """(time, series), one step ahead and given the parents; NaN where a row is skipped.
+
+        A row's sum is its joint density.
+        """
         return self._frame(run.out[:, 0] for run in self._runs)
 
     @property
@@ -99,7 +114,9 @@ class MDMFilter(_Sequential):
     @property
     def standardized_errors(self) -> pd.DataFrame:
         """One-step errors given the parents, over their Student-t scales."""
-        return (self._frame(self._table.values.T) - self._frame(run.out[:, 1] for run in self._runs)) / self._frame(np.sqrt(run.out[:, 2]) for run in self._runs)
+        return (self._frame(self._table.values.T) - self._frame(run.out[:, 1] for run in self._runs)) / self._frame(
+            np.sqrt(run.out[:, 2]) for run in self._runs
+        )
 
     @property
     def filtered_means(self) -> pd.DataFrame:
@@ -123,16 +140,28 @@ class MDMFilter(_Sequential):
         """Take in later `rows`, and return this filter."""
         for j, (y, X) in enumerate(self._extend(rows, regressors)):
             run = self._runs[j]
-            self._runs[j] = run._replace(out=np.vstack([run.out, discount.run(run.state, y, X, run.delta, run.beta, run.means, run.covariances)]))
+            self._runs[j] = run._replace(
+                out=np.vstack([run.out, discount.run(run.state, y, X, run.delta, run.beta, run.means, run.covariances)])
+            )
         return self
 
 
 def mdm_filter(
-    y: Any, parents: Any = None, lags: int = 0, *, delta: Any = 0.995, beta: Any = 0.97, regressors: Any = None,
-    m0: Any = None, C0: Any = None, n0: Any = None, s0: Any = None,
+    y: Any,
+    parents: Any = None,
+    lags: int = 0,
+    *,
+    delta: Any = 0.995,
+    beta: Any = 0.97,
+    regressors: Any = None,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
 ) -> MDMFilter:
-    """Filter a multiregression dynamic model. Each series' state is an intercept, its lags, its parents, then `regressors`.
+    """Filter a multiregression dynamic model.
 
+    Each series' state is an intercept, its lags, its parents, then `regressors`.
     A row is skipped for a series when its value, a lag or a parent is missing: time passes, and nothing is learnt.
 
     Parameters

@@ -41,7 +41,9 @@ class MDMSearch:
     scored: int
 
 
-def _search(each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Any) -> dict[Chosen, Array]:
+def _search(
+    each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Any
+) -> dict[Chosen, Array]:
     """For one series, the only one in `each`: the (lag, delta, beta) scores of every parent set that the search met."""
     rng, rows, count = np.random.default_rng(seed), Clock(each, grid, 0).rows(*design), len(each.parents[0])
     scores: dict[Chosen, Array] = {}
@@ -65,13 +67,29 @@ def _search(each: Regressions, grid: Grid, design: tuple[Array, Array], iteratio
 
 
 def _pick(sets: list[Chosen], scores: dict[Chosen, Array], annealing: float, rng: np.random.Generator) -> Chosen:
-    return sets[rng.choice(len(sets), p=softmax(logsumexp(annealing * np.array([scores[s] for s in sets]), axis=(1, 2, 3))))]
+    return sets[
+        rng.choice(len(sets), p=softmax(logsumexp(annealing * np.array([scores[s] for s in sets]), axis=(1, 2, 3))))
+    ]
 
 
 def mdm_search(
-    y: Any, lags: Any = 0, *, deltas: Any = DISCOUNTS, betas: Any = DISCOUNTS, rho: float = 0.3, iterations: int = 50,
-    annealing: float = 1.0, keep: int = 10, regressors: Any = None, m0: Any = None, C0: Any = None, n0: Any = None, s0: Any = None,
-    random_seed: Any = None, executor: Any = None, workers: int | None = None,
+    y: Any,
+    lags: Any = 0,
+    *,
+    deltas: Any = DISCOUNTS,
+    betas: Any = DISCOUNTS,
+    rho: float = 0.3,
+    iterations: int = 50,
+    annealing: float = 1.0,
+    keep: int = 10,
+    regressors: Any = None,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
+    random_seed: Any = None,
+    executor: Any = None,
+    workers: int | None = None,
 ) -> MDMSearch:
     """Search the models that `mdm_average` would list, by adding, deleting and swapping parents.
 
@@ -82,7 +100,12 @@ def mdm_search(
     table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, m0, C0, n0, s0)
     if not annealing > 0:
         raise ValueError(f"annealing must be above 0, not {annealing}.")
-    series, rows, iterations, keep = table.series, each.rows(table.values, outside), as_count("iterations", iterations), as_count("keep", keep)
+    series, rows, iterations, keep = (
+        table.series,
+        each.rows(table.values, outside),
+        as_count("iterations", iterations),
+        as_count("keep", keep),
+    )
     tasks = []
     for j, seed in enumerate(np.random.default_rng(random_seed).integers(2**62, size=len(series))):
         alone = replace(each, **{key: getattr(each, key)[j : j + 1] for key in ("parents", "m0", "C0", "n0", "s0")})
@@ -98,5 +121,9 @@ def mdm_search(
             found.append((series[j], tuple(series[j + 1 + i] for i in sets[at[0]]), *settings, values[at], shares[at]))
     models = pd.DataFrame(found, columns=["series", "parents", "lags", "delta", "beta", "log_score", "probability"])
     first = models.drop_duplicates("series").set_index("series")
-    best = {"parents": first["parents"].map(list).to_dict(), "delta": first["delta"].to_dict(), "beta": first["beta"].to_dict()}
+    best = {
+        "parents": first["parents"].map(list).to_dict(),
+        "delta": first["delta"].to_dict(),
+        "beta": first["beta"].to_dict(),
+    }
     return MDMSearch(models, pd.DataFrame(inclusion, series.rename("series"), series.rename("parent")), best, scored)

@@ -22,7 +22,9 @@ from .step import obstacle
 
 def _density(model: pm.Model, total: Tensor, variables: list[Tensor], point: Point) -> ValueGradFunction:
     others = {v: point[v.name] for v in model.value_vars if v not in variables}
-    function = ValueGradFunction([total], variables, others, model=model, initial_point=point, ravel_inputs=True, on_unused_input="ignore")
+    function = ValueGradFunction(
+        [total], variables, others, model=model, initial_point=point, ravel_inputs=True, on_unused_input="ignore"
+    )
     function.trust_input = True
     return function
 
@@ -32,7 +34,9 @@ class NonCentredNUTS(pm.NUTS):
 
     name = "nuts_noncentred"
 
-    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, initial_point: Point | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, vars: Any = None, *, model: pm.Model | None = None, initial_point: Point | None = None, **kwargs: Any
+    ) -> None:
         model = pm.modelcontext(model)
         point = model.initial_point() if initial_point is None else initial_point
         paths = [v for v in model.free_RVs if is_a(v, LogVariance)]
@@ -51,10 +55,18 @@ class NonCentredNUTS(pm.NUTS):
         rest = graph_replace(graph_replace(rest, dict(zip(values, stand_ins))), dict(zip(stand_ins, coloured)))
         total = rest - sum((value**2).sum() for value in values) / 2
         self.names = [value.name for value in values]
-        self.colour, self.whiten = (model.compile_fn(x, inputs=model.value_vars, on_unused_input="ignore") for x in (coloured, whitened))
+        self.colour, self.whiten = (
+            model.compile_fn(x, inputs=model.value_vars, on_unused_input="ignore") for x in (coloured, whitened)
+        )
         variables = model.continuous_value_vars
         point = point | dict(zip(self.names, self.whiten(point)))
-        super().__init__(variables, model=model, initial_point=point, logp_dlogp_func=_density(model, total, variables, point), **kwargs)
+        super().__init__(
+            variables,
+            model=model,
+            initial_point=point,
+            logp_dlogp_func=_density(model, total, variables, point),
+            **kwargs,
+        )
 
     def step(self, point: Point) -> tuple[Point, Any]:
         point, stats = super().step(point | dict(zip(self.names, self.whiten(point))))

@@ -18,11 +18,17 @@ def _local(workers: int, threads: bool) -> Executor:
     # Unlike the standard pool, this one needs no `if __name__ == "__main__"`, and takes functions from a notebook.
     from loky import ProcessPoolExecutor
 
-    return ProcessPoolExecutor(workers, env=dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    return ProcessPoolExecutor(
+        workers, env=dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    )
 
 
 def completed(
-    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], executor: Any = None, workers: int | None = None, threads: bool = False
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Any = None,
+    workers: int | None = None,
+    threads: bool = False,
 ) -> Iterator[tuple[int, Any]]:
     """Each task's position and result, as it ends. The tasks of a pool that breaks are run again on a local one.
 
@@ -30,8 +36,13 @@ def completed(
     """
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if not (executor is None or hasattr(executor, "submit")):
-        raise ValueError(f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}.")
-    left, workers = dict(enumerate(tasks)), min(usable_cores() if workers is None else as_count("workers", workers), len(tasks))
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {type(executor).__name__}."
+        )
+    left, workers = (
+        dict(enumerate(tasks)),
+        min(usable_cores() if workers is None else as_count("workers", workers), len(tasks)),
+    )
     if executor is None and workers <= 1:
         yield from ((i, function(*task)) for i, task in left.items())
         return
@@ -47,7 +58,9 @@ def completed(
             return
         except BrokenExecutor as error:
             if attempt == 2:
-                raise OSError(f"Workers died three times, perhaps for lack of memory. Try fewer workers. {error}") from error
+                raise OSError(
+                    f"Workers died three times, perhaps for lack of memory. Try fewer workers. {error}"
+                ) from error
             warn(f"A worker died. The {len(left)} tasks left run again on local workers.")
         finally:
             for future in futures:
@@ -57,6 +70,12 @@ def completed(
         executor = None
 
 
-def run_all(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], executor: Any, workers: int | None, threads: bool = False) -> list[Any]:
+def run_all(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Any,
+    workers: int | None,
+    threads: bool = False,
+) -> list[Any]:
     results = dict(completed(function, tasks, executor, workers, threads))
     return [results[i] for i in range(len(tasks))]

@@ -43,7 +43,11 @@ class ParticleFilter:
     def _since(self, columns: Any) -> Any:
         values = self._history.reshape(len(self._history), 2 + len(self._table.series))[:, columns]
         time = self._table.time[len(self._table.time) - len(values) :]
-        return pd.Series(values, time, copy=True) if values.ndim == 1 else pd.DataFrame(values, time, self._table.series, copy=True)
+        return (
+            pd.Series(values, time, copy=True)
+            if values.ndim == 1
+            else pd.DataFrame(values, time, self._table.series, copy=True)
+        )
 
     @property
     def log_density(self) -> pd.Series:
@@ -67,13 +71,23 @@ class ParticleFilter:
         clouds, weights = list(self._clouds), list(self._weights)
         for row in values:
             rng = np.random.default_rng([self._seed, len(history)])
-            clouds, weights, densities = map(list, zip(*(_step(*each, rng) for each in zip(clouds, weights, np.split(row, len(clouds))))))
+            clouds, weights, densities = map(
+                list, zip(*(_step(*each, rng) for each in zip(clouds, weights, np.split(row, len(clouds)))))
+            )
             volatility = [w @ np.sqrt(cloud.error_variances()) for cloud, w in zip(clouds, weights)]
             history.append(np.concatenate([[sum(densities), min(1 / (w @ w) for w in weights)], *volatility]))
-        self._table, self._clouds, self._weights, self._history = self._table.followed_by(new), clouds, weights, np.array(history)
+        self._table, self._clouds, self._weights, self._history = (
+            self._table.followed_by(new),
+            clouds,
+            weights,
+            np.array(history),
+        )
         sizes = self.effective_size[-len(values) :]
         if len(few := sizes[sizes < max(COLLAPSE * len(weights[0]), 2)]):
-            warn(f"The particle filter collapsed to {few.min():.0f} effective particles on {show(few.idxmin())}. Refit, or use more particles.")
+            warn(
+                f"The particle filter collapsed to {few.min():.0f} effective particles "
+                f"on {show(few.idxmin())}. Refit, or use more particles."
+            )
         return self
 
     def moments(self) -> Moments:
@@ -97,7 +111,9 @@ class ParticleFilter:
                 if cloud.x is None:
                     cloud, errors, _ = cloud.errors(rng)
                 else:
-                    errors = np.einsum("nij,nj->ni", square_root(cloud.covariance()), rng.standard_normal(cloud.mean.shape))
+                    errors = np.einsum(
+                        "nij,nj->ni", square_root(cloud.covariance()), rng.standard_normal(cloud.mean.shape)
+                    )
                 steps.append(cloud.centre() + errors)
                 cloud = cloud.weigh(steps[-1], rng)[0] if cloud.x is not None and step > 1 else cloud
             paths.append(np.stack(steps, axis=1))
@@ -116,7 +132,9 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
     return cloud, softmax(log_weights + density), float(logsumexp(log_weights + density) - logsumexp(log_weights))
 
 
-def particle_filter(model: pm.Model, idata: Any, particles: int = 10_000, *, random_seed: Any = None, name: str | None = None) -> ParticleFilter:
+def particle_filter(
+    model: pm.Model, idata: Any, particles: int = 10_000, *, random_seed: Any = None, name: str | None = None
+) -> ParticleFilter:
     """Carry a fit on through new days without sampling again.
 
     Each particle keeps the parameters of one posterior draw. Their variety only shrinks, so refit now and then. A
@@ -127,4 +145,10 @@ def particle_filter(model: pm.Model, idata: Any, particles: int = 10_000, *, ran
     rows = np.arange(as_count("particles", particles, 2)) * draws.count // particles
     clouds = [cloud.take(rows) for cloud in part.clouds(draws, rng)]
     weights = [np.full(particles, 1 / particles) for _ in clouds]
-    return ParticleFilter(Table(part.data(), part.time, part.series), clouds, weights, part.option("zeros") == "missing", int(rng.integers(2**62)))
+    return ParticleFilter(
+        Table(part.data(), part.time, part.series),
+        clouds,
+        weights,
+        part.option("zeros") == "missing",
+        int(rng.integers(2**62)),
+    )

@@ -21,7 +21,9 @@ class Moments(NamedTuple):
 
 def labelled_moments(series: pd.Index, mean: Array, covariance: Array, precision: Array | None = None) -> Moments:
     matrices = (covariance, np.linalg.pinv(covariance, hermitian=True) if precision is None else precision)
-    return Moments(pd.Series(mean, series, name="mean"), *(pd.DataFrame((x + x.T) / 2, series, series) for x in matrices))
+    return Moments(
+        pd.Series(mean, series, name="mean"), *(pd.DataFrame((x + x.T) / 2, series, series) for x in matrices)
+    )
 
 
 def labelled_draws(table: Table, y: Array) -> xr.Dataset:
@@ -31,6 +33,10 @@ def labelled_draws(table: Table, y: Array) -> xr.Dataset:
     return future.squeeze("series", drop=True) if table.single else future
 
 
-def labelled_matrices(table: Table, values: Array, dims: tuple[str, str] = ("series", "other_series"), labels: Any = None) -> xr.DataArray:
-    coords = {"time": table.time.rename("time")} | {dim: pd.Index(table.series if labels is None else labels, name=dim) for dim in dims}
+def labelled_matrices(
+    table: Table, values: Array, dims: tuple[str, str] = ("series", "other_series"), labels: Any = None
+) -> xr.DataArray:
+    coords = {"time": table.time.rename("time")} | {
+        dim: pd.Index(table.series if labels is None else labels, name=dim) for dim in dims
+    }
     return xr.DataArray(values.copy(), coords, list(coords))

@@ -43,8 +43,10 @@ class ZooStep(BlockedStep):
     serves: type[Part]
     shared = False
     """Whether one step takes many parts."""
-    stats_dtypes_shapes = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
     _state_class = StepMethodState
+    shapes: list[tuple[int, ...]] | None
+    history: list[Any]
 
     def __init__(
         self,
@@ -161,9 +163,7 @@ class ZooStep(BlockedStep):
             parameters.load(point)
 
     def reset_tuning(self) -> None:
-        self.shapes: list[tuple[int, ...]] | None = None
-        self.history: list[Any] = []
-        self.count, self.window = 0, 20
+        self.count, self.history, self.window, self.shapes = 0, [], 20, None
         self.tune = getattr(self, "tune", True)
 
     def stop_tuning(self) -> None:

@@ -130,7 +130,9 @@ class Tracer:
             return np.full(rest, float(name in ("mul", "and")))
         at = at.reshape(-1, *rest)
         while (half := len(at) // 2) > 0:
-            at = np.concatenate([self.apply(name, Registers(at[:half]), Registers(at[half : 2 * half])).at, at[2 * half :]])
+            at = np.concatenate(
+                [self.apply(name, Registers(at[:half]), Registers(at[half : 2 * half])).at, at[2 * half :]]
+            )
         return Registers(np.asarray(at[0]))
 
     def trace(self, outputs: list[Any], given: dict[Any, Value]) -> list[Value]:
@@ -172,9 +174,15 @@ class Tracer:
         if kind == "Cholesky":
             return [_view(self._cholesky(inputs[0]), np.asarray if op.lower else np.transpose)]
         if kind == "SolveTriangular" and not op.unit_diagonal:
-            return [self._solve(*inputs, lower=op.lower)]
+            return [self._solve(inputs[0], inputs[1], op.lower)]
         if kind == "CumOp" and inputs[0].at.ndim == 1:
-            return [Registers(np.array([self.fold(op.mode, Registers(inputs[0].at[: i + 1])).at for i in range(inputs[0].at.size)]))]
+            return [
+                Registers(
+                    np.array(
+                        [self.fold(op.mode, Registers(inputs[0].at[: i + 1])).at for i in range(inputs[0].at.size)]
+                    )
+                )
+            ]
         raise UntraceableError(str(op))
 
     def _check(self, kind: str, value: Value, *conditions: Value) -> Value:
@@ -229,7 +237,9 @@ class Tracer:
         for j in range(size) if lower else reversed(range(size)):
             x[j] = self.apply("div", Registers(x[j]), Registers(a[j, j : j + 1])).at
             rest = slice(j + 1, size) if lower else slice(j)
-            x[rest] = self.apply("sub", Registers(x[rest]), self.apply("mul", Registers(a[rest, j, None]), Registers(x[j]))).at
+            x[rest] = self.apply(
+                "sub", Registers(x[rest]), self.apply("mul", Registers(a[rest, j, None]), Registers(x[j]))
+            ).at
         return Registers(x.reshape(_shape(right)))
 
 

@@ -29,7 +29,10 @@ def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.ra
     likely = [np.flatnonzero(shares > 0.5) for shares in part.engine.split(edges)]
     columns = [each.columns(j, chosen) for j, chosen in enumerate(likely)]
     parents = tuple(tuple(some[i] for i in chosen) for some, chosen in zip(each.parents, likely))
-    priors = tuple(x[at] for x, at in zip(each.m0, columns)), tuple(x[np.ix_(at, at)] for x, at in zip(each.C0, columns))
+    priors = (
+        tuple(x[at] for x, at in zip(each.m0, columns)),
+        tuple(x[np.ix_(at, at)] for x, at in zip(each.C0, columns)),
+    )
     regressions = Regressions(parents, each.lags, each.outside, *priors, each.n0, each.s0)
     return MDMFilter(table, table.values[:, :0] if outside is None else outside, regressions, delta, beta)
 
@@ -38,4 +41,11 @@ def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.ra
 def _coupled(part: Coupled, draws: Draws, particles: int, rng: np.random.Generator) -> CSCDLMFilter:
     V, delta, own_delta = (draws.of(part.inputs[key]).mean(axis=0) for key in ("V", "delta", "own_delta"))
     H, F = part.designs()
-    return CSCDLMFilter(Table(part.data(), part.time, part.series), H, F, part.engine.coupling, V, {"delta": delta, "own_delta": own_delta})
+    return CSCDLMFilter(
+        Table(part.data(), part.time, part.series),
+        H,
+        F,
+        part.engine.coupling,
+        V,
+        {"delta": delta, "own_delta": own_delta},
+    )

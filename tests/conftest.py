@@ -6,7 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -24,6 +26,7 @@ def interpreted_graphs():
 def compiled():
     """PyTensor as users have it."""
     import pytensor
+
     from dynzoo.models.compat import PYMC6
 
     with pytensor.config.change_flags(mode="NUMBA" if PYMC6 else "FAST_RUN"):

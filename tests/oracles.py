@@ -17,7 +17,7 @@ LIMIT = 4.5
 
 def dense(y, F, G, V, W, m0, C0):
     """The states' mean (time, state), their whole covariance, and the log likelihood, from one big Gaussian."""
-    (n, m), p = y.shape, len(m0)
+    n, p = len(y), len(m0)
     F, G, V, W = (np.broadcast_to(x, (n, *np.shape(x)[-2:])) for x in (F, G, V, W))
     rows, row = [], np.eye(p, p * (n + 1))
     for t in range(n):
@@ -47,7 +47,9 @@ def mcse(draws):
 
 def _features(values, prior):
     """Each entry's place in its prior, its square, and products of neighbours: bounded, and sensitive to scale."""
-    places = [sum(np.searchsorted(np.sort(p), v, side) for side in ("left", "right")) for v, p in zip(values.T, prior.T)]
+    places = [
+        sum(np.searchsorted(np.sort(p), v, side) for side in ("left", "right")) for v, p in zip(values.T, prior.T)
+    ]
     u = np.column_stack(places) / (2 * len(prior)) - 0.5
     return np.hstack([u, u**2, u[:, 1:] * u[:, :-1]])
 
@@ -80,7 +82,10 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
 
 def posterior_z(first, second, names):
     """The largest gap between two fits' means and mean absolute deviations, in Monte Carlo standard errors."""
-    pair = [np.concatenate([x.posterior[n].values.reshape(*x.posterior[n].shape[:2], -1) for n in names], axis=2) for x in (first, second)]
+    pair = [
+        np.concatenate([x.posterior[n].values.reshape(*x.posterior[n].shape[:2], -1) for n in names], axis=2)
+        for x in (first, second)
+    ]
     centre, moving = pair[0].mean(axis=(0, 1)), np.ptp(pair[0], axis=(0, 1)) > 0
     a, b = (np.concatenate([x[..., moving], np.abs(x - centre)[..., moving]], axis=2) for x in pair)
     return np.abs((a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) / np.hypot(mcse(a), mcse(b))).max()

@@ -46,5 +46,12 @@ def prices(n=150, m=3, seed=0):
 
 
 def fit(model, draws=60, **keywords):
-    defaults = {"tune": 60, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+    defaults = {
+        "tune": 60,
+        "chains": 2,
+        "cores": 1,
+        "random_seed": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
     return dz.sample(model, draws, **defaults | keywords)

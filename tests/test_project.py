@@ -15,7 +15,9 @@ from support import ROOT, prices
 import dynzoo as dz
 
 LAYERS = ["kernels", "models", "samplers", "workflow"]
-SOURCES = [path for layer in LAYERS for path in (ROOT / layer).rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+SOURCES = [
+    path for layer in LAYERS for path in (ROOT / layer).rglob("*") if path.is_file() and "__pycache__" not in path.parts
+]
 
 
 def test_imports_point_up_the_layers_and_never_down():
@@ -25,15 +27,26 @@ def test_imports_point_up_the_layers_and_never_down():
             if layer < 3 and isinstance(node, ast.ImportFrom) and node.level > 1:
                 assert node.module.split(".")[0] in LAYERS[:layer], path
             elif layer < 3 and isinstance(node, ast.Import | ast.ImportFrom):
-                tops = {name.split(".")[0] for name in ([node.module or ""] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names])}
+                tops = {
+                    name.split(".")[0]
+                    for name in (
+                        [node.module or ""] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
+                    )
+                }
                 assert tops.isdisjoint({"dynzoo"} | ({"pymc", "pytensor", "pandas"} if layer == 0 else set())), path
 
 
 def test_the_wheel_holds_every_source_file_and_nothing_but_dynzoo(tmp_path):
     for name in (*LAYERS, "pyproject.toml", "README.md", "LICENSE"):
-        (partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__")) if name in LAYERS else shutil.copy)(ROOT / name, tmp_path / name)
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True, capture_output=True)
-    names = {name for name in zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist() if ".dist-info/" not in name}
+        (partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__")) if name in LAYERS else shutil.copy)(
+            ROOT / name, tmp_path / name
+        )
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True, capture_output=True
+    )
+    names = {
+        name for name in zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist() if ".dist-info/" not in name
+    }
     assert names == {"dynzoo/" + path.relative_to(ROOT).as_posix().removeprefix("workflow/") for path in SOURCES}
 
 
@@ -47,7 +60,9 @@ def examples(path):
     if path.suffix == ".md":
         return re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"]), "saved without its plots"
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"]), (
+        "saved without its plots"
+    )
     return ["".join(cell["source"]) for cell in cells]
 
 

@@ -32,7 +32,10 @@ MODELS = {
     "own_priors": (own_priors, {}),
     "locally_constant": (lambda: dz.locally_constant(LEVELS.tz_localize("Europe/Berlin")), {}),
     "locally_linear": (lambda: dz.locally_linear(LEVELS.iloc[:, 0].to_period("D")), {}),
-    "dlm": (lambda: dz.dlm(LEVELS.iloc[:, 0], components.level() + components.seasonal(3) + components.regression(X[:N])), {"regressors": X[N:]}),
+    "dlm": (
+        lambda: dz.dlm(LEVELS.iloc[:, 0], components.level() + components.seasonal(3) + components.regression(X[:N])),
+        {"regressors": X[N:]},
+    ),
     "fsv": (lambda: dz.fsv(Y), {}),
     "dynamic_factor": (lambda: dz.dynamic_factor(Y), {}),
     "dlm_isv": (lambda: dz.dlm_isv(LEVELS.iloc[:, 0].to_numpy()), {}),
@@ -42,11 +45,17 @@ MODELS = {
 }
 FILTERS = {
     "kalman_filter": (lambda: dz.kalman_filter(LEVELS, V=1e-4, W=1e-4), {}),
-    "particle_filter": (lambda: dz.particle_filter(model := dz.isv(Y[:-2]), short_fit(model), 20, random_seed=1).update(Y[-2:]), {"random_seed": 1, "draws": 5}),
+    "particle_filter": (
+        lambda: dz.particle_filter(model := dz.isv(Y[:-2]), short_fit(model), 20, random_seed=1).update(Y[-2:]),
+        {"random_seed": 1, "draws": 5},
+    ),
     "variance_discounting": (lambda: dz.variance_discounting(Y), {"random_seed": 1, "draws": 5}),
     "mdm_filter": (lambda: dz.mdm_filter(Y[:25], {"a/b": ["=1+1"]}, 1).update(Y[25:]), {"random_seed": 1, "draws": 5}),
     "mdm_average": (lambda: dz.mdm_average(Y[:25], threshold=0.01).update(Y[25:]), {"random_seed": 1, "draws": 5}),
-    "cscdlm_filter": (lambda: dz.cscdlm_filter(Y, H[:N], H[:N], approximate_beta=0.98), {"common": H[N:], "own": H[N:], "random_seed": 1, "draws": 5}),
+    "cscdlm_filter": (
+        lambda: dz.cscdlm_filter(Y, H[:N], H[:N], approximate_beta=0.98),
+        {"common": H[N:], "own": H[N:], "random_seed": 1, "draws": 5},
+    ),
 }
 
 

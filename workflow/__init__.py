@@ -36,10 +36,13 @@ _HOMES = {
     "comparison": ["compare_samplers"],
     "sampling": ["sample"],
 }
-_MODULES = {"components": "models.components", **{name: name for name in ("diagnostics", "electricity", "plots", "portfolio", "samplers")}}
+_MODULES = {
+    "components": "models.components",
+    **{name: name for name in ("diagnostics", "electricity", "plots", "portfolio", "samplers")},
+}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = sorted([*_HOME_OF, *_MODULES])  # noqa: PLE0605
+__all__ = sorted([*_HOME_OF, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:

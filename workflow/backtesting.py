@@ -25,7 +25,15 @@ from .scoring import Backtest
 from .walking import Plan, Stretch, walk
 from .zoo import choose
 
-RULES = ("min_variance", "equal_weights", "target_return", "max_sharpe", "exponential_utility", "expected_utility", "min_expected_shortfall")
+RULES = (
+    "min_variance",
+    "equal_weights",
+    "target_return",
+    "max_sharpe",
+    "exponential_utility",
+    "expected_utility",
+    "min_expected_shortfall",
+)
 
 
 class Outlook(NamedTuple):
@@ -38,11 +46,27 @@ class Outlook(NamedTuple):
 
 
 def backtest(
-    prices: Any, model: Any = "isv", rule: Any = "min_variance", *, start: Any = None, cost: Any = 0.0, rebalance_every: int = 1,
-    refit_every: int = 250, window: int | None = None, model_options: dict[str, Any] | None = None,
-    rule_options: dict[str, Any] | None = None, sample_options: dict[str, Any] | None = None, data: str | None = None,
-    inputs: Callable[[pd.DataFrame], dict[str, Any]] | None = None, particles: int = 4000, draws: int = 1000, refits_at_once: int = 4,
-    random_seed: int | None = None, checkpoint: str | PathLike[str] | None = None, executor: Any = None, workers: int | None = None,
+    prices: Any,
+    model: Any = "isv",
+    rule: Any = "min_variance",
+    *,
+    start: Any = None,
+    cost: Any = 0.0,
+    rebalance_every: int = 1,
+    refit_every: int = 250,
+    window: int | None = None,
+    model_options: dict[str, Any] | None = None,
+    rule_options: dict[str, Any] | None = None,
+    sample_options: dict[str, Any] | None = None,
+    data: str | None = None,
+    inputs: Callable[[pd.DataFrame], dict[str, Any]] | None = None,
+    particles: int = 4000,
+    draws: int = 1000,
+    refits_at_once: int = 4,
+    random_seed: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
     progressbar: bool = True,
 ) -> Backtest:
     """Forecast each day from the days before it, trade at the last close, and score both.
@@ -76,13 +100,21 @@ def backtest(
     """
     table, decide = as_prices(prices), _rule(rule, rule_options or {})
     frame, n, m = pd.DataFrame(table.values, table.time, table.series), *table.values.shape
-    first = n // 2 if start is None else start if isinstance(start, int | np.integer) else table.time.searchsorted(start)
+    first = (
+        n // 2 if start is None else start if isinstance(start, int | np.integer) else table.time.searchsorted(start)
+    )
     if not 2 <= first < n:
         raise ValueError(f"start must lie after the first two rows and within the {n} rows of prices, not at {start}.")
     check_choice("data", data, (None, "log returns", "log prices"))
     choice, costs = choose(model, model_options), per_asset("cost", cost, table.series)
     choice = choice if data is None else choice._replace(of_returns=data == "log returns")
-    counts = {"rebalance_every": rebalance_every, "refit_every": refit_every, "refits_at_once": refits_at_once, "draws": draws, "window": window or 1}
+    counts = {
+        "rebalance_every": rebalance_every,
+        "refit_every": refit_every,
+        "refits_at_once": refits_at_once,
+        "draws": draws,
+        "window": window or 1,
+    }
     every, length, wave, *_ = (as_count(key, value) for key, value in counts.items())
     check_memory(wave * min(length, n) * m * (8 * m + 4 * draws), f"The forecasts of {m:,} assets")
     plan = Plan(choice, inputs, window, sample_options or {}, particles, draws, 0)
@@ -108,7 +140,9 @@ def _rule(rule: Any, options: dict[str, Any]) -> Callable[[Outlook], Any]:
         signature.bind(**dict.fromkeys(taken), **options)
     except TypeError as error:
         raise ValueError(f"The options do not fit the rule {name}: {error}.") from None
-    return lambda outlook: function(**{key: outlook.mean.index if key == "assets" else getattr(outlook, key) for key in taken}, **options)
+    return lambda outlook: function(
+        **{key: outlook.mean.index if key == "assets" else getattr(outlook, key) for key in taken}, **options
+    )
 
 
 def _describe(value: Any) -> Any:
@@ -118,7 +152,10 @@ def _describe(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
     if inspect.isfunction(value):
-        return [value.__code__, [cell.cell_contents for cell in value.__closure__ or () if not callable(cell.cell_contents)]]
+        return [
+            value.__code__,
+            [cell.cell_contents for cell in value.__closure__ or () if not callable(cell.cell_contents)],
+        ]
     return [value.co_code.hex(), value.co_names, value.co_consts] if inspect.iscode(value) else repr(value)
 
 
@@ -132,17 +169,23 @@ def _seed(folder: Path | None, seed: int | None, settings: Any) -> int:
     if not (record := folder / "run.json").exists():
         write_text(record, json.dumps({"key": key, "seed": fresh}))
     if (found := json.loads(record.read_text()))["key"] != key:
-        raise ValueError(f"The checkpoint {folder} is from other prices, settings or another version. Remove it, or name another.")
+        raise ValueError(
+            f"The checkpoint {folder} is from other prices, settings or another version. Remove it, or name another."
+        )
     return found["seed"]
 
 
-def _stretches(plan: Plan, frame: pd.DataFrame, firsts: range, wave: int, folder: Path | None, executor: Any, workers: int | None) -> Iterator[Stretch]:
+def _stretches(
+    plan: Plan, frame: pd.DataFrame, firsts: range, wave: int, folder: Path | None, executor: Any, workers: int | None
+) -> Iterator[Stretch]:
     start = None
     for rows in (firsts[i : i + wave] for i in range(0, len(firsts), wave)):
         paths = {row: folder / f"{row}.npz" for row in rows} if folder else {}
         done = {row: Stretch.read(path) for row, path in paths.items() if path.exists()}
         left = [row for row in rows if row not in done]
-        for i, stretch in completed(walk, [(plan, frame.iloc[: row + firsts.step], row, start) for row in left], executor, workers):
+        for i, stretch in completed(
+            walk, [(plan, frame.iloc[: row + firsts.step], row, start) for row in left], executor, workers
+        ):
             done[left[i]] = stretch
             if folder:
                 stretch.write(paths[left[i]])
@@ -153,28 +196,45 @@ def _stretches(plan: Plan, frame: pd.DataFrame, firsts: range, wave: int, folder
 class _Book:
     """Turns forecasts into trades, in order."""
 
-    def __init__(self, prices: pd.DataFrame, first: int, decide: Callable[[Outlook], Any], every: int, costs: Array) -> None:
+    def __init__(
+        self, prices: pd.DataFrame, first: int, decide: Callable[[Outlook], Any], every: int, costs: Array
+    ) -> None:
         self.prices, self.first, self.decide, self.every, self.costs = prices, first, decide, every, costs
         # A holding earns the whole move across a gap on the day that the price comes back.
         self.returns, self.moves = (prices / prices.ffill().shift() - 1).to_numpy(), np.log(prices).diff().to_numpy()
-        self.drifted, self.rows, self.refits, self.notes = np.zeros(prices.shape[1]), list[Any](), dict[Any, float](), list[str]()
+        self.drifted, self.rows, self.refits, self.notes = (
+            np.zeros(prices.shape[1]),
+            list[Any](),
+            dict[Any, float](),
+            list[str](),
+        )
 
     def trade(self, stretch: Stretch) -> None:
         assets, names = stretch.assets, self.prices.columns
         self.refits[self.prices.index[self.first + len(self.rows)]] = float(stretch.r_hat)
         self.notes += stretch.notes
-        for mean, covariance, draws, density in zip(stretch.mean, stretch.covariance, stretch.draws, stretch.log_density):
-            t, growth, simple = self.first + len(self.rows), np.exp(mean + np.diag(covariance) / 2), np.expm1(draws.astype(float))
+        for mean, covariance, draws, density in zip(
+            stretch.mean, stretch.covariance, stretch.draws, stretch.log_density
+        ):
+            t, growth, simple = (
+                self.first + len(self.rows),
+                np.exp(mean + np.diag(covariance) / 2),
+                np.expm1(draws.astype(float)),
+            )
             cov, priced = np.outer(growth, growth) * np.expm1(covariance), self.prices.iloc[t - 1].notna().to_numpy()
             wanted, free = np.full(len(names), np.nan), priced[assets]
             if len(self.rows) % self.every == 0 and free.any():
                 labels, wanted = names[assets[free]], np.where(priced, 0.0, self.drifted)
                 outlook = Outlook(
-                    pd.Series(growth[free] - 1, labels), pd.DataFrame(cov[np.ix_(free, free)], labels, labels),
-                    pd.DataFrame(simple[:, free], columns=labels), pd.Series(self.drifted[assets[free]], labels),
+                    pd.Series(growth[free] - 1, labels),
+                    pd.DataFrame(cov[np.ix_(free, free)], labels, labels),
+                    pd.DataFrame(simple[:, free], columns=labels),
+                    pd.Series(self.drifted[assets[free]], labels),
                 )
                 try:
-                    wanted[assets[free]] = (1 - wanted.sum()) * per_asset("The rule's result", self.decide(outlook), labels)
+                    wanted[assets[free]] = (1 - wanted.sum()) * per_asset(
+                        "The rule's result", self.decide(outlook), labels
+                    )
                 except ValueError as error:
                     raise ValueError(f"The rule failed for {show(self.prices.index[t])}: {error}") from error
             held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.costs)[:2]
@@ -186,7 +246,9 @@ class _Book:
     def close(self) -> Backtest:
         time, names = self.prices.index[self.first :], self.prices.columns
         wanted, pit, scores = map(np.array, zip(*self.rows))
-        evaluation = evaluate(pd.DataFrame(wanted, time, names), pd.DataFrame(self.returns[self.first :], time, names), self.costs)
+        evaluation = evaluate(
+            pd.DataFrame(wanted, time, names), pd.DataFrame(self.returns[self.first :], time, names), self.costs
+        )
         forecasts = pd.DataFrame(scores, time, ["log_density", "projected_return", "projected_risk", "rank"])
         forecasts.insert(3, "projected_sharpe_ratio", forecasts["projected_return"] / forecasts["projected_risk"])
         refits, notes = pd.Series(self.refits, name="r_hat"), []
@@ -198,7 +260,9 @@ class _Book:
         notes += {note[:25]: note for note in self.notes if "collapsed" not in note}.values()
         for note in notes:
             warn(note)
-        return Backtest(**vars(evaluation), forecasts=forecasts, pit=pd.DataFrame(pit, time, names), refits=refits, notes=notes)
+        return Backtest(
+            **vars(evaluation), forecasts=forecasts, pit=pd.DataFrame(pit, time, names), refits=refits, notes=notes
+        )
 
 
 def _rank(draws: Array, value: Any) -> Any:

@@ -41,7 +41,11 @@ _reading = _options(
     click.option("--sheet", help="For a workbook with several sheets."),
 )
 _writing = _options(
-    click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="The folder for results.  [default: dynzoo-COMMAND]"),
+    click.option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="The folder for results.  [default: dynzoo-COMMAND]",
+    ),
     click.option("--overwrite", is_flag=True, help="Replace results that are there."),
     click.option("--seed", default=1, type=click.IntRange(0)),
 )
@@ -111,7 +115,9 @@ def demo(seed: int, **given: Any) -> None:
     from . import jobs, load_dataset, zoo
 
     prices = 1 / load_dataset("ecb")[_DEMO].iloc[-1001:]
-    _notes.append("Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates.")
+    _notes.append(
+        "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
+    )
     click.echo(jobs.fit(zoo.choose("fsv"), prices, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
@@ -147,7 +153,11 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
     out, (choice, prices) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
     from . import jobs
 
-    click.echo(jobs.compare(choice, prices, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given))
+    click.echo(
+        jobs.compare(
+            choice, prices, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given
+        )
+    )
     click.echo(f"The report is {(out / 'comparison.html').resolve()}")
 
 

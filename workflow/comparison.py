@@ -22,14 +22,32 @@ from .samplers.step import ZooStep
 from .traces import Reader, path_variables
 
 COLUMNS = [
-    "ess_per_second", "ess_per_draw", "r_hat", "acceptance", "dependence_factor", "distance", "converged", "exact", "draws",
-    "compile_seconds", "sampling_seconds", "backend", "error",
+    "ess_per_second",
+    "ess_per_draw",
+    "r_hat",
+    "acceptance",
+    "dependence_factor",
+    "distance",
+    "converged",
+    "exact",
+    "draws",
+    "compile_seconds",
+    "sampling_seconds",
+    "backend",
+    "error",
 ]
 
 
 def compare_samplers(
-    model: pm.Model, methods: Sequence[str] | None = None, *, draws: int = 5000, tune: int = 1000, chains: int = 2,
-    time_budget: float | None = 60.0, options: dict[str, dict[str, Any]] | None = None, random_seed: Any = None,
+    model: pm.Model,
+    methods: Sequence[str] | None = None,
+    *,
+    draws: int = 5000,
+    tune: int = 1000,
+    chains: int = 2,
+    time_budget: float | None = 60.0,
+    options: dict[str, dict[str, Any]] | None = None,
+    random_seed: Any = None,
 ) -> pd.DataFrame:
     """Run each method in turn on one core, and compare them. Ctrl-C keeps the rows that are done.
 
@@ -56,20 +74,30 @@ def compare_samplers(
             raise ValueError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
     if time_budget is not None and not time_budget > 0:
         raise ValueError(f"time_budget must be above 0, not {time_budget}.")
-    race = _Race(model, as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains), time_budget or np.inf)
+    race = _Race(
+        model, as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains), time_budget or np.inf
+    )
     rows, tables, seed = {}, {}, np.random.default_rng(random_seed).integers(2**62)
     for method in methods:
         try:
-            rows[method], tables[method] = race.run(method, options.get(method, {}), np.random.default_rng([seed, *method.encode()]))
+            rows[method], tables[method] = race.run(
+                method, options.get(method, {}), np.random.default_rng([seed, *method.encode()])
+            )
         except KeyboardInterrupt:
             warn(f"Stopped during {method}. The table holds the methods before it.")
             break
         except Exception as error:  # One method's failure must not lose the others' results.
             exact = not method.endswith("approximate")
-            rows[method] = {"converged": False, "exact": exact, "error": f"{type(error).__name__}: {error}".splitlines()[0]}
+            rows[method] = {
+                "converged": False,
+                "exact": exact,
+                "error": f"{type(error).__name__}: {error}".splitlines()[0],
+            }
     for method, table in tables.items():
         others = [other for other in tables if other != method and rows[other]["exact"]]
-        rows[method]["distance"] = _distance(table, [tables[o] for o in [o for o in others if rows[o]["converged"]] or others])
+        rows[method]["distance"] = _distance(
+            table, [tables[o] for o in [o for o in others if rows[o]["converged"]] or others]
+        )
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), COLUMNS)
 
 
@@ -88,10 +116,17 @@ class _Race:
         self.model, self.draws, self.tune, self.chains, self.seconds = model, draws, tune, chains, budget / chains
         self.point, self.read = model.initial_point(random_seed=0), Reader(model, model.unobserved_RVs)
         first = self.read(self.point)
-        self.rows = {v.name: np.unique(np.linspace(0, len(first[v.name]) - 1, TIME_POINTS, dtype=int)) for v in path_variables(model, model.unobserved_RVs)}
-        self.fixed = {name: mask[self.rows.get(name, ())] for name, mask in fixed_entries(model, self.point, self.read).items()}
+        self.rows = {
+            v.name: np.unique(np.linspace(0, len(first[v.name]) - 1, TIME_POINTS, dtype=int))
+            for v in path_variables(model, model.unobserved_RVs)
+        }
+        self.fixed = {
+            name: mask[self.rows.get(name, ())] for name, mask in fixed_entries(model, self.point, self.read).items()
+        }
 
-    def run(self, method: str, options: dict[str, Any], rng: np.random.Generator) -> tuple[dict[str, Any], pd.DataFrame]:
+    def run(
+        self, method: str, options: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[dict[str, Any], pd.DataFrame]:
         started, model = time.perf_counter(), self.model
         steps = steps_by_method(model, method, self.point, **options)
         if left := [v for v in model.value_vars if not any(v in step.vars for step in steps)]:
@@ -112,19 +147,25 @@ class _Race:
             "ess_per_draw": size / (length * self.chains),
             "r_hat": table["r_hat"].max(),
             "acceptance": stats["mean_tree_accept" if "mean_tree_accept" in stats else "path_acceptance"].mean(),
-            "dependence_factor": pd.Series([np.median([dependence_factor(c) for c in entries[label].draws]) for label in slowest], dtype=float).max(),
+            "dependence_factor": pd.Series(
+                [np.median([dependence_factor(c) for c in entries[label].draws]) for label in slowest], dtype=float
+            ).max(),
             "converged": bool(diagnosis.converged and not stats.get("diverging", np.zeros(1)).any()),
             "exact": all(part.exact for part in parts if isinstance(part, ZooStep)),
             "draws": length * self.chains,
             "compile_seconds": ready - started,
             "sampling_seconds": seconds,
-            "backend": " + ".join(dict.fromkeys("dynzoo (Numba)" if isinstance(p, ZooStep) else f"PyMC ({compat.backend()})" for p in parts)),
+            "backend": " + ".join(
+                dict.fromkeys(
+                    "dynzoo (Numba)" if isinstance(p, ZooStep) else f"PyMC ({compat.backend()})" for p in parts
+                )
+            ),
             "error": "",
         }
         return row, table
 
     def _chain(self, step: CompoundStep, rng: np.random.Generator) -> tuple[list[Point], list[dict[str, Any]]]:
-        started, point, kept, stats = time.perf_counter(), self.point, [], []
+        started, point, kept, stats = time.perf_counter(), self.point, list[Point](), []
         compat.begin_chain(step, rng, self.tune, self.draws)
         for part in flatten_steps(step):
             part.tune = part.jitter = True

@@ -45,16 +45,27 @@ class Problem:
 
     @classmethod
     def of(
-        cls, assets: pd.Index, long_only: bool, bounds: Any = None, previous: Any = None, cost: Any = 0.0, budget: bool = True
+        cls,
+        assets: pd.Index,
+        long_only: bool,
+        bounds: Any = None,
+        previous: Any = None,
+        cost: Any = 0.0,
+        budget: bool = True,
     ) -> "Problem":
         n, costs = len(assets), per_asset("cost", cost, assets)
         if (costs < 0).any() or (costs.any() and previous is None):
             raise ValueError("cost must be at least 0, and needs previous=, the weights now held.")
         held, eye = per_asset("previous", 0.0 if previous is None else previous, assets), np.eye(n)
-        problem = cls(n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held)
+        problem = cls(
+            n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held
+        )
         if bounds is not None and len(bounds) != 2:
             raise ValueError("bounds must be a pair (lowest, highest), each None, a number, or one for each asset.")
-        for sign, bound in [*zip((-1, 1), (None, None) if bounds is None else bounds), (-1, 0.0 if long_only else None)]:
+        for sign, bound in [
+            *zip((-1, 1), (None, None) if bounds is None else bounds),
+            (-1, 0.0 if long_only else None),
+        ]:
             if bound is not None and not np.all(np.asarray(bound) == sign * np.inf):
                 problem.keep_below(sign * eye, sign * per_asset("bounds", bound, assets))
         if budget:
@@ -74,7 +85,10 @@ class Problem:
 
     def fix(self, row: Array, value: float) -> None:
         scale = np.abs(row).max() or 1.0
-        self.equal, self.equal_to = sparse.vstack([self.equal, self.padded(row / scale)]), np.append(self.equal_to, value / scale)
+        self.equal, self.equal_to = (
+            sparse.vstack([self.equal, self.padded(row / scale)]),
+            np.append(self.equal_to, value / scale),
+        )
 
     def keep_below(self, rows: Any, limit: Array) -> None:
         self.below, self.limit = sparse.vstack([self.below, self.padded(rows)]), np.append(self.limit, limit)

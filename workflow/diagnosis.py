@@ -63,7 +63,11 @@ class Diagnosis:
 def _coda(chain: Array) -> tuple[float, float, float]:
     if chain.size < diagnostics.SHORTEST or not np.isfinite(chain).all():
         return np.nan, np.nan, np.nan
-    return diagnostics.geweke(chain), diagnostics.heidelberger_welch(chain, full_series=True).p_value, dependence_factor(chain)
+    return (
+        diagnostics.geweke(chain),
+        diagnostics.heidelberger_welch(chain, full_series=True).p_value,
+        dependence_factor(chain),
+    )
 
 
 def dependence_factor(chain: Array) -> float:
@@ -78,7 +82,10 @@ def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None 
     if not model.deterministics:
         return {}
     read, rng = read or Reader(model, model.deterministics), np.random.default_rng(0)
-    shaken = [{k: np.asarray(v + rng.uniform(-2, 2, v.shape) if v.dtype.kind == "f" else v) for k, v in point.items()} for _ in range(4)]
+    shaken = [
+        {k: np.asarray(v + rng.uniform(-2, 2, v.shape) if v.dtype.kind == "f" else v) for k, v in point.items()}
+        for _ in range(4)
+    ]
     values = [{name: np.array(value) for name, value in read(each).items()} for each in shaken]
     names = [v.name for v in model.deterministics if v.name in values[0]]
     return {name: np.all([value[name] == values[0][name] for value in values], axis=0) for name in names}
@@ -88,7 +95,11 @@ def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
     """ArviZ's diagnostics of (chain, draw, entry). One chain's R-hat compares its halves."""
     data = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
     half = draws.shape[1] // 2
-    halves = data if len(draws) > 1 else xr.Dataset({"x": (data["x"].dims, np.stack([draws[0, :half], draws[0, half : 2 * half]]))})
+    halves = (
+        data
+        if len(draws) > 1
+        else xr.Dataset({"x": (data["x"].dims, np.stack([draws[0, :half], draws[0, half : 2 * half]]))})
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A stuck entry divides by zero, and the verdict reports it.
         columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
@@ -113,11 +124,14 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
     # A discrete entry may be certain, and then it rightly never moves.
     still = [name for name, entry in entries.items() if (np.ptp(entry.draws, axis=1) == 0).any()]
     if stuck := [name for name in still if not entries[name].discrete]:
-        problems.append(f"{_some(stuck)}: stuck at one value in a chain. Check the priors and the start, or try another method.")
+        problems.append(
+            f"{_some(stuck)}: stuck at one value in a chain. Check the priors and the start, or try another method."
+        )
     table = table.drop(index=[*broken, *stuck])
     if len(apart := table["r_hat"][table["r_hat"] > R_HAT].sort_values(ascending=False)):
         problems.append(
-            f"The chains disagree on {_some(apart.index)} (R-hat up to {apart.iloc[0]:.3f}, above {R_HAT}). Raise tune= "
+            f"The chains disagree on {_some(apart.index)} (R-hat up to "
+            f"{apart.iloc[0]:.3f}, above {R_HAT}). Raise tune= "
             "and draws=. If that does not help, the data may not identify them: tighten their priors."
         )
     size = table[["ess_bulk", "ess_tail"]].min(axis=1).drop(index=still, errors="ignore").sort_values()
@@ -145,13 +159,18 @@ def diagnose(idata: Any, model: pm.Model | None = None) -> Diagnosis:
     if draws.shape[1] < 8:
         table = pd.DataFrame({"mean": draws.mean(axis=(0, 1))}, list(entries))
         table = table.reindex(columns=["mean", "sd", "mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"])
-        return Diagnosis(table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries)
+        return Diagnosis(
+            table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries
+        )
     table, stats = summarise(draws, list(entries)), group(idata, "sample_stats")
     divergences = int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
     if problems := _problems(table, entries, divergences):
         verdict = " ".join(["Not converged.", *problems])
     else:
-        verdict = f"Converged. R-hat is at most {table['r_hat'].max():.3f}, and every entry has at least {ESS} effective draws."
+        verdict = (
+            f"Converged. R-hat is at most {table['r_hat'].max():.3f}, "
+            f"and every entry has at least {ESS} effective draws."
+        )
     if len(draws) == 1:
         verdict += " One chain cannot show a second mode: run four to be sure."
     if not posterior_of(idata).attrs.get("dynzoo_exact", 1):

@@ -65,12 +65,17 @@ def _spectrum_at_zero(x: Array) -> float:
     n, centred = x.size, x - x.mean()
     if np.ptp(x) == 0:
         return 0.0
-    covariance = np.array([centred[: n - lag] @ centred[lag:] / n for lag in range(min(n - 2, int(10 * np.log10(n))) + 1)])
+    covariance = np.array(
+        [centred[: n - lag] @ centred[lag:] / n for lag in range(min(n - 2, int(10 * np.log10(n))) + 1)]
+    )
     coefficients, variance = np.zeros(0), covariance[0]
     best = (n * np.log(variance), variance * n / (n - 1))
     for order in range(1, covariance.size):
         partial = (covariance[order] - coefficients @ covariance[order - 1 : 0 : -1]) / variance
-        coefficients, variance = np.append(coefficients - partial * coefficients[::-1], partial), variance * (1 - partial**2)
+        coefficients, variance = (
+            np.append(coefficients - partial * coefficients[::-1], partial),
+            variance * (1 - partial**2),
+        )
         spectrum = variance * n / (n - order - 1) / (1 - coefficients.sum()) ** 2
         best = min(best, (n * np.log(variance) + 2 * order, spectrum))
     return float(best[1])
@@ -86,7 +91,9 @@ def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
         if np.ptp(x) == 0:
             return math.nan
         with np.errstate(all="ignore"):
-            return float((early.mean() - late.mean()) / np.sqrt(sum(_spectrum_at_zero(w) / w.size for w in (early, late))))
+            return float(
+                (early.mean() - late.mean()) / np.sqrt(sum(_spectrum_at_zero(w) / w.size for w in (early, late)))
+            )
 
     return _each_chain(x, test, SHORTEST, "Geweke's test")
 
@@ -115,7 +122,10 @@ def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_
             statistic = float(np.sum(np.cumsum(rest - rest.mean()) ** 2) / (rest.size**2 * spectrum))
             if (p_value := _bridge_tail(statistic, full_series)) > level:
                 if _bridge_tail(statistic, True) <= level:
-                    warn("This chain passes only because CODA's series is cut short: it has a trend. Use full_series=True.")
+                    warn(
+                        "This chain passes only because CODA's series is cut short: "
+                        "it has a trend. Use full_series=True."
+                    )
                 mean, halfwidth = float(rest.mean()), 1.96 * math.sqrt(_spectrum_at_zero(rest) / rest.size)
                 return HeidelbergerWelch(True, start, p_value, halfwidth <= accuracy * abs(mean), mean, halfwidth)
         return HeidelbergerWelch(False, None, p_value, False, math.nan, math.nan)

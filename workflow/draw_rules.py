@@ -31,16 +31,26 @@ def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) ->
     """
     check_choice("of", of, ("log returns", "simple returns", "log prices", "prices"))
     y = future["y"] if isinstance(future, xr.Dataset) else future
-    y = y.transpose(..., "time", "series") if "series" in y.dims else y.transpose(..., "time").expand_dims(series=["y"], axis=-1)
+    y = (
+        y.transpose(..., "time", "series")
+        if "series" in y.dims
+        else y.transpose(..., "time").expand_dims(series=["y"], axis=-1)
+    )
     values, assets = y.values.reshape(-1, *y.shape[-2:]), y.get_index("series")
     if of.endswith("prices"):
         if last is None:
             raise ValueError(f"A forecast of {of} needs last=, the last row of the data, to give returns.")
         start = as_numbers("last", last, assets)
-        return pd.DataFrame(values[:, -1] / start - 1 if of == "prices" else np.expm1(values[:, -1] - start), columns=assets)
+        return pd.DataFrame(
+            values[:, -1] / start - 1 if of == "prices" else np.expm1(values[:, -1] - start), columns=assets
+        )
     if np.median(np.abs(values)) > 0.2:
-        warn("These draws are too large for returns as fractions. Divide per cent by 100, or say what they are with of=.")
-    return pd.DataFrame(np.expm1(values.sum(axis=1)) if of == "log returns" else (1 + values).prod(axis=1) - 1, columns=assets)
+        warn(
+            "These draws are too large for returns as fractions. Divide per cent by 100, or say what they are with of=."
+        )
+    return pd.DataFrame(
+        np.expm1(values.sum(axis=1)) if of == "log returns" else (1 + values).prod(axis=1) - 1, columns=assets
+    )
 
 
 def _as_draws(draws: Any) -> tuple[Array, pd.Index]:
@@ -83,7 +93,9 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
     for _ in range(200):
         value, slope, bend = utility(rows @ x)
         if not np.isfinite(value):
-            raise ValueError("The expected utility does not exist: even the safest weights lose all wealth in some draw.")
+            raise ValueError(
+                "The expected utility does not exist: even the safest weights lose all wealth in some draw."
+            )
         gradient = slope @ rows
         spread = rows - gradient if centred else rows
         hessian = spread.T @ (bend[:, None] * spread)
@@ -99,8 +111,14 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
 
 
 def expected_utility(
-    draws: Any, risk_aversion: float | None = None, *, utility: Any = "exponential", long_only: bool = False,
-    bounds: Any = None, previous: Any = None, cost: Any = 0.0,
+    draws: Any,
+    risk_aversion: float | None = None,
+    *,
+    utility: Any = "exponential",
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
 ) -> Any:
     """The best mean utility over predictive draws (Simpson, section 6.4).
 
@@ -136,7 +154,13 @@ def _heavy(returns: Array) -> bool:
 
 
 def min_expected_shortfall(
-    draws: Any, level: float = 0.95, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
+    draws: Any,
+    level: float = 0.95,
+    *,
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
 ) -> Any:
     """The least mean loss over the worst `1 - level` of the draws (Rockafellar and Uryasev 2000)."""
     if not 0 < level < 1:
@@ -146,6 +170,8 @@ def min_expected_shortfall(
     losses, size = -problem.net(returns) / (returns.std() or 1.0), problem.cost.size
     problem.widen(np.zeros(count + 1))  # The value at risk, and each draw's loss beyond it.
     eye = sparse.eye_array(count)
-    problem.keep_below(sparse.block_array([[losses, -np.ones((count, 1)), -eye], [None, None, -eye]]), np.zeros(2 * count))
+    problem.keep_below(
+        sparse.block_array([[losses, -np.ones((count, 1)), -eye], [None, None, -eye]]), np.zeros(2 * count)
+    )
     objective = np.concatenate([np.zeros(size), [1.0], np.full(count, 1 / (count * (1 - level)))])
     return labelled(problem.weights(problem.solve(None, objective)), assets)

@@ -22,13 +22,18 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
         raise ValueError("hourly must be a Series with a DatetimeIndex.")
     clock, values = hourly.index.tz_localize(None), as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
     if (between := clock != clock.floor("h")).any():
-        raise ValueError(f"hourly has a row at {clock[between][0]}, which is not on the hour. Use .resample('h').mean().")
+        raise ValueError(
+            f"hourly has a row at {clock[between][0]}, which is not on the hour. Use .resample('h').mean()."
+        )
     if len(again := clock[clock.duplicated()]):
         if again.year.has_duplicates:
             raise ValueError(f"hourly repeats more hours than a clock change explains, such as {again[-1]}.")
         warn(f"Averaged the two values of each repeated hour: {', '.join(map(show, again))}.")
     table = pd.Series(values).groupby([clock.normalize(), clock.hour]).mean().unstack()
-    return table.reindex(index=pd.date_range(clock.min().normalize(), clock.max().normalize(), name="date"), columns=pd.RangeIndex(24, name="hour"))
+    return table.reindex(
+        index=pd.date_range(clock.min().normalize(), clock.max().normalize(), name="date"),
+        columns=pd.RangeIndex(24, name="hour"),
+    )
 
 
 def periodic_splines(count: int, points: int = 24) -> np.ndarray:
@@ -41,11 +46,17 @@ def periodic_splines(count: int, points: int = 24) -> np.ndarray:
 
 def degrees(temperature: Any, heating_below: float = 15.0, cooling_above: float = 18.0) -> dict[str, Any]:
     """`heating` and `cooling` degrees, each like `temperature`. A missing temperature stays missing."""
-    return {"heating": np.maximum(heating_below - temperature, 0.0), "cooling": np.maximum(temperature - cooling_above, 0.0)}
+    return {
+        "heating": np.maximum(heating_below - temperature, 0.0),
+        "cooling": np.maximum(temperature - cooling_above, 0.0),
+    }
 
 
 def day_types(days: pd.DatetimeIndex, holidays: Any = ()) -> dict[str, pd.Series]:
-    """A 0 or 1 for each day, for `Monday`, `Friday`, `Saturday`, `Sunday` and `holiday`. A holiday counts as nothing else."""
+    """A 0 or 1 for each day, for `Monday`, `Friday`, `Saturday`, `Sunday` and `holiday`.
+
+    A holiday counts as nothing else.
+    """
     holiday = days.normalize().isin(pd.DatetimeIndex(holidays))
     flags = {name: (days.day_name() == name) & ~holiday for name in ("Monday", "Friday", "Saturday", "Sunday")}
     return {name: pd.Series(flag, days, dtype=float) for name, flag in (flags | {"holiday": holiday}).items()}

@@ -11,7 +11,7 @@ from .models.compat import group
 from .models.inputs import show
 
 FIXED = "dynzoo_fixed"
-"""An attribute of a posterior variable: the flat positions of entries that the graph holds constant, within one time."""
+"""A posterior variable's attribute: the flat positions of entries that the graph fixes, within one time."""
 TIME_POINTS = 8
 
 
@@ -46,16 +46,23 @@ def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, E
         variable = variable.transpose("chain", "draw", ...)
         dims, values, mask = variable.dims[2:], variable.values, np.zeros(variable.shape[2:], bool)
         of_path = any(map(_is_time, dims))
-        mask.reshape(len(mask) if of_path else 1, -1)[:, np.atleast_1d(variable.attrs.get(FIXED, [])).astype(int)] = True
+        mask.reshape(len(mask) if of_path else 1, -1)[:, np.atleast_1d(variable.attrs.get(FIXED, [])).astype(int)] = (
+            True
+        )
         mask = (fixed or {}).get(name, mask)
-        picks = [np.unique(np.linspace(0, n - 1, TIME_POINTS, dtype=int)) if _is_time(d) else range(n) for d, n in zip(dims, mask.shape)]
+        picks = [
+            np.unique(np.linspace(0, n - 1, TIME_POINTS, dtype=int)) if _is_time(d) else range(n)
+            for d, n in zip(dims, mask.shape)
+        ]
         labels = [variable.get_index(dim) for dim in dims]
         own = {}
         for at in product(*picks):
             label = f"{name}[{', '.join(show(index[i]) for index, i in zip(labels, at))}]" if at else str(name)
             draws = values[(..., *at)].astype(float)
             # A state that is exactly 0 in a draw belongs to a parent that is then left out.
-            discrete = values.dtype.kind != "f" or (str(name).removesuffix("_last").endswith("states") and len(dims) > 1 and (draws == 0).any())
+            discrete = values.dtype.kind != "f" or (
+                str(name).removesuffix("_last").endswith("states") and len(dims) > 1 and (draws == 0).any()
+            )
             own[label] = Entry(str(name), draws, bool(mask[at]), of_path, bool(discrete))
         # With no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
         moves = fixed is None and FIXED not in variable.attrs and any(np.ptp(entry.draws) > 0 for entry in own.values())

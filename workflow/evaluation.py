@@ -51,7 +51,12 @@ def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Arr
     held = before if np.isnan(wanted).all() else wanted
     trades, moves = np.abs(held - before), np.nan_to_num(returns)
     growth = 1 + held @ moves
-    return held, held * (1 + moves) / growth if growth > 0 else 0 * held, trades.sum(), max((1 - trades @ cost) * growth, 0.0) - 1
+    return (
+        held,
+        held * (1 + moves) / growth if growth > 0 else 0 * held,
+        trades.sum(),
+        max((1 - trades @ cost) * growth, 0.0) - 1,
+    )
 
 
 def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
@@ -62,7 +67,9 @@ def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
         named = w if isinstance(weights, pd.DataFrame) else r
         return Table(w.values, named.time, named.series), Table(r.values, named.time, named.series)
     if set(w.series) != set(r.series):
-        raise ValueError(f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}.")
+        raise ValueError(
+            f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}."
+        )
     if not w.time.equals(r.time):
         t = int(np.argmax(w.time != r.time))
         raise ValueError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
@@ -79,9 +86,13 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
     w, r = _aligned(weights, returns)
     missing, costs = np.isnan(w.values), per_asset("cost", cost, w.series)
     if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
-        raise ValueError("The weight of {} is missing at {}. Give a whole row, or none of it.".format(*w.where(partial)))
+        raise ValueError(
+            "The weight of {} is missing at {}. Give a whole row, or none of it.".format(*w.where(partial))
+        )
     if (r.values < -1).any():
-        raise ValueError("{} at {} has a return of {:g}. Pass simple returns, as fractions.".format(*r.where(r.values < -1)))
+        raise ValueError(
+            "{} at {} has a return of {:g}. Pass simple returns, as fractions.".format(*r.where(r.values < -1))
+        )
     if (costs < 0).any():
         raise ValueError("cost must be at least 0.")
     rows, drifted = [], np.zeros(len(w.series))
@@ -89,5 +100,8 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
         rows.append(hold(drifted, wanted, moves, costs))
         drifted = rows[-1][1]
     held, drifted, turnover, gains = (np.array(column) for column in zip(*rows))
-    series = [pd.Series(x, w.time, name=k) for k, x in (("wealth", np.cumprod(1 + gains)), ("return", gains), ("turnover", turnover))]
+    series = [
+        pd.Series(x, w.time, name=k)
+        for k, x in (("wealth", np.cumprod(1 + gains)), ("return", gains), ("turnover", turnover))
+    ]
     return Evaluation(*series, *(pd.DataFrame(x, w.time, w.series) for x in (held, drifted)))

@@ -38,7 +38,9 @@ def forecast(
     result, inputs = xr.Dataset(coords=_coords(draws)), dict(given)
     for part in parts_of(model) or [only_part(model)]:
         draws.check_matches(part.y)
-        check_memory(32 * draws.count * horizon * len(part.series), f"A forecast of {horizon:,} steps from {draws.count:,} draws")
+        check_memory(
+            32 * draws.count * horizon * len(part.series), f"A forecast of {horizon:,} steps from {draws.count:,} draws"
+        )
         for name, (dims, values) in part.forecast(draws, horizon, rng, inputs).items():
             coords = {part.time_dim: future_labels(part.time, horizon)} | {dim: labels_of(model, dim) for dim in dims}
             shaped = values.reshape(*draws.shape, *values.shape[1:])
@@ -52,11 +54,13 @@ def _row(part: Part, time: Any) -> int:
     """The row that a position or a label means. The last is -1."""
     n = len(part.time)
     if isinstance(time, int | np.integer) and -n <= time < n:
-        row = int(time) % n
+        row: Any = int(time) % n
     else:
         row = part.time.get_loc(time) if time in part.time else None
         if not isinstance(row, int | np.integer):
-            raise ValueError(f"time {time!r} is not one row of the data, {show(part.time[0])} to {show(part.time[-1])}.")
+            raise ValueError(
+                f"time {time!r} is not one row of the data, {show(part.time[0])} to {show(part.time[-1])}."
+            )
     return -1 if row == n - 1 else int(row)
 
 
@@ -80,10 +84,14 @@ def covariance(
     if as_count("ahead", ahead, 0) and row != -1:
         raise ValueError("ahead counts from the end of the data. Give either time= or ahead=.")
     draws = draws if row == -1 else draws.with_paths()
-    check_memory(16 * draws.count * len(part.series) ** 2, f"{draws.count:,} covariance matrices of {len(part.series):,} series")
+    check_memory(
+        16 * draws.count * len(part.series) ** 2, f"{draws.count:,} covariance matrices of {len(part.series):,} series"
+    )
     values = part.covariance(draws, Moment(row, ahead, np.random.default_rng(random_seed)))
     coords = _coords(draws) | {dim: pd.Index(part.series, name=dim) for dim in ("series", "other_series")}
-    return xr.DataArray(np.array(values).reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="covariance")
+    return xr.DataArray(
+        np.array(values).reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="covariance"
+    )
 
 
 def correlation(model: pm.Model, idata: Any, time: Any = -1, **keywords: Any) -> xr.DataArray:

@@ -22,7 +22,9 @@ from .zoo import Choice
 AVERSIONS = (2, 5, 10, 20, 50, 100, 200)
 
 
-def fit(choice: Choice, prices: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any) -> str:
+def fit(
+    choice: Choice, prices: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any
+) -> str:
     """Write report.html, fit.nc and forecast.csv. Returns the verdict."""
     data, rng = choice.data(prices), np.random.default_rng(seed)
     model = choice(data)
@@ -36,7 +38,10 @@ def fit(choice: Choice, prices: pd.DataFrame, out: Path, horizon: int, seed: int
         # Noise in the draws' means would steer the bolder portfolios, so they rest on several forecasts.
         of, last = ("log returns", None) if choice.of_returns else ("log prices", data.ffill().iloc[-1])
         repeats = range(int(np.clip(2e5 // future["y"].isel(time=0).size, 1, 10)))
-        draws = pd.concat(portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), of=of, last=last) for _ in repeats)
+        draws = pd.concat(
+            portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), of=of, last=last)
+            for _ in repeats
+        )
         weights = _weights(draws.loc[:, prices.iloc[-5:].notna().any().to_numpy()])
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
     notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
@@ -69,7 +74,16 @@ def compare(choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], *
 
 
 def walk_forward(
-    choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], fresh: bool, *, start: str | None, seed: int, scheduler: str | None, **given: Any
+    choice: Choice,
+    prices: pd.DataFrame,
+    out: Path,
+    notes: list[str],
+    fresh: bool,
+    *,
+    start: str | None,
+    seed: int,
+    scheduler: str | None,
+    **given: Any,
 ) -> str:
     """Write weights.csv and report.html. Returns the summary as text."""
     rule = {key: value for key in ("risk_aversion", "target", "long_only") if (value := given.pop(key)) is not None}
@@ -79,8 +93,16 @@ def walk_forward(
     first = None if start is None else int(start) if start.isdigit() else pd.Timestamp(start, tz=prices.index.tz)
     with _cluster(scheduler) as executor:
         result = backtest(
-            prices, choice.function, start=first, model_options=choice.options, rule_options=rule, sample_options=sampling,
-            random_seed=seed, checkpoint=checkpoint, executor=executor, **given,
+            prices,
+            choice.function,
+            start=first,
+            model_options=choice.options,
+            rule_options=rule,
+            sample_options=sampling,
+            random_seed=seed,
+            checkpoint=checkpoint,
+            executor=executor,
+            **given,
         )
     result.to_html(out / "report.html", notes)
     write_text(out / "weights.csv", csv_text(result.weights))

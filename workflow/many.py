@@ -70,12 +70,26 @@ def _fit(choice: Choice, y: pd.Series, keywords: dict[str, Any]) -> tuple[Any, d
     if "stopped early" in notes:
         raise KeyboardInterrupt
     table = diagnosis.table
-    return idata, {"converged": diagnosis.converged, "r_hat": table["r_hat"].max(), "ess": table["ess_bulk"].min(), "warnings": notes, "error": ""}
+    return idata, {
+        "converged": diagnosis.converged,
+        "r_hat": table["r_hat"].max(),
+        "ess": table["ess_bulk"].min(),
+        "warnings": notes,
+        "error": "",
+    }
 
 
 def fit_many(
-    y: pd.DataFrame, model: Any = "isv", *, model_options: dict[str, Any] | None = None, executor: Any = None, workers: int | None = None,
-    random_seed: Any = None, progressbar: bool = True, path_memory: float = 2**20, **keywords: Any,
+    y: pd.DataFrame,
+    model: Any = "isv",
+    *,
+    model_options: dict[str, Any] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    path_memory: float = 2**20,
+    **keywords: Any,
 ) -> ManyFits:
     """Fit a model to each column of `y`. A series that fails is reported, and loses no other.
 
@@ -93,12 +107,19 @@ def fit_many(
     y, choice = pd.DataFrame(y).copy(), choose(model, model_options, MODELS | {"dlm": False})
     if y.columns.has_duplicates or y.empty:
         raise ValueError("y is empty, or has two columns of one name.")
-    shared = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "path_memory": path_memory} | keywords
+    shared = {
+        "cores": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+        "path_memory": path_memory,
+    } | keywords
     seeds = np.random.default_rng(random_seed).integers(2**62, size=y.shape[1]).tolist()
     tasks = [(choice, y[name], shared | {"random_seed": seed}) for name, seed in zip(y, seeds)]
     results = dict(track(completed(_fit, tasks, executor, workers), "Fitting", len(tasks), disable=not progressbar))
     fits, rows = zip(*(results[i] for i in range(len(tasks))))
     table = pd.DataFrame(list(rows), y.columns, ["converged", "r_hat", "ess", "warnings", "error"])
     if len(failed := table["error"][table["error"] != ""]):
-        warn(f"{len(failed)} of {len(table)} series failed; see .table. The first is {failed.index[0]}: {failed.iloc[0]}")
+        warn(
+            f"{len(failed)} of {len(table)} series failed; see .table. The first is {failed.index[0]}: {failed.iloc[0]}"
+        )
     return ManyFits({name: fit for name, fit in zip(y, fits) if fit is not None}, table, y, choice)

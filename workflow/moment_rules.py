@@ -15,7 +15,9 @@ def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
     """Arrays in one order, and the assets' names: a RangeIndex if they have none."""
     mean, cov = (x.to_pandas() if hasattr(x, "to_pandas") and x.ndim <= 2 else x for x in (mean, cov))
     if np.ndim(cov) != 2 or (mean is not None and np.ndim(mean) != 1):
-        raise ValueError(f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}.")
+        raise ValueError(
+            f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}."
+        )
     named = [axis for x in (mean, cov) if isinstance(x, pd.Series | pd.DataFrame) for axis in x.axes]
     named = [axis for axis in named if not isinstance(axis, pd.RangeIndex)]
     assets = named[0] if named else pd.RangeIndex(len(cov if mean is None else mean))
@@ -52,7 +54,14 @@ def equal_weights(assets: Any) -> Any:
 
 
 def exponential_utility(
-    mean: Any, cov: Any, risk_aversion: float, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
+    mean: Any,
+    cov: Any,
+    risk_aversion: float,
+    *,
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
 ) -> Any:
     """The best `E[-exp(-risk_aversion * return)]` if returns are normal: `mean - risk_aversion * variance / 2`."""
     check_positive("risk_aversion", risk_aversion)
@@ -64,7 +73,9 @@ def exponential_utility(
     return labelled(tilt + safest * (1 - tilt.sum()) / safest.sum(), assets)
 
 
-def min_variance(cov: Any, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0) -> Any:
+def min_variance(
+    cov: Any, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
+) -> Any:
     """The least variance. With a `cost`, the least sum of the variance and the cost of trading."""
     _, cov, assets = as_moments(None, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
@@ -88,8 +99,16 @@ def _reach(problem: Problem, mean: Array) -> list[float]:
 
 
 def target_return(
-    mean: Any, cov: Any, target: float, *, long_only: bool = False, sum_to_one: bool = True, neutral_to: Any = None,
-    bounds: Any = None, previous: Any = None, cost: Any = 0.0,
+    mean: Any,
+    cov: Any,
+    target: float,
+    *,
+    long_only: bool = False,
+    sum_to_one: bool = True,
+    neutral_to: Any = None,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
 ) -> Any:
     """The least variance at which the mean return is `target`.
 
@@ -112,11 +131,20 @@ def target_return(
         low, high = _reach(free, mean)
         if low <= target <= high:
             raise
-        raise ValueError(f"target {target:g} cannot be reached. The mean return can range from {low:.6g} to {high:.6g}.") from None
+        raise ValueError(
+            f"target {target:g} cannot be reached. The mean return can range from {low:.6g} to {high:.6g}."
+        ) from None
 
 
 def max_sharpe(
-    mean: Any, cov: Any, *, risk_free: float = 0.0, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
+    mean: Any,
+    cov: Any,
+    *,
+    risk_free: float = 0.0,
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
 ) -> Any:
     """The best ratio of the mean return, less `risk_free` and costs, to its standard deviation."""
     mean, cov, assets = as_moments(mean, cov)
@@ -142,7 +170,13 @@ def max_sharpe(
 
 
 def efficient_frontier(
-    mean: Any, cov: Any, *, risk_free: float | None = None, points: int = 25, long_only: bool = False, bounds: Any = None
+    mean: Any,
+    cov: Any,
+    *,
+    risk_free: float | None = None,
+    points: int = 25,
+    long_only: bool = False,
+    bounds: Any = None,
 ) -> pd.DataFrame:
     """Weights along the frontier, indexed by each portfolio's `mean` return and `risk`, its standard deviation.
 

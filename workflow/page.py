@@ -52,7 +52,12 @@ def _svg(figure: Any) -> str:
 
 
 def write_page(
-    path: str | PathLike[str], title: str, verdict: str, good: bool | None, sections: list[Section], notes: Sequence[str] = ()
+    path: str | PathLike[str],
+    title: str,
+    verdict: str,
+    good: bool | None,
+    sections: list[Section],
+    notes: Sequence[str] = (),
 ) -> None:
     template = jinja2.Template((files("dynzoo") / "templates" / "page.html").read_text("utf-8"), autoescape=True)
     mood = "" if good is None else "good" if good else "bad"

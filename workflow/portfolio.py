@@ -10,9 +10,24 @@ the inputs are. The rules share these keywords:
 
 from .draw_rules import expected_utility, min_expected_shortfall, simple_returns
 from .evaluation import evaluate
-from .moment_rules import efficient_frontier, equal_weights, exponential_utility, max_sharpe, min_variance, target_return
+from .moment_rules import (
+    efficient_frontier,
+    equal_weights,
+    exponential_utility,
+    max_sharpe,
+    min_variance,
+    target_return,
+)
 
 __all__ = [
-    "efficient_frontier", "equal_weights", "evaluate", "expected_utility", "exponential_utility", "max_sharpe",
-    "min_expected_shortfall", "min_variance", "simple_returns", "target_return",
+    "efficient_frontier",
+    "equal_weights",
+    "evaluate",
+    "expected_utility",
+    "exponential_utility",
+    "max_sharpe",
+    "min_expected_shortfall",
+    "min_variance",
+    "simple_returns",
+    "target_return",
 ]

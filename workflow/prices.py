@@ -12,7 +12,11 @@ def as_prices(prices: Any) -> Table:
     table = as_table(prices, "prices")
     if (table.values <= 0).any():
         name, row, value = table.where(table.values <= 0)
-        hint = " Many values are, so they look like returns: read a file of those with returns=True (--returns)." if np.mean(table.values < 0) > 0.1 else ""
+        hint = (
+            " Many values are, so they look like returns: read a file of those with returns=True (--returns)."
+            if np.mean(table.values < 0) > 0.1
+            else ""
+        )
         raise ValueError(f"{name} is {value:g} at {row}, but a price must be above zero.{hint}")
     return table
 

@@ -21,8 +21,14 @@ BANDS = "The line is the median, and the bands hold 50% and 90% of the probabili
 
 
 def write_report(
-    path: str | PathLike[str], model: pm.Model, idata: Any, future: xr.Dataset | None = None, weights: pd.DataFrame | None = None,
-    *, notes: Sequence[str] = (), name: str | None = None,
+    path: str | PathLike[str],
+    model: pm.Model,
+    idata: Any,
+    future: xr.Dataset | None = None,
+    weights: pd.DataFrame | None = None,
+    *,
+    notes: Sequence[str] = (),
+    name: str | None = None,
 ) -> Diagnosis:
     """Write one HTML page that opens offline: the verdict, the data, the paths and the chains. Returns the diagnosis.
 
@@ -37,7 +43,9 @@ def write_report(
     """
     part, diagnosis = only_part(model, name), diagnose(idata)
     table = Table(part.data(), part.time, part.series)
-    words = f"{len(part.series)} series over {len(part.time):,} rows, from {show(part.time[0])} to {show(part.time[-1])}."
+    words = (
+        f"{len(part.series)} series over {len(part.time):,} rows, from {show(part.time[0])} to {show(part.time[-1])}."
+    )
     words += f" Plots show the first {MOST_PANELS}." * (len(part.series) > MOST_PANELS)
     sections = [
         section("Data", words, fits.data(table)),
@@ -48,7 +56,9 @@ def write_report(
     sections += _chains(diagnosis)
     if future is not None:
         y = future[part.y.name].rename(dict(zip((part.time_dim, *part.series_dims), ("time", "series"))))
-        sections.append(section("Forecast", BANDS, fits.forecast(y, pd.DataFrame(table.values, table.time, table.series))))
+        sections.append(
+            section("Forecast", BANDS, fits.forecast(y, pd.DataFrame(table.values, table.time, table.series)))
+        )
     if weights is not None:
         words = "The portfolio with the best expected utility over the forecast, at each risk aversion."
         sections.append(section("Portfolio", words, decisions.weights(weights), weights.round(3)))
@@ -61,8 +71,13 @@ def _chains(diagnosis: Diagnosis) -> list[Section]:
     slowest = sorted(order, key=lambda label: entries[label].of_path)[:6]
     shown = diagnosis.table[diagnosis.table.index.isin(order[:MOST_ROWS])]
     coda = Diagnosis(shown, diagnosis.converged, "", {label: entries[label] for label in shown.index}).coda
-    words = "R-hat should be at most 1.01, and each effective sample size (ess) at least 400. The last three columns are the "
-    words += "worst chain's Geweke, Heidelberger-Welch and Raftery-Lewis results; among so many tests, some fail by chance."
+    words = (
+        "R-hat should be at most 1.01, and each effective sample size "
+        "(ess) at least 400. The last three columns are the "
+    )
+    words += (
+        "worst chain's Geweke, Heidelberger-Welch and Raftery-Lewis results; among so many tests, some fail by chance."
+    )
     words += f" These are the {MOST_ROWS} slowest of {len(order):,} entries." * (len(order) > MOST_ROWS)
     figure = fits.entry_traces({label: entries[label] for label in slowest})
     return [
@@ -80,6 +95,15 @@ def write_comparison(path: str | PathLike[str], table: pd.DataFrame, notes: Sequ
     verdict = "No exact method converged. Give them more draws or more time."
     if len(sound):
         verdict = f"The fastest exact method that converged is {sound['ess_per_second'].idxmax()}."
-    words = "Speed is that of the slowest parameter, tuning included. Exact methods that have converged lie within about 4 "
+    words = (
+        "Speed is that of the slowest parameter, tuning included. Exact methods that have converged lie within about 4 "
+    )
     words += "Monte Carlo errors of each other."
-    write_page(path, "A race of samplers", verdict, bool(len(sound)), [section("Methods", words, decisions.comparison(table), table)], notes)
+    write_page(
+        path,
+        "A race of samplers",
+        verdict,
+        bool(len(sound)),
+        [section("Methods", words, decisions.comparison(table), table)],
+        notes,
+    )

@@ -33,7 +33,11 @@ def value_at_risk(future: Any, level: float = 0.99, *, cumulative: bool = False)
 def expected_shortfall(future: Any, level: float = 0.99, *, cumulative: bool = False) -> xr.DataArray:
     """The mean loss at or beyond `value_at_risk`."""
     loss = -_returns(future, cumulative)
-    return loss.where(loss >= value_at_risk(future, level, cumulative=cumulative)).mean(SAMPLE).rename("expected_shortfall")
+    return (
+        loss.where(loss >= value_at_risk(future, level, cumulative=cumulative))
+        .mean(SAMPLE)
+        .rename("expected_shortfall")
+    )
 
 
 def predictive_density(future: xr.Dataset, of: str = "y", points: Any = 200) -> xr.DataArray:

@@ -88,7 +88,9 @@ def sample(
     return idata
 
 
-def _store(model: pm.Model, point: Any, chains: int, draws: int, budget: float, kwargs: dict[str, Any]) -> PathStore | None:
+def _store(
+    model: pm.Model, point: Any, chains: int, draws: int, budget: float, kwargs: dict[str, Any]
+) -> PathStore | None:
     """Set up our own trace, unless the caller's keywords need PyMC's."""
     extra = kwargs.get("idata_kwargs") or {}
     plain = kwargs.get("return_inferencedata", True) and kwargs.get("discard_tuned_samples", True)
@@ -101,7 +103,13 @@ def _store(model: pm.Model, point: Any, chains: int, draws: int, budget: float, 
     store = PathStore(model, variables, point, chains, draws, budget)
     store.sequential = kwargs["cores"] == 1
     kwargs["trace"] = LeanTrace.around(store, point)
-    kwargs["idata_kwargs"] = {**extra, "dims": {**store.dims(), **extra.get("dims", {})}}
+    # ArviZ copies the coordinates for each group, which is slow for dates held one by one.
+    times = {
+        part.time_dim: part.time.to_numpy()
+        for part in parts_of(model)
+        if isinstance(part.time.dtype, np.dtypes.DateTime64DType)
+    }
+    kwargs["idata_kwargs"] = {"dims": store.dims() | extra.get("dims", {}), "coords": times | extra.get("coords", {})}
     return store
 
 

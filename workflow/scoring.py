@@ -47,7 +47,9 @@ class Backtest(Evaluation):
     def coverage(self, levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99)) -> pd.Series:
         """How often an asset's return fell in the central interval of each probability."""
         distance = np.abs(self.pit.to_numpy() - 0.5)[self.pit.notna()]
-        return pd.Series([np.mean(distance < level / 2) for level in levels], pd.Index(levels, name="interval"), name="coverage")
+        return pd.Series(
+            [np.mean(distance < level / 2) for level in levels], pd.Index(levels, name="interval"), name="coverage"
+        )
 
     def breaches(self, levels: tuple[float, ...] = (0.95, 0.99)) -> pd.DataFrame:
         """Days on which the portfolio lost more than its value at risk, with the p-value of Kupiec's (1995) test."""
@@ -62,14 +64,23 @@ class Backtest(Evaluation):
         """Write one page that opens offline."""
         summary = self.summary()
         verdict = (
-            f"Over {len(self.wealth):,} steps the portfolio returned {summary['cumulative_return']:.1%} after costs, and its worst "
-            f"drawdown was {summary['max_drawdown']:.1%}. Its risk was {summary['risk']:.2%} a step, against a projected "
-            f"{summary['mean_projected_risk']:.2%}. The 90% intervals covered {self.coverage()[0.9]:.1%} of the assets' returns."
+            f"Over {len(self.wealth):,} steps the portfolio returned "
+            f"{summary['cumulative_return']:.1%} after costs, and its worst "
+            f"drawdown was {summary['max_drawdown']:.1%}. "
+            f"Its risk was {summary['risk']:.2%} a step, against a projected "
+            f"{summary['mean_projected_risk']:.2%}. The 90% intervals covered "
+            f"{self.coverage()[0.9]:.1%} of the assets' returns."
         )
         sections = [
             section("Portfolio", "Every weight was chosen from earlier prices alone.", decisions.backtest(self)),
-            section("Summary", "Returns, risks and ratios are for one step, not a year.", table=summary.to_frame("value")),
+            section(
+                "Summary", "Returns, risks and ratios are for one step, not a year.", table=summary.to_frame("value")
+            ),
             section("Intervals", "How often the assets' returns fell inside.", table=self.coverage().to_frame()),
-            section("Value at risk", "A small p-value says that the rate of breaches is not the stated one.", table=self.breaches()),
+            section(
+                "Value at risk",
+                "A small p-value says that the rate of breaches is not the stated one.",
+                table=self.breaches(),
+            ),
         ]
         write_page(path, "Back-test", verdict, None, sections, list(dict.fromkeys([*(notes or ()), *self.notes]))[:20])

@@ -37,14 +37,18 @@ class Reader:
             self.function.trust_input = True
 
     def __call__(self, point: Point) -> Point:
-        values = dict(zip(self.computed, self.function(*(point[name] for name in self.inputs)))) if self.function else {}
+        values = (
+            dict(zip(self.computed, self.function(*(point[name] for name in self.inputs)))) if self.function else {}
+        )
         return {name: values[name] if name in values else point[name] for name in self.names}
 
 
 class PathStore:
     """Every `stride`-th draw of each path, for all chains."""
 
-    def __init__(self, model: pm.Model, variables: list[Tensor], point: Point, chains: int, draws: int, budget: float) -> None:
+    def __init__(
+        self, model: pm.Model, variables: list[Tensor], point: Point, chains: int, draws: int, budget: float
+    ) -> None:
         self.model, self.draws, self.read = model, draws, Reader(model, variables)
         self.paths = [v.name for v in path_variables(model, variables)]
         first = self.read(point)
@@ -52,12 +56,17 @@ class PathStore:
         self.stride = int(np.ceil(draws / max(1, budget // (self.size / draws)))) if self.size > budget else 1
         kept = -(-draws // self.stride)
         each = {name: value[-1].nbytes if name in self.paths else value.nbytes for name, value in first.items()}
-        check_memory(2 * sum(each.values()) * chains * draws + self.size * kept / draws, f"{chains} chains of {draws:,} draws")
+        check_memory(
+            2 * sum(each.values()) * chains * draws + self.size * kept / draws, f"{chains} chains of {draws:,} draws"
+        )
         self.arrays = {name: np.empty((chains, kept, *first[name].shape), first[name].dtype) for name in self.paths}
         self.first, self.lengths, self.sequential = self.small(first), np.zeros(chains, int), False
 
     def small(self, values: Point) -> Point:
-        return {name + LAST if name in self.arrays else name: v[-1] if name in self.arrays else v for name, v in values.items()}
+        return {
+            name + LAST if name in self.arrays else name: v[-1] if name in self.arrays else v
+            for name, v in values.items()
+        }
 
     def keep(self, chain: int, point: Point) -> Point:
         values, (row, rest) = self.read(point), divmod(self.lengths[chain], self.stride)
@@ -76,7 +85,9 @@ class PathStore:
         count, length = posterior.sizes["chain"], posterior.sizes["draw"]
         chains = np.sort(np.argsort(-self.lengths, kind="stable")[:count])
         rows = slice(count) if chains[-1] == count - 1 else chains
-        paths = xr.Dataset(coords={"chain": posterior["chain"].values, "draw": posterior["draw"].values[:: self.stride]})
+        paths = xr.Dataset(
+            coords={"chain": posterior["chain"].values, "draw": posterior["draw"].values[:: self.stride]}
+        )
         for name, array in self.arrays.items():
             dims = self.model.named_vars_to_dims[name]
             paths[name] = (("chain", "draw", *dims), array[rows, : -(-length // self.stride)])

@@ -73,8 +73,12 @@ def walk(plan: Plan, prices: pd.DataFrame, first: int, start: tuple[Array, dict[
     with quiet_worker(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         initial = start[1] if start and np.array_equal(start[0], assets) else None
-        fitted = plan.choice(data.iloc[:-days], **{key: x[:-1] for key, x in _inputs(plan, data, len(data) - days).items()})
-        running, r_hat, following = _fit(plan, fitted, initial, rng) if isinstance(fitted, pm.Model) else (fitted, np.nan, {})
+        fitted = plan.choice(
+            data.iloc[:-days], **{key: x[:-1] for key, x in _inputs(plan, data, len(data) - days).items()}
+        )
+        running, r_hat, following = (
+            _fit(plan, fitted, initial, rng) if isinstance(fitted, pm.Model) else (fitted, np.nan, {})
+        )
         levels = 0 * data.fillna(0.0).to_numpy() if plan.choice.of_returns else data.ffill().to_numpy()
         for t in range(len(data) - days, len(data)):
             inputs = {key: x[-1:] for key, x in _inputs(plan, data, t).items()}
@@ -97,10 +101,20 @@ def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> dict[str, Any]:
 
 
 def _fit(plan: Plan, model: pm.Model, initial: Any, rng: np.random.Generator) -> tuple[Any, float, dict[str, Array]]:
-    defaults = {"draws": 1000, "tune": 500, "chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False, "path_memory": 0}
+    defaults: dict[str, Any] = {
+        "draws": 1000,
+        "tune": 500,
+        "chains": 1,
+        "cores": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+        "path_memory": 0,
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All draws of the paths")
-        idata = sample(model, initvals=initial or None, random_seed=int(rng.integers(2**62)), **defaults | plan.sampling)
+        idata = sample(
+            model, initvals=initial or None, random_seed=int(rng.integers(2**62)), **defaults | plan.sampling
+        )
     draws, part = Draws(model, idata), only_part(model)
     if draws.shape != ((defaults | plan.sampling)["chains"], (defaults | plan.sampling)["draws"]):
         raise KeyboardInterrupt  # `sample` kept a part of the draws, which must not reach a checkpoint.

@@ -13,8 +13,14 @@ from .prices import as_prices, log_returns
 
 # Whether each is fitted to log returns or to log prices.
 MODELS = {
-    "isv": True, "fsv": True, "dynamic_factor": True, "mdm": True,
-    "locally_constant": False, "locally_linear": False, "dlm_isv": False, "dlm_fsv": False,
+    "isv": True,
+    "fsv": True,
+    "dynamic_factor": True,
+    "mdm": True,
+    "locally_constant": False,
+    "locally_linear": False,
+    "dlm_isv": False,
+    "dlm_fsv": False,
 }
 FILTERS = {"variance_discounting": True, "mdm_filter": True, "mdm_average": True}
 NEED_INPUTS = {"dlm": False, "cscdlm": True, "cscdlm_filter": True}
@@ -37,7 +43,9 @@ class Choice(NamedTuple):
         return function(data, **self.options, **inputs)
 
 
-def choose(model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS | NEED_INPUTS) -> Choice:
+def choose(
+    model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS | NEED_INPUTS
+) -> Choice:
     """`model` is a name, one of our builders or filters, or the user's own function of log returns."""
     name = model.__name__ if getattr(model, "__module__", "").startswith("dynzoo.") else model
     if callable(model) and name not in known:

@@ -38,7 +38,9 @@ def test_smoothed_moments_and_likelihood_equal_a_dense_gaussians(seed, m, p, var
     result = dz.kalman_filter(y, **matrices)
     assert result.log_likelihood == pytest.approx(likelihood, abs=1e-7)
     np.testing.assert_allclose(result.smoothed_means, mean, atol=1e-7)
-    np.testing.assert_allclose(result.smoothed_covariances, np.einsum("titj->tij", covariance.reshape(9, p, 9, p)), atol=1e-7)
+    np.testing.assert_allclose(
+        result.smoothed_covariances, np.einsum("titj->tij", covariance.reshape(9, p, 9, p)), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(("varying", "singular"), [(False, False), (True, False), (False, True)])
@@ -51,7 +53,9 @@ def test_sampled_paths_have_the_exact_joint_covariance(varying, singular):
 
 def test_filter_and_smoother_equal_statsmodels_past_the_steady_state():
     y, s = system(2, n=300)
-    peer = KalmanSmoother(2, 3, design=s["F"], transition=s["G"], obs_cov=s["V"], state_cov=s["W"], selection=np.eye(3), tolerance=0)
+    peer = KalmanSmoother(
+        2, 3, design=s["F"], transition=s["G"], obs_cov=s["V"], state_cov=s["W"], selection=np.eye(3), tolerance=0
+    )
     peer.bind(y.copy())
     peer.initialize_known(s["G"] @ s["m0"], s["G"] @ s["C0"] @ s["G"].T + s["W"])
     theirs, ours = peer.smooth(), dz.kalman_filter(y, **s)

@@ -15,7 +15,9 @@ def test_pymcs_own_tools_work_on_every_graph(name):
     with MODELS[name][0]() as model:
         shape, idata = model["y_data"].get_value().shape, short_fit(model)
         assert pm.sample_prior_predictive(2, random_seed=1).prior_predictive["y"].shape == (1, 2, *shape)
-        assert np.isfinite(pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1).posterior_predictive["y"]).all()
+        assert np.isfinite(
+            pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1).posterior_predictive["y"]
+        ).all()
         assert np.isfinite(pm.compute_log_likelihood(idata, progressbar=False).log_likelihood["y"]).all()
         assert "y_data" in pm.model_to_graphviz(model).source
     assert dz.plots.paths(model, idata).axes
@@ -33,7 +35,9 @@ def test_gradients_equal_finite_differences(name):
 
 def test_the_volatility_density_is_the_written_one():
     y, h = np.array([0.5, np.nan, -1.0, 0.2]), np.array([0.1, -0.3, 0.4, 0.0])
-    prior = stats.multivariate_normal(np.full(4, -1.0), 0.25 / 0.36 * 0.8 ** np.abs(np.subtract.outer(range(4), range(4)))).logpdf(h)
+    prior = stats.multivariate_normal(
+        np.full(4, -1.0), 0.25 / 0.36 * 0.8 ** np.abs(np.subtract.outer(range(4), range(4)))
+    ).logpdf(h)
     expected = prior + np.nansum(stats.t.logpdf(y, 5, scale=np.exp(h / 2) * np.sqrt(3 / 5)))
     assert dz.isv(y, mu=-1, phi=0.8, sigma=0.5, errors="t", nu=5).compile_logp()({"h": h}) == pytest.approx(expected)
 
@@ -41,7 +45,9 @@ def test_the_volatility_density_is_the_written_one():
 def test_two_builders_share_a_model_and_components_keep_their_names():
     with pm.Model() as model:
         dz.isv(returns(40)["A"], name="risk")
-        dz.dlm(np.log(prices(50)["A"]), components.level() + components.trend() + components.seasonal(7, 2), name="price")
+        dz.dlm(
+            np.log(prices(50)["A"]), components.level() + components.trend() + components.seasonal(7, 2), name="price"
+        )
     idata = short_fit(model)
     assert {"risk_h", "price_level", "price_trend", "price_seasonal"} <= set(idata.posterior.data_vars)
     assert dz.forecast(model, idata, 3)["price_seasonal"].shape == (1, 4, 3)

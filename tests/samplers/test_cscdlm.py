@@ -27,7 +27,9 @@ def stacked(y, H, F, explicit):
     for row, x in zip(y, design):
         carry = np.linalg.solve(C[:P, :P], C[:P]).T
         rest = (C - carry @ C[:P])[P:, P:]
-        common, own = (0.2 * np.eye(P), 0.1 * np.eye(M * Q)) if explicit else (C[:P, :P] * (1 / 0.8 - 1), rest * (1 / 0.9 - 1))
+        common, own = (
+            (0.2 * np.eye(P), 0.1 * np.eye(M * Q)) if explicit else (C[:P, :P] * (1 / 0.8 - 1), rest * (1 / 0.9 - 1))
+        )
         W.append(carry @ common @ carry.T + linalg.block_diag(np.zeros((P, P)), own))
         R, seen = C + W[-1], ~np.isnan(row)
         C = R - R @ x[seen].T @ np.linalg.solve(x[seen] @ R @ x[seen].T + np.diag(V[seen]), x[seen] @ R)
@@ -43,7 +45,9 @@ def joined(states):
 def test_filter_smoother_and_sampled_paths_equal_a_dense_model(explicit):
     y, H, F = problem()
     mean, covariance, likelihood = stacked(y, H, F, explicit)
-    result = dz.cscdlm_filter(y, H, F, V=V, C0=2, **{"W": 0.2, "own_W": 0.1} if explicit else {"delta": 0.8, "own_delta": 0.9})
+    result = dz.cscdlm_filter(
+        y, H, F, V=V, C0=2, **{"W": 0.2, "own_W": 0.1} if explicit else {"delta": 0.8, "own_delta": 0.9}
+    )
     smoothed, blocks = result.smoothed(), np.einsum("titj->tij", covariance.reshape(6, 8, 6, 8))
     assert result.log_likelihood == pytest.approx(likelihood, abs=1e-9)
     np.testing.assert_allclose(joined(smoothed), mean, atol=1e-9)
@@ -62,7 +66,11 @@ def test_the_graph_draws_states_from_the_dense_posterior():
 
 def small(parents=None):
     with pm.Model() as model:
-        priors = {"V": pm.InverseGamma("V", 4, 3, shape=M), "delta": pm.Beta("delta", 6, 2), "own_delta": pm.Beta("own_delta", 6, 2)}
+        priors = {
+            "V": pm.InverseGamma("V", 4, 3, shape=M),
+            "delta": pm.Beta("delta", 6, 2),
+            "own_delta": pm.Beta("own_delta", 6, 2),
+        }
         dz.cscdlm(*problem(5, gaps=False), parents, parents_form="residuals", C0=0.5, **priors)
     return model
 
@@ -76,12 +84,16 @@ def test_the_step_agrees_with_nuts(compiled):
     assert nuts_z(small(), ["V", "delta", "own_delta", "common_states"]) < LIMIT
 
 
-@pytest.mark.parametrize("keywords", [{}, {"parents": {0: [1, 2], 1: [2]}}, {"parents": {2: [0]}, "parents_form": "residuals"}])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"parents": {0: [1, 2], 1: [2]}}, {"parents": {2: [0]}, "parents_form": "residuals"}]
+)
 def test_updates_equal_the_batch_run_and_moments_agree_with_monte_carlo(keywords):
     y, H, F = problem(60)
     y[:, 0] += y[:, 2]
     whole = dz.cscdlm_filter(y[:-1], H[:-1], F[:-1], approximate_beta=0.98, **keywords)
-    stepwise = dz.cscdlm_filter(y[:40], H[:40], F[:40], approximate_beta=0.98, **keywords).update(y[40:-1], H[40:-1], F[40:-1])
+    stepwise = dz.cscdlm_filter(y[:40], H[:40], F[:40], approximate_beta=0.98, **keywords).update(
+        y[40:-1], H[40:-1], F[40:-1]
+    )
     np.testing.assert_allclose(stepwise.log_density, whole.log_density)
     mean, covariance, _ = whole.approximate_moments(H[-1:], F[-1:])
     draws = whole.forecast(2, H[:-3:-1], F[:-3:-1], 200_000, random_seed=0)["y"].values[0, :, 0]

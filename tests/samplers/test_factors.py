@@ -17,17 +17,38 @@ def small(kind):
     y.iloc[2] = y.iloc[0, 0] = np.nan
     with pm.Model() as model:
         each = {} if kind == "shared" or m == 1 else {"shape": m}
-        own = {"mu": pm.Normal("mu", 0, 0.7, **each), "sigma": pm.Gamma("sigma", 6, 15, **each), "phi": 0.6 if m == 5 else None}
+        own = {
+            "mu": pm.Normal("mu", 0, 0.7, **each),
+            "sigma": pm.Gamma("sigma", 6, 15, **each),
+            "phi": 0.6 if m == 5 else None,
+        }
         linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("W", 5, 2) if kind.startswith("dlm") else None}
         if kind == "free":
             dz.fsv(y, 2, loadings=pm.Normal("free", 0.3, 0.8, shape=9), factor_sigma=0.4, **own)
         elif kind == "unit":
-            dz.fsv(y, unit_diagonal=True, factor_mu=pm.Normal("factor_mu", 0, 0.7, shape=1), mean=pm.Normal("mean", shape=3), loadings=pm.Normal("free", shape=2), **own)
+            dz.fsv(
+                y,
+                unit_diagonal=True,
+                factor_mu=pm.Normal("factor_mu", 0, 0.7, shape=1),
+                mean=pm.Normal("mean", shape=3),
+                loadings=pm.Normal("free", shape=2),
+                **own,
+            )
         elif kind == "shared":
-            dz.fsv(y, loadings=pm.Gamma("scale", 8, 8) * pm.Gamma("free", 3, 4, shape=3), factor_sigma=own["sigma"], **own)
+            dz.fsv(
+                y, loadings=pm.Gamma("scale", 8, 8) * pm.Gamma("free", 3, 4, shape=3), factor_sigma=own["sigma"], **own
+            )
         elif kind == "dynamic_factor":
             U = dz.inverse_wishart("U", 8, [[1, 0.7], [0.7, 1]])
-            dz.dynamic_factor(y, 2, loadings=pm.Normal("free", 0, 0.7, shape=7), mean=0.0, factor_mu=pm.Normal("factor_mu", 0, 0.5, shape=2), U=U, **own)
+            dz.dynamic_factor(
+                y,
+                2,
+                loadings=pm.Normal("free", 0, 0.7, shape=7),
+                mean=0.0,
+                factor_mu=pm.Normal("factor_mu", 0, 0.5, shape=2),
+                U=U,
+                **own,
+            )
         elif kind == "dlm_fsv":
             dz.dlm_fsv(y, loadings=pm.Normal("free", 0.3, 0.7, shape=3), factor_sigma=0.4, **own, **linear)
         else:
@@ -84,7 +105,9 @@ def thesis_example(seed):
     variance = np.exp(h + np.array([0, 1, 2, 3, 0]))
     errors = np.sqrt(variance) * rng.standard_normal((1000, 5))
     level = np.sqrt(0.001) * rng.standard_normal((1000, 4)).cumsum(axis=0)
-    return pd.DataFrame(level + errors[:, :4] + errors[:, 4:] * beta), np.outer(beta, beta) * variance[-1, 4] + np.diag(variance[-1, :4])
+    return pd.DataFrame(level + errors[:, :4] + errors[:, 4:] * beta), np.outer(beta, beta) * variance[-1, 4] + np.diag(
+        variance[-1, :4]
+    )
 
 
 @pytest.mark.slow

@@ -17,7 +17,13 @@ def small(kind):
         if kind == "level":
             dz.locally_constant(y["A"], V=pm.InverseGamma("V", 4, 3), W=1 / pm.Gamma("precision", 4, 2), m0=0, C0=1)
         elif kind == "two levels":
-            dz.locally_constant(y, V=dz.inverse_wishart("V", 7, 4 * np.eye(2)), W=dz.inverse_wishart("W", 7, [[2, 1], [1, 2]]), m0=0, C0=1)
+            dz.locally_constant(
+                y,
+                V=dz.inverse_wishart("V", 7, 4 * np.eye(2)),
+                W=dz.inverse_wishart("W", 7, [[2, 1], [1, 2]]),
+                m0=0,
+                C0=1,
+            )
         elif kind == "trend":
             dz.locally_linear(y["A"], V=pm.Gamma("V", 8, 2), W=0.0, Z=pm.HalfNormal("Z", 0.05), m0=0, C0=0.2)
         else:
@@ -28,7 +34,8 @@ def small(kind):
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [(kind, "default") for kind in ("level", "two levels", "trend", "components")] + [("level", "gibbs"), ("two levels", "gibbs")],
+    [(kind, "default") for kind in ("level", "two levels", "trend", "components")]
+    + [("level", "gibbs"), ("two levels", "gibbs")],
 )
 def test_steps_keep_the_joint_distribution(kind, method):
     assert joint_distribution_z(small(kind), method, draws=3000) < LIMIT
@@ -46,7 +53,9 @@ def test_gibbs_marginal_nuts_and_the_default_agree():
     model = small("level")
     default = fit(model, 1500, tune=300)
     for method, draws in (("gibbs", 1500), ("nuts_marginal", 300)):
-        assert posterior_z(default, fit(model, draws, tune=200, method=method, random_seed=2), ["V", "W", "level"]) < LIMIT
+        assert (
+            posterior_z(default, fit(model, draws, tune=200, method=method, random_seed=2), ["V", "W", "level"]) < LIMIT
+        )
 
 
 def test_gibbs_declines_a_prior_that_is_not_conjugate():
@@ -69,7 +78,10 @@ def test_em_climbs_to_the_mode_and_starts_the_chains():
         dz.locally_constant(y, V=pm.InverseGamma("V", 1, 100), W=pm.InverseGamma("W", 1, 100), m0=0, C0=1e7)
 
     def cost(x):
-        return -dz.kalman_filter(y, V=np.exp(x[0]), W=np.exp(x[1])).log_likelihood - invgamma.logpdf(np.exp(x), 1, scale=100).sum()
+        return (
+            -dz.kalman_filter(y, V=np.exp(x[0]), W=np.exp(x[1])).log_likelihood
+            - invgamma.logpdf(np.exp(x), 1, scale=100).sum()
+        )
 
     found, best = dz.em(model), np.exp(minimize(cost, [9, 7], method="Nelder-Mead").x)
     assert np.diff(found.log_posterior).min() > -1e-9

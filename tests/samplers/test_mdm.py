@@ -36,14 +36,20 @@ def planted(n=200, m=5, seed=0):
 
 def test_the_filter_equals_a_plain_recursion_in_any_order_of_parents():
     y, x = planted(80, 3), np.sin(np.arange(80))
-    result = dz.mdm_filter(y, {"C": ["A", "B"], "A": ["B"]}, lags=1, regressors=x, delta=[0.99, 0.98, 0.95], beta=0.96, **PRIOR)
+    result = dz.mdm_filter(
+        y, {"C": ["A", "B"], "A": ["B"]}, lags=1, regressors=x, delta=[0.99, 0.98, 0.95], beta=0.96, **PRIOR
+    )
     X = np.column_stack([np.ones(80), y["C"].shift(), y["A"], y["B"], x])[1:]
     np.testing.assert_allclose(result.log_density["C"][1:], plain(y["C"][1:], X, 0.95, 0.96, **PRIOR)[0], atol=1e-9)
     assert result.log_density.iloc[0].isna().all()
 
 
 @pytest.mark.parametrize(
-    "make", [lambda y: dz.mdm_filter(y, {"A": ["B"]}, 2), lambda y: dz.mdm_average(y, [1, 2], alpha=[0.97, 1], threshold=0.001, training=50)]
+    "make",
+    [
+        lambda y: dz.mdm_filter(y, {"A": ["B"]}, 2),
+        lambda y: dz.mdm_average(y, [1, 2], alpha=[0.97, 1], threshold=0.001, training=50),
+    ],
 )
 def test_update_equals_the_batch_run(make):
     y = planted(90, 3)
@@ -56,7 +62,13 @@ def test_update_equals_the_batch_run(make):
     assert stepwise.log_density.iloc[60].isna().tolist() == [True, True, False]
 
 
-@pytest.mark.parametrize("make", [lambda y: dz.mdm_filter(y, {"A": ["B", "C"], "C": ["B"]}, 1, delta=0.9), lambda y: dz.mdm_average(y, [0, 1], deltas=[0.9, 1], alpha=0.9)])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda y: dz.mdm_filter(y, {"A": ["B", "C"], "C": ["B"]}, 1, delta=0.9),
+        lambda y: dz.mdm_average(y, [0, 1], deltas=[0.9, 1], alpha=0.9),
+    ],
+)
 def test_analytic_moments_agree_with_simulation(make):
     result = make(planted(60, 3) + 1)
     mean, covariance, precision = result.moments()
@@ -86,7 +98,11 @@ def test_search_step_and_enumeration_agree_and_find_a_planted_network():
     y = planted()
     listed = dz.mdm_average(y, deltas=0.999, betas=0.99).inclusion
     found = dz.mdm_search(y, deltas=0.999, betas=0.99, random_seed=0)
-    sampled = fit(dz.mdm(y, "learn", delta=0.999, beta=0.99), 600, var_names=["parents"]).posterior["parents"].mean(("chain", "draw"))
+    sampled = (
+        fit(dz.mdm(y, "learn", delta=0.999, beta=0.99), 600, var_names=["parents"])
+        .posterior["parents"]
+        .mean(("chain", "draw"))
+    )
     np.testing.assert_allclose(found.inclusion, listed, atol=1e-3)
     np.testing.assert_allclose(sampled, listed, atol=0.06)
     assert "B" in found.best["parents"]["A"]
@@ -98,7 +114,15 @@ def test_search_step_and_enumeration_agree_and_find_a_planted_network():
 def small(parents="learn"):
     with pm.Model() as model:
         rho = pm.Beta("rho", 4, 4) if parents == "learn" else 0.3
-        dz.mdm(planted(10, 3), parents, 1, delta=pm.Beta("delta", 8, 3), beta=pm.Beta("beta", 8, 2, shape=3), rho=rho, **PRIOR | {"C0": 0.1})
+        dz.mdm(
+            planted(10, 3),
+            parents,
+            1,
+            delta=pm.Beta("delta", 8, 3),
+            beta=pm.Beta("beta", 8, 2, shape=3),
+            rho=rho,
+            **PRIOR | {"C0": 0.1},
+        )
     return model
 
 
@@ -125,7 +149,9 @@ def test_with_a_constant_variance_states_have_the_dense_posterior():
 
 def test_sampled_precisions_average_to_the_smoothed_ones():
     y = planted(30, 3)["A"]
-    drawn = (1 / fit(dz.mdm(y, delta=0.95, beta=0.8), 2000, tune=0, chains=1).posterior["variance"]).mean(("chain", "draw"))
+    drawn = (1 / fit(dz.mdm(y, delta=0.95, beta=0.8), 2000, tune=0, chains=1).posterior["variance"]).mean(
+        ("chain", "draw")
+    )
     np.testing.assert_allclose(drawn, 1 / dz.mdm_filter(y, delta=0.95, beta=0.8).smoothed_variances["A"], rtol=0.06)
 
 

@@ -60,7 +60,9 @@ def test_discounting_follows_its_recursion():
     np.testing.assert_allclose(result.log_density, expected)
     assert result.discount_likelihood([0.9, 0.99])[0.9] == pytest.approx(sum(expected))
     smoothed, view = result.smoothed_covariances.values, result.cholesky()
-    np.testing.assert_allclose(np.linalg.inv(smoothed[-2]), 0.1 * np.linalg.inv(result.filtered_covariances[-2]) + 0.9 * np.linalg.inv(S))
+    np.testing.assert_allclose(
+        np.linalg.inv(smoothed[-2]), 0.1 * np.linalg.inv(result.filtered_covariances[-2]) + 0.9 * np.linalg.inv(S)
+    )
     root = (view["loadings"] * view["volatility"]).values
     np.testing.assert_allclose(root @ root.swapaxes(1, 2), smoothed)
     draws = pd.DataFrame(result.forecast(2, 100_000, random_seed=0)["y"].values[0, :, 0])

@@ -31,7 +31,9 @@ def test_the_default_step_keeps_the_joint_distribution(kind):
     assert joint_distribution_z(small(**KINDS[kind])) < LIMIT
 
 
-@pytest.mark.parametrize("method", ["single_site", "random_scan", "strided", "innovations", "simpson", "mixture_corrected"])
+@pytest.mark.parametrize(
+    "method", ["single_site", "random_scan", "strided", "innovations", "simpson", "mixture_corrected"]
+)
 def test_the_papers_exact_methods_keep_the_joint_distribution(method):
     options = {"simpson": {"block_length": 3}, "strided": {"stride": 3}}.get(method, {})
     assert joint_distribution_z(small(), method, draws=8000, **options) < LIMIT
@@ -63,7 +65,7 @@ def test_the_step_agrees_with_non_centred_nuts_under_a_potential(compiled):
 
 def test_a_term_on_the_path_makes_the_step_decline():
     with small() as model:
-        pm.Potential("pull", -model["h"].sum() ** 2)
+        pm.Potential("pull", -(model["h"].sum() ** 2))
     with pytest.raises(ValueError, match="pull depends on h"):
         VolatilityStep(model=model)
 
@@ -80,7 +82,9 @@ def test_plain_pm_sample_picks_our_step_and_follows_set_data():
     y = returns(200)["A"]
     with dz.isv(y) as model:
         pm.set_data({"y_data": 3 * y.to_numpy()})
-        plain = pm.sample(600, tune=400, chains=2, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
+        plain = pm.sample(
+            600, tune=400, chains=2, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False
+        )
     assert 0.3 < plain.sample_stats["path_acceptance"].mean() <= 1
     assert plain.posterior["h"].mean() == pytest.approx(np.log(9 * y.var()), abs=0.4)
     assert posterior_z(plain, fit(model, 600, tune=400, random_seed=2), ["phi", "sigma"]) < LIMIT
@@ -93,10 +97,15 @@ def test_rescaled_data_give_the_rescaled_answer():
     assert posterior_z(first, second, ["mu", "phi", "sigma"]) < LIMIT
 
 
-@pytest.mark.parametrize(("entry", "keywords", "limit"), [("usd", {}, 0.2), ("usd_t", {"errors": "t"}, 0.25), ("sp500_leverage", {"leverage": True}, 0.25)])
+@pytest.mark.parametrize(
+    ("entry", "keywords", "limit"),
+    [("usd", {}, 0.2), ("usd_t", {"errors": "t"}, 0.25), ("sp500_leverage", {"leverage": True}, 0.25)],
+)
 def test_posteriors_agree_with_stochvol(entry, keywords, limit):
     if entry == "sp500_leverage":
-        y = percent_returns(shared_table("fx_markets_13_1999_2018.csv").loc["2010":"2015"].filter(regex="(?i)s.?p").iloc[:, 0])
+        y = percent_returns(
+            shared_table("fx_markets_13_1999_2018.csv").loc["2010":"2015"].filter(regex="(?i)s.?p").iloc[:, 0]
+        )
     else:
         y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")["USD"])
     with pm.Model() as model:

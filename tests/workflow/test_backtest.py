@@ -15,7 +15,14 @@ SHORT = {"draws": 20, "tune": 10}
 
 
 def run(table, model="variance_discounting", **keywords):
-    defaults = {"start": 60, "refit_every": 8, "refits_at_once": 1, "sample_options": SHORT, "particles": 100, "draws": 200}
+    defaults = {
+        "start": 60,
+        "refit_every": 8,
+        "refits_at_once": 1,
+        "sample_options": SHORT,
+        "particles": 100,
+        "draws": 200,
+    }
     return dz.backtest(table, model, **defaults | {"random_seed": 1, "workers": 1, "progressbar": False} | keywords)
 
 
@@ -32,7 +39,14 @@ MODELS = {
     "locally_constant": {},
     "mdm": {},
 }
-SLOW = {"fsv": {}, "dynamic_factor": {}, "locally_linear": {}, "dlm_isv": {}, "dlm_fsv": {}, "cscdlm": {"inputs": designs}}
+SLOW = {
+    "fsv": {},
+    "dynamic_factor": {},
+    "locally_linear": {},
+    "dlm_isv": {},
+    "dlm_fsv": {},
+    "cscdlm": {"inputs": designs},
+}
 
 
 @pytest.mark.parametrize("model", [*MODELS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
@@ -48,11 +62,20 @@ def test_later_prices_change_no_earlier_weight(model):
 
 
 def test_right_forecasts_score_as_right():
-    result = run(prices(700), refit_every=700, rule="min_expected_shortfall", rule_options={"long_only": True}, rebalance_every=40, cost=0.001)
+    result = run(
+        prices(700),
+        refit_every=700,
+        rule="min_expected_shortfall",
+        rule_options={"long_only": True},
+        rebalance_every=40,
+        cost=0.001,
+    )
     assert result.coverage()[0.9] == pytest.approx(0.9, abs=0.03)
     assert (result.breaches()["p_value"] > 0.01).all()
     assert (result.turnover > 0).sum() == 16
-    np.testing.assert_allclose(result.forecasts["log_density"], dz.variance_discounting(dz.log_returns(prices(700))).log_density[59:])
+    np.testing.assert_allclose(
+        result.forecasts["log_density"], dz.variance_discounting(dz.log_returns(prices(700))).log_density[59:]
+    )
 
 
 def test_an_asset_with_no_price_is_not_traded_and_earns_the_gap():
@@ -60,7 +83,9 @@ def test_an_asset_with_no_price_is_not_traded_and_earns_the_gap():
     table.iloc[64:66, 0] = np.nan
     result = run(table, rule="equal_weights")
     assert np.array_equal(result.weights.iloc[5:7, 0], result.drifted.iloc[4:6, 0])
-    assert result.returns.iloc[6] == pytest.approx(result.weights.iloc[6] @ (table.iloc[66] / table.ffill().iloc[65] - 1))
+    assert result.returns.iloc[6] == pytest.approx(
+        result.weights.iloc[6] @ (table.iloc[66] / table.ffill().iloc[65] - 1)
+    )
 
 
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path):
@@ -73,7 +98,9 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(table, "isv", rule=stopping, checkpoint=tmp_path)
     written = (tmp_path / "60.npz").stat().st_mtime_ns
-    pd.testing.assert_frame_equal(run(table, "isv", checkpoint=tmp_path).weights, run(table, "isv").weights, check_exact=True)
+    pd.testing.assert_frame_equal(
+        run(table, "isv", checkpoint=tmp_path).weights, run(table, "isv").weights, check_exact=True
+    )
     assert (tmp_path / "60.npz").stat().st_mtime_ns == written
     with pytest.raises(ValueError, match="other prices, settings"):
         run(2 * table, "isv", checkpoint=tmp_path)
@@ -102,7 +129,10 @@ def dying_once(marker):
 def client():
     from distributed import Client, LocalCluster
 
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -120,8 +150,12 @@ def test_serial_process_and_dask_runs_are_identical_though_a_worker_dies(tmp_pat
 @pytest.mark.xdist_group("cluster")
 def test_the_bank_and_the_search_are_the_same_on_dask(client):
     y = returns(300, 9)
-    pd.testing.assert_frame_equal(dz.mdm_average(y, executor=client).log_density, dz.mdm_average(y, workers=1).log_density, check_exact=True)
-    first, second = (dz.mdm_search(y, iterations=3, random_seed=1, **where) for where in ({"executor": client}, {"workers": 1}))
+    pd.testing.assert_frame_equal(
+        dz.mdm_average(y, executor=client).log_density, dz.mdm_average(y, workers=1).log_density, check_exact=True
+    )
+    first, second = (
+        dz.mdm_search(y, iterations=3, random_seed=1, **where) for where in ({"executor": client}, {"workers": 1})
+    )
     pd.testing.assert_frame_equal(first.models, second.models, check_exact=True)
 
 
@@ -136,7 +170,9 @@ def test_a_series_that_fails_loses_no_other():
 @pytest.mark.xdist_group("cluster")
 def test_fits_are_the_same_on_every_executor(client, compiled):
     places = ({"workers": 1}, {"workers": 2}, {"executor": client})
-    tables = [dz.fit_many(returns(), random_seed=1, progressbar=False, chains=1, **SHORT, **where).table for where in places]
+    tables = [
+        dz.fit_many(returns(), random_seed=1, progressbar=False, chains=1, **SHORT, **where).table for where in places
+    ]
     walks = [run(prices(76), "isv", refits_at_once=2, **where).weights for where in places]
     for results in (tables, walks):
         for other in results[1:]:

@@ -46,7 +46,14 @@ def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
             page.on(event, lambda happened: events.append(happened))
         page.goto((fitted / "report.html").as_uri())
         assert page.locator("h1 + p").inner_text().startswith("Not converged.")
-        assert page.locator("h2").all_inner_texts() == ["Data", "Volatility", "Chains", "Diagnostics", "Forecast", "Portfolio"]
+        assert page.locator("h2").all_inner_texts() == [
+            "Data",
+            "Volatility",
+            "Chains",
+            "Diagnostics",
+            "Forecast",
+            "Portfolio",
+        ]
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
         assert page.locator("thead").last.locator("th").all_inner_texts()[1:] == ODD_NAMES
         assert ">$x_$<" in base64.b64decode(page.locator("img").first.get_attribute("src").split(",")[1]).decode()
@@ -56,7 +63,12 @@ def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
 @pytest.mark.xdist_group("cli")
 @pytest.mark.parametrize(
     ("extra", "message"),
-    [([], "report.html exists"), (["--overwrite", "--columns", "Z"], "no series 'Z'"), (["--overwrite", "--model", "x"], "one of 'isv'"), (["--draws", "0"], "--draws")],
+    [
+        ([], "report.html exists"),
+        (["--overwrite", "--columns", "Z"], "no series 'Z'"),
+        (["--overwrite", "--model", "x"], "one of 'isv'"),
+        (["--draws", "0"], "--draws"),
+    ],
 )
 def test_a_failure_is_one_line_and_overwrites_nothing(file, fitted, extra, message, capsys):
     before = (fitted / "report.html").read_bytes()
@@ -68,7 +80,16 @@ def test_a_failure_is_one_line_and_overwrites_nothing(file, fitted, extra, messa
     assert (fitted / "report.html").read_bytes() == before
 
 
-@pytest.mark.parametrize("model", ["mdm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("fsv", "dynamic_factor", "locally_constant", "locally_linear", "dlm_isv", "dlm_fsv"))])
+@pytest.mark.parametrize(
+    "model",
+    [
+        "mdm",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("fsv", "dynamic_factor", "locally_constant", "locally_linear", "dlm_isv", "dlm_fsv")
+        ),
+    ],
+)
 def test_fit_serves_every_model(file, model, tmp_path):
     main(["fit", file, "--model", model, "--columns", "a/b,=1+1,$x_$", "--out", str(tmp_path), *SHORT])
     assert "<h2>Portfolio</h2>" in (tmp_path / "report.html").read_text("utf-8")
@@ -76,8 +97,25 @@ def test_fit_serves_every_model(file, model, tmp_path):
 
 def test_compare_and_backtest_write_their_pages(file, tmp_path):
     main(["compare", file, "--columns", "a/b", "--methods", "default,simpson", "--out", str(tmp_path), *SHORT])
-    main(["backtest", file, "--model", "variance_discounting", "--long-only", "--start", "2020-03-02", "--out", str(tmp_path)])
-    assert {path.name for path in tmp_path.iterdir()} == {"comparison.csv", "comparison.html", "report.html", "weights.csv"}
+    main(
+        [
+            "backtest",
+            file,
+            "--model",
+            "variance_discounting",
+            "--long-only",
+            "--start",
+            "2020-03-02",
+            "--out",
+            str(tmp_path),
+        ]
+    )
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "comparison.csv",
+        "comparison.html",
+        "report.html",
+        "weights.csv",
+    }
     weights = pd.read_csv(tmp_path / "weights.csv", index_col=0)
     assert (weights.index[0], weights.shape) == ("2020-03-02", (17, 5))
 
@@ -91,5 +129,8 @@ def test_data_prints_tidy_csv_and_its_choices_apart(tmp_path, capsys):
 
 
 def test_help_answers_without_importing_pymc():
-    code = "import sys; from dynzoo.cli import main; main(['--help']); assert not {'pymc', 'numba', 'pandas'} & set(sys.modules)"
+    code = (
+        "import sys; from dynzoo.cli import main; main(['--help']); "
+        "assert not {'pymc', 'numba', 'pandas'} & set(sys.modules)"
+    )
     assert "backtest" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

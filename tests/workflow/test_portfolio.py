@@ -29,8 +29,14 @@ def test_rules_equal_their_closed_forms(seed):
     solved = np.linalg.solve(cov, both)
     np.testing.assert_allclose(portfolio.min_variance(cov), solved[:, 0] / solved[:, 0].sum(), atol=1e-6)
     np.testing.assert_allclose(portfolio.max_sharpe(mean, cov), solved[:, 1] / solved[:, 1].sum(), atol=1e-5)
-    np.testing.assert_allclose(portfolio.target_return(mean, cov, 0.003), solved @ np.linalg.solve(both.T @ solved, [1, 0.003]), atol=1e-5)
-    np.testing.assert_allclose(portfolio.target_return(mean, cov, 0.003, sum_to_one=False), solved[:, 1] * 0.003 / (mean @ solved[:, 1]), atol=1e-5)
+    np.testing.assert_allclose(
+        portfolio.target_return(mean, cov, 0.003), solved @ np.linalg.solve(both.T @ solved, [1, 0.003]), atol=1e-5
+    )
+    np.testing.assert_allclose(
+        portfolio.target_return(mean, cov, 0.003, sum_to_one=False),
+        solved[:, 1] * 0.003 / (mean @ solved[:, 1]),
+        atol=1e-5,
+    )
     assert np.ptp(mean - 5 * cov @ portfolio.exponential_utility(mean, cov, 5)) < 1e-12
 
 
@@ -45,7 +51,12 @@ def test_long_only_rules_meet_their_optimality_conditions(seed, aversion):
 
 @pytest.mark.parametrize(
     ("utility", "aversion", "slope"),
-    [("exponential", 4, lambda r: np.exp(-4 * r)), ("power", 3, lambda r: (1 + r) ** -3), ("log", None, lambda r: 1 / (1 + r)), (lambda r: r - 2 * r**2, None, lambda r: 1 - 4 * r)],
+    [
+        ("exponential", 4, lambda r: np.exp(-4 * r)),
+        ("power", 3, lambda r: (1 + r) ** -3),
+        ("log", None, lambda r: 1 / (1 + r)),
+        (lambda r: r - 2 * r**2, None, lambda r: 1 - 4 * r),
+    ],
 )
 def test_expected_utility_meets_its_optimality_conditions(utility, aversion, slope):
     draws = np.random.default_rng(0).multivariate_normal(*moments(), 3000)
@@ -55,8 +66,18 @@ def test_expected_utility_meets_its_optimality_conditions(utility, aversion, slo
 
 def test_expected_shortfall_equals_a_linear_programme():
     draws = np.random.default_rng(0).multivariate_normal(*moments(), 400)
-    rows, bounds = np.hstack([-draws, -np.ones((400, 1)), -np.eye(400)]), [(0, None)] * 4 + [(None, None)] + [(0, None)] * 400
-    best = linprog(np.r_[np.zeros(4), 1, np.full(400, 1 / 20)], rows, np.zeros(400), [np.r_[np.ones(4), np.zeros(401)]], [1], bounds)
+    rows, bounds = (
+        np.hstack([-draws, -np.ones((400, 1)), -np.eye(400)]),
+        [(0, None)] * 4 + [(None, None)] + [(0, None)] * 400,
+    )
+    best = linprog(
+        np.r_[np.zeros(4), 1, np.full(400, 1 / 20)],
+        rows,
+        np.zeros(400),
+        [np.r_[np.ones(4), np.zeros(401)]],
+        [1],
+        bounds,
+    )
     np.testing.assert_allclose(portfolio.min_expected_shortfall(draws, 0.95, long_only=True), best.x[:4], atol=1e-5)
 
 
@@ -65,11 +86,19 @@ def test_bounds_neutrality_costs_and_the_frontier():
     assert (cov @ portfolio.target_return(mean, cov, 0.003, neutral_to=1))[1] == pytest.approx(0, abs=1e-10)
     held = np.full(4, 0.25)
     np.testing.assert_allclose(portfolio.exponential_utility(mean, cov, 5, previous=held, cost=0.05), held, atol=1e-7)
-    peer = minimize(lambda w: 1e4 * w @ cov @ w, held, bounds=[(0.2, 0.3)] * 4, constraints={"type": "eq", "fun": lambda w: w.sum() - 1}, tol=1e-12)
+    peer = minimize(
+        lambda w: 1e4 * w @ cov @ w,
+        held,
+        bounds=[(0.2, 0.3)] * 4,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+        tol=1e-12,
+    )
     np.testing.assert_allclose(portfolio.min_variance(cov, bounds=(0.2, 0.3)), peer.x, atol=1e-5)
     np.testing.assert_allclose(portfolio.efficient_frontier(mean, cov).iloc[0], portfolio.min_variance(cov), atol=1e-5)
     line = portfolio.efficient_frontier(mean, cov, risk_free=0.001).index.to_frame()[1:]
-    np.testing.assert_allclose((line["mean"] - 0.001) / line["risk"], np.sqrt((mean - 0.001) @ np.linalg.solve(cov, mean - 0.001)), rtol=1e-5)
+    np.testing.assert_allclose(
+        (line["mean"] - 0.001) / line["risk"], np.sqrt((mean - 0.001) @ np.linalg.solve(cov, mean - 0.001)), rtol=1e-5
+    )
 
 
 def test_weights_drift_and_trades_pay_on_the_drifted_weights():

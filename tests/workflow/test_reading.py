@@ -13,7 +13,17 @@ from dynzoo.files import cells
 from dynzoo.files.writing import csv_text
 
 CLEAN = (20 * prices(40)).round(2).rename(columns={"C": "Zürich"})
-DATES = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y%m%d", "%d-%b-%Y", "%B %d, %Y", "%Y-%m-%d 00:00:00-05:00", "%Y/%m/%dT16:00:00Z"]
+DATES = [
+    "%Y-%m-%d",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d.%m.%y",
+    "%Y%m%d",
+    "%d-%b-%Y",
+    "%B %d, %Y",
+    "%Y-%m-%d 00:00:00-05:00",
+    "%Y/%m/%dT16:00:00Z",
+]
 
 
 def assert_same(table, expected=CLEAN):
@@ -26,12 +36,21 @@ def read(tmp_path, text, **keywords):
 
 
 @given(
-    st.sampled_from(DATES), st.sampled_from(",;\t"), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from(DATES),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     st.sampled_from([("{:.2f}", "", ""), ("${:,.2f}", "", ""), ("{:,.2f} €", ",.", ".,"), ("{:,.2f}", ",.", "\xa0,")]),
-    st.sampled_from(["\n", "\r\n", "\r"]), st.booleans(), st.booleans(), st.booleans(),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
 )
-def test_every_spelling_reads_as_the_clean_file(tmp_path_factory, dates, delimiter, encoding, numbers, ending, newest_first, long, dressed):
-    table = CLEAN.map(lambda x: numbers[0].format(x).translate(str.maketrans(*numbers[1:])))[:: -1 if newest_first else 1]
+def test_every_spelling_reads_as_the_clean_file(
+    tmp_path_factory, dates, delimiter, encoding, numbers, ending, newest_first, long, dressed
+):
+    table = CLEAN.map(lambda x: numbers[0].format(x).translate(str.maketrans(*numbers[1:])))[
+        :: -1 if newest_first else 1
+    ]
     table.index = table.index.strftime(dates).rename("DATE")
     table = table.melt(var_name="Ticker", value_name="price", ignore_index=False) if long else table
     text = table.to_csv(sep=delimiter, lineterminator=ending)
@@ -63,7 +82,15 @@ def test_closed_days_go_gaps_stay_and_jumps_get_a_warning(tmp_path):
     with pytest.warns(UserWarning) as caught:
         result = read(tmp_path, table.to_csv())
     assert_same(result, table.dropna(how="all"))
-    for warning, words in zip(caught, ("1 days with no value in any series: 2020-01-08", "B may have a split on 2020-01-29", "a bad quote on 2020-02-12"), strict=True):
+    for warning, words in zip(
+        caught,
+        (
+            "1 days with no value in any series: 2020-01-08",
+            "B may have a split on 2020-01-29",
+            "a bad quote on 2020-02-12",
+        ),
+        strict=True,
+    ):
         assert words in str(warning.message)
     assert dz.log_returns(result)["A"].isna().sum() == 2
 

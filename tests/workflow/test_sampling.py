@@ -11,7 +11,9 @@ from dynzoo.samplers import VolatilityStep
 @pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
 def test_a_seed_gives_the_same_draws_in_any_process(context):
     model = dz.isv(returns()["A"])
-    serial, parallel = (fit(model, **where).posterior["sigma"].values for where in ({}, {"cores": 2, "mp_ctx": context}))
+    serial, parallel = (
+        fit(model, **where).posterior["sigma"].values for where in ({}, {"cores": 2, "mp_ctx": context})
+    )
     np.testing.assert_allclose(parallel, serial, rtol=1e-9)
     assert not np.array_equal(*serial)
 

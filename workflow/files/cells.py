@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from charset_normalizer import from_bytes
 
 from ..kernels.jit import Array
@@ -19,8 +18,26 @@ MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 2**29, 10_000_000, 20_000, 50_
 HEAD = 200
 """The data must begin within this many rows."""
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932", "gb18030", "cp949", "cp950"]
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp1257",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+]
 
 
 class Notes:
@@ -32,7 +49,12 @@ class Notes:
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
-    limits = ((size, MOST_BYTES, "bytes"), (rows, MOST_ROWS, "rows"), (columns, MOST_COLUMNS, "columns"), (rows * columns, MOST_CELLS, "cells"))
+    limits = (
+        (size, MOST_BYTES, "bytes"),
+        (rows, MOST_ROWS, "rows"),
+        (columns, MOST_COLUMNS, "columns"),
+        (rows * columns, MOST_CELLS, "cells"),
+    )
     for count, most, unit in limits:
         if count > most:
             raise ValueError(f"It holds at least {count:,} {unit}, and the limit is {most:,}. Split the file.")
@@ -83,7 +105,9 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
 def _code_page(sample: bytes) -> str:
     # A few accents among plain letters tell a detector too little, and the Western page is by far the most common.
     high = np.frombuffer(sample + b"  ", np.uint8) > 127
-    if not (high[2:] & high[1:-1] & high[:-2]).any() and set(sample).isdisjoint(b"\x81\x8d\x8f\x90\x9d\x9c\x9f\xb3\xb9"):
+    if not (high[2:] & high[1:-1] & high[:-2]).any() and set(sample).isdisjoint(
+        b"\x81\x8d\x8f\x90\x9d\x9c\x9f\xb3\xb9"
+    ):
         return "cp1252"
     best = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5).best()
     return best.encoding if best else "cp1252"
@@ -95,13 +119,16 @@ def _rows(text: str, delimiter: str) -> Any:
 
 def _dated_rows(text: str, delimiter: str) -> int:
     try:
-        return sum(len(row) > 1 and any(is_date(cell.strip()) for cell in row[:8] + row[-1:]) for row in islice(_rows(text, delimiter), HEAD))
+        return sum(
+            len(row) > 1 and any(is_date(cell.strip()) for cell in row[:8] + row[-1:])
+            for row in islice(_rows(text, delimiter), HEAD)
+        )
     except csv.Error:
         return 0
 
 
 def _grid(rows: Any) -> Array:
-    kept, width = [], 0
+    kept, width = list[Any](), 0
     for row in rows:
         width = max(width, len(row))
         if width > MOST_COLUMNS or len(kept) * width >= MOST_CELLS or len(kept) >= MOST_ROWS:
@@ -119,7 +146,11 @@ def _workbook(raw: bytes, sheet: str | None, notes: Notes) -> Any:
     try:
         check_size(size=sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        names = [page.title for page in book.worksheets if any(any(row) for row in page.iter_rows(max_row=HEAD, max_col=20, values_only=True))]
+        names = [
+            page.title
+            for page in book.worksheets
+            if any(any(row) for row in page.iter_rows(max_row=HEAD, max_col=20, values_only=True))
+        ]
         if not names:
             raise ValueError("It is empty.")
         if sheet not in names and (sheet is not None or len(names) > 1):

@@ -42,7 +42,11 @@ class Encoder:
             return value
         name = type(value).__name__
         if name in CLASSES and type(value).__module__ == f"dynzoo.{CLASSES[name]}":
-            fields = value._asdict() if isinstance(value, tuple) else {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            fields = (
+                dict(zip(getattr(value, "_fields", ()), value))
+                if isinstance(value, tuple)
+                else {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+            )
             return {"object": name, "fields": {key: self(item) for key, item in fields.items()}}
         if isinstance(value, list | tuple | range | set):
             return {"tuple" if isinstance(value, tuple) else "list": [self(item) for item in value]}
@@ -53,9 +57,17 @@ class Encoder:
         if isinstance(value, pd.Index):
             return self._index(value) | {"name": self(value.name)}
         if isinstance(value, pd.Series):
-            return {"series": self(value.to_numpy(float, na_value=np.nan)), "index": self(value.index), "name": self(value.name)}
+            return {
+                "series": self(value.to_numpy(float, na_value=np.nan)),
+                "index": self(value.index),
+                "name": self(value.name),
+            }
         if isinstance(value, pd.DataFrame):
-            return {"frame": self(value.to_numpy(float, na_value=np.nan)), "index": self(value.index), "columns": self(value.columns)}
+            return {
+                "frame": self(value.to_numpy(float, na_value=np.nan)),
+                "index": self(value.index),
+                "columns": self(value.columns),
+            }
         if isinstance(value, xr.DataArray):
             return {"labelled": self(value.values), "axes": self({dim: value.get_index(dim) for dim in value.dims})}
         if isinstance(value, pd.Period):
@@ -68,18 +80,23 @@ class Encoder:
 
     def _array(self, value: Any) -> dict[str, Any]:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         if value.dtype.kind not in "fiub" or value.size == 0:
             return {"items": [self(item) for item in value.ravel()], "shape": value.shape, "dtype": value.dtype.str}
         name = f"array_{len(self.arrays)}"
-        self.arrays[name] = (f"{name}_entry", value.ravel().astype(np.uint8 if value.dtype.kind == "b" else value.dtype))
+        self.arrays[name] = (
+            f"{name}_entry",
+            value.ravel().astype(np.uint8 if value.dtype.kind == "b" else value.dtype),
+        )
         return {"array": name, "shape": value.shape, "dtype": value.dtype.str}
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
         if isinstance(index, pd.RangeIndex):
             return {"range": [index.start, index.stop, index.step]}
         if isinstance(index, pd.DatetimeIndex):
-            zone = index.tz and (getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index[0].isoformat()[-6:])
+            zone = index.tz and (
+                getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index[0].isoformat()[-6:]
+            )
             return {"times": self(index.asi8), "unit": index.unit, "zone": zone, "freq": index.freqstr}
         if isinstance(index, pd.PeriodIndex):
             return {"periods": self(index.asi8), "freq": index.freqstr}

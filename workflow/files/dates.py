@@ -9,10 +9,28 @@ import pandas as pd
 
 _MONTHS = {
     name: number
-    for number, names in enumerate(["jan", "feb fév", "mar mär mrz", "apr avr", "may mai", "jun", "jul", "aug aoû", "sep", "oct okt", "nov", "dec dez déc"], 1)
+    for number, names in enumerate(
+        [
+            "jan",
+            "feb fév",
+            "mar mär mrz",
+            "apr avr",
+            "may mai",
+            "jun",
+            "jul",
+            "aug aoû",
+            "sep",
+            "oct okt",
+            "nov",
+            "dec dez déc",
+        ],
+        1,
+    )
     for name in names.split()
 }
-_CLOCK = r"(?:(?:T|,?\s+)(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?)\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?|[A-Z]{3,4})?)?"
+_CLOCK = (
+    r"(?:(?:T|,?\s+)(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?)\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?|[A-Z]{3,4})?)?"
+)
 _WORD = r"[^\W\d_]{3,9}"
 _SPELLINGS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{pattern}{_CLOCK}", re.IGNORECASE)
@@ -91,7 +109,9 @@ def _settle(fields: Any, long: Any, cells: Any, dayfirst: bool | None, notes: An
         best = ["year first"] if min(span, key=span.__getitem__) == "year first" else best[:-1]
     if len(best) > 1 and not valid[best[0]].equals(valid[best[1]]) and str(cells[0]).count(".") < 2:
         example = cells[valid[best[0]] != valid[best[1]]][0]
-        raise ValueError(f"Dates such as {example} could be day first or month first. Set dayfirst= (--day-first or --month-first).")
+        raise ValueError(
+            f"Dates such as {example} could be day first or month first. Set dayfirst= (--day-first or --month-first)."
+        )
     notes.chosen.append(f"Dates are {best[0]}.")
     return valid[best[0]]
 
@@ -101,7 +121,9 @@ def _with_clock(days: pd.DatetimeIndex, parts: list[Any], notes: Any) -> pd.Date
         notes.chosen.append("There is one time a day, so each row keeps its date as written, without the time or zone.")
         return days
     zones = [part[4] or "" for part in parts]
-    if any(zones) and (not all(zones) or any(zone.isalpha() and zone.upper() not in ("Z", "UTC", "GMT") for zone in zones)):
+    if any(zones) and (
+        not all(zones) or any(zone.isalpha() and zone.upper() not in ("Z", "UTC", "GMT") for zone in zones)
+    ):
         raise ValueError("Times within a day need an offset such as +01:00 on every row, or no zone on any.")
     stamps = [f"{day} {part[3] or '0:00'} {zone}" for day, part, zone in zip(days.strftime("%Y-%m-%d"), parts, zones)]
     notes.chosen += ["Times are in UTC."] * any(zones)

@@ -24,17 +24,54 @@ from ..models.priors import InverseWishart, inverse_wishart
 from ..models.variable import Tensor, ZooVariable, is_a
 from .codec import Decoder, Encoder
 
-BUILDERS = ("isv", "locally_constant", "locally_linear", "dlm", "fsv", "dynamic_factor", "dlm_isv", "dlm_fsv", "mdm", "cscdlm")
+BUILDERS = (
+    "isv",
+    "locally_constant",
+    "locally_linear",
+    "dlm",
+    "fsv",
+    "dynamic_factor",
+    "dlm_isv",
+    "dlm_fsv",
+    "mdm",
+    "cscdlm",
+)
 _ARITHMETIC = {
-    "Add": pt.add, "Sub": pt.sub, "Mul": pt.mul, "TrueDiv": pt.true_div, "Pow": pt.pow, "Neg": pt.neg, "Exp": pt.exp, "Log": pt.log,
-    "Sqrt": pt.sqrt, "Sqr": pt.sqr, "Abs": pt.abs, "Tanh": pt.tanh, "Sigmoid": pt.sigmoid, "Reciprocal": pt.reciprocal,
+    "Add": pt.add,
+    "Sub": pt.sub,
+    "Mul": pt.mul,
+    "TrueDiv": pt.true_div,
+    "Pow": pt.pow,
+    "Neg": pt.neg,
+    "Exp": pt.exp,
+    "Log": pt.log,
+    "Sqrt": pt.sqrt,
+    "Sqr": pt.sqr,
+    "Abs": pt.abs,
+    "Tanh": pt.tanh,
+    "Sigmoid": pt.sigmoid,
+    "Reciprocal": pt.reciprocal,
 }
 _SAME = ("Identity", "ViewOp", "SpecifyShape")
 # By PyTensor's name: the PyMC distribution, whose `rv_op` takes the stored parameters as they are.
 _DISTRIBUTIONS = {
     kind.rv_op.name: kind
-    for kind in (pm.Normal, pm.HalfNormal, pm.LogNormal, pm.Beta, pm.Gamma, pm.InverseGamma, pm.Exponential, pm.Uniform, pm.Laplace,
-                 pm.StudentT, pm.Cauchy, pm.Logistic, pm.TruncatedNormal, pm.HalfCauchy)
+    for kind in (
+        pm.Normal,
+        pm.HalfNormal,
+        pm.LogNormal,
+        pm.Beta,
+        pm.Gamma,
+        pm.InverseGamma,
+        pm.Exponential,
+        pm.Uniform,
+        pm.Laplace,
+        pm.StudentT,
+        pm.Cauchy,
+        pm.Logistic,
+        pm.TruncatedNormal,
+        pm.HalfCauchy,
+    )
     if hasattr(kind.rv_op, "name")
 }
 
@@ -47,7 +84,9 @@ class Unsaved(ZooVariable):
     """Stands for a part of the user's graph that the file does not hold."""
 
     def _refuse(self, *inputs: Any, **named: Any) -> Any:
-        raise ValueError(f"The file does not hold {self.option('what')}, so the loaded model cannot be sampled. Build it again.")
+        raise ValueError(
+            f"The file does not hold {self.option('what')}, so the loaded model cannot be sampled. Build it again."
+        )
 
     draw = log_density = start = _refuse
 
@@ -62,7 +101,9 @@ class ModelWriter:
         model, calls = self.model, []
         for part in parts_of(model):
             if (recipe := getattr(part.y.tag, "recipe", None)) is None or model.name:
-                raise ValueError("Only an unnamed model that dynzoo's builders made can be saved, not a copy or a transformed one.")
+                raise ValueError(
+                    "Only an unnamed model that dynzoo's builders made can be saved, not a copy or a transformed one."
+                )
             self.aliases = [model[name] for name in recipe.made if model[name] in model.deterministics]
             calls.append({"builder": recipe.builder, "arguments": self.encode(recipe.arguments)})
             self.written.update(recipe.made)
@@ -70,7 +111,10 @@ class ModelWriter:
             raise ValueError("The model holds nothing that a dynzoo builder made.")
         self.lost += [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in self.written]
         if self.lost:
-            warn(f"The definition of {', '.join(self.lost)} is not saved. The fit will load and forecast, but cannot be sampled again.")
+            warn(
+                f"The definition of {', '.join(self.lost)} is not saved. "
+                "The fit will load and forecast, but cannot be sampled again."
+            )
         data = {v.name: current_value(v) for v in model.data_vars if v.name in self.written}
         coords = {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
         return {"calls": calls, "data": self.encode(data), "coords": self.encode(coords), "lost": self.lost}
@@ -83,9 +127,15 @@ class ModelWriter:
             return self._expression(variable)
         except _OutsideError:
             self.written = before
-        stored = variable if variable.name in self.model.named_vars else next((v for v in self.aliases if variable in v.owner.inputs), None)
+        stored = (
+            variable
+            if variable.name in self.model.named_vars
+            else next((v for v in self.aliases if variable in v.owner.inputs), None)
+        )
         if stored is None:
-            raise ValueError("An expression given to a builder cannot be saved. Wrap it in pm.Deterministic, and sample again.")
+            raise ValueError(
+                "An expression given to a builder cannot be saved. Wrap it in pm.Deterministic, and sample again."
+            )
         self.lost.append(stored.name)
         return self._named(stored, {"unsaved": shape_of(variable)})
 
@@ -103,7 +153,11 @@ class ModelWriter:
         if variable in model.free_RVs:
             if is_a(variable, InverseWishart):
                 return self._named(variable, {"wishart": [self._expression(x) for x in inputs[3:]]})
-            if op.name not in _DISTRIBUTIONS or not isinstance(op, _DISTRIBUTIONS[op.name].rv_type) or _is_constrained(model, variable):
+            if (
+                op.name not in _DISTRIBUTIONS
+                or not isinstance(op, _DISTRIBUTIONS[op.name].rv_type)
+                or _is_constrained(model, variable)
+            ):
                 raise _OutsideError
             node = {"distribution": op.name, "inputs": [self._expression(x) for x in op.dist_params(variable.owner)]}
             return self._named(variable, node | {"shape": shape_of(variable)})
@@ -144,7 +198,9 @@ class ModelReader:
         return model
 
     def _unsaved(self, name: str, shape: Any, dims: Any, what: str) -> Tensor:
-        return self.model.register_rv(Unsaved.of(pt.zeros(tuple(shape)), {"what": f"the definition of {what}"}), name, dims=dims)
+        return self.model.register_rv(
+            Unsaved.of(pt.zeros(tuple(shape)), {"what": f"the definition of {what}"}), name, dims=dims
+        )
 
     def _expression(self, node: dict[str, Any]) -> Tensor:
         if "constant" in node:
@@ -168,5 +224,7 @@ class ModelReader:
         if "unsaved" in node:
             return self._unsaved(name, node["unsaved"], dims, name)
         inputs = [self._expression(x) for x in node["inputs"]]
-        variable = pm.Distribution.dist.__func__(_DISTRIBUTIONS[node["distribution"]], inputs, shape=tuple(node["shape"]))
+        variable = pm.Distribution.dist.__func__(
+            _DISTRIBUTIONS[node["distribution"]], inputs, shape=tuple(node["shape"])
+        )
         return model.register_rv(variable, name, dims=dims)

@@ -13,11 +13,46 @@ from .numbers import decimal_mark, is_missing, is_number, parse_numbers, proven_
 
 # Best first.
 _CLOSES = [
-    "adjclose", "adjustedclose", "closeadj", "close", "closelast", "closeprice", "closingprice", "last", "lastprice", "pxlast",
-    "zamkniecie", "zamknięcie", "schluss", "schlusskurs", "zuletzt", "dernier", "clôture", "cierre", "último", "price", "kurs", "value", "obsvalue",
+    "adjclose",
+    "adjustedclose",
+    "closeadj",
+    "close",
+    "closelast",
+    "closeprice",
+    "closingprice",
+    "last",
+    "lastprice",
+    "pxlast",
+    "zamkniecie",
+    "zamknięcie",
+    "schluss",
+    "schlusskurs",
+    "zuletzt",
+    "dernier",
+    "clôture",
+    "cierre",
+    "último",
+    "price",
+    "kurs",
+    "value",
+    "obsvalue",
 ]
 _OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "otwarcie", "wolumen", "eröffnung", "hoch", "tief", "volumen"}
-_TICKERS = {"ticker", "symbol", "series", "name", "asset", "code", "id", "isin", "permno", "currency", "stock", "security", "instrument"}
+_TICKERS = {
+    "ticker",
+    "symbol",
+    "series",
+    "name",
+    "asset",
+    "code",
+    "id",
+    "isin",
+    "permno",
+    "currency",
+    "stock",
+    "security",
+    "instrument",
+}
 _DATES = {"date", "datum", "data", "day", "time", "datetime", "timestamp", "observationdate", "timeperiod", "fecha"}
 
 
@@ -31,7 +66,9 @@ def _start(grid: Array) -> tuple[int, int]:
     places = list(dict.fromkeys([*range(min(head.shape[1], 8)), head.shape[1] - 1]))
     dated = np.array([[is_date(cell) for cell in row] for row in head[:, places]])
     if not dated.any():
-        raise ValueError(f"No column holds dates, such as 2024-01-31, in the first {HEAD} rows. Dates must run down a column.")
+        raise ValueError(
+            f"No column holds dates, such as 2024-01-31, in the first {HEAD} rows. Dates must run down a column."
+        )
     best = int(np.argmax(dated.sum(axis=0) >= 0.8 * dated.sum(axis=0).max()))
     first = int(np.argmax(dated[:, best]))
     # A title may be a date too. A header then follows it.
@@ -51,7 +88,9 @@ def _header(head: Array, column: int, field: str | None) -> tuple[list[str], lis
     full = [row for row, count in zip(rows, filled) if count == max(filled)]
     if len(full) > 1 and max(filled) > 1:
         for names, tickers in (full[-2:], full[-2:][::-1]):
-            if any(_key(name) in (*_CLOSES, _key(field)) for j, name in enumerate(names) if j != column) and _key(tickers[column]) in ("ticker", "symbols", "price", ""):
+            if any(_key(name) in (*_CLOSES, _key(field)) for j, name in enumerate(names) if j != column) and _key(
+                tickers[column]
+            ) in ("ticker", "symbols", "price", ""):
                 return names, tickers
     if head.shape[1] > 1 and len(full) > 2 and full[0][column] == "":
         return full[0], None  # Rows that describe the series follow their names.
@@ -61,12 +100,16 @@ def _header(head: Array, column: int, field: str | None) -> tuple[list[str], lis
 def _price_columns(names: list[str], columns: list[int], field: str | None, long: bool, notes: Notes) -> list[int]:
     keys = {_key(names[j]) for j in columns}
     if field is not None and _key(field) not in keys:
-        raise ValueError(f"field {field!r} is not one of its columns: {', '.join(dict.fromkeys(names[j] for j in columns))}.")
+        raise ValueError(
+            f"field {field!r} is not one of its columns: {', '.join(dict.fromkeys(names[j] for j in columns))}."
+        )
     quotes = long or keys & _OTHER_FIELDS or keys <= set(_CLOSES)
     wanted = _key(field) if field else next((key for key in _CLOSES if key in keys and quotes), None)
     if wanted is None:
         if (long and len(keys) > 1) or len(keys & _OTHER_FIELDS) > 2:
-            raise ValueError(f"Say with field= (--field) which column holds the prices: {', '.join(names[j] for j in columns)}.")
+            raise ValueError(
+                f"Say with field= (--field) which column holds the prices: {', '.join(names[j] for j in columns)}."
+            )
         return columns
     chosen = [j for j in columns if _key(names[j]) == wanted]
     if others := dict.fromkeys(names[j] for j in columns if j not in chosen):
@@ -88,13 +131,19 @@ def _body(grid: Array, first: int, column: int, dayfirst: bool | None, notes: No
         if not cells or (first and list(grid[row]) == list(grid[first - 1])):
             continue
         label = str(grid[row, column])
-        if (row < rows[-1] and not str(cells[0]).startswith("#")) or (any(map(is_number, cells)) and not re.match(r"\D", label)):
+        if (row < rows[-1] and not str(cells[0]).startswith("#")) or (
+            any(map(is_number, cells)) and not re.match(r"\D", label)
+        ):
             raise ValueError(f"Row {row + 1} has no date: {label!r}.")
-        (notes.doubts if any(map(is_number, cells)) else notes.chosen).append(f"Left out row {row + 1}, which has no date: {str(cells[0])[:40]!r}.")
+        (notes.doubts if any(map(is_number, cells)) else notes.chosen).append(
+            f"Left out row {row + 1}, which has no date: {str(cells[0])[:40]!r}."
+        )
     return rows, dates.dropna()
 
 
-def to_table(grid: Array, delimiter: str, stem: str, field: str | None, dayfirst: bool | None, decimal: str | None, notes: Notes) -> pd.DataFrame:
+def to_table(
+    grid: Array, delimiter: str, stem: str, field: str | None, dayfirst: bool | None, decimal: str | None, notes: Notes
+) -> pd.DataFrame:
     """A long table comes out sorted by date, and a wide one in the file's order."""
     first, column = _start(grid)
     rows, dates = _body(grid, first, column, dayfirst, notes)
@@ -107,12 +156,19 @@ def to_table(grid: Array, delimiter: str, stem: str, field: str | None, dayfirst
             columns.remove(0)
         else:
             row = rows[np.argmax(body[:, unnamed[-1]] != "")] + 1
-            raise ValueError(f"Row {row} has a value in column {unnamed[-1] + 1}, which has no name. Look for a stray {delimiter or 'cell'!r}.")
+            raise ValueError(
+                f"Row {row} has a value in column {unnamed[-1] + 1}, which has no name. "
+                f"Look for a stray {delimiter or 'cell'!r}."
+            )
     text = [j for j in columns if _key(names[j]).endswith("flags") or _is_text(body[:, j])]
     keyed = [j for j in columns if _key(names[j]) in _TICKERS and (j in text or dates.has_duplicates)]
-    keyed = sorted(keyed, key=lambda j: _key(names[j]) not in ("ticker", "symbol")) or (text if dates.has_duplicates else [])
+    keyed = sorted(keyed, key=lambda j: _key(names[j]) not in ("ticker", "symbol")) or (
+        text if dates.has_duplicates else []
+    )
     if text and not set(columns) - set(text):
-        raise ValueError(f"{names[text[-1]] or 'It'} holds text, not a number, in row {rows[0] + 1}: {body[0, text[-1]]!r}.")
+        raise ValueError(
+            f"{names[text[-1]] or 'It'} holds text, not a number, in row {rows[0] + 1}: {body[0, text[-1]]!r}."
+        )
     if left := [names[j] for j in text if j not in keyed[:1] and _key(names[j]) not in _OTHER_FIELDS]:
         notes.doubts.append(f"Left out columns that hold text: {', '.join(left)}.")
     numeric = [j for j in columns if j not in text and j not in keyed[:1]]
@@ -122,7 +178,9 @@ def to_table(grid: Array, delimiter: str, stem: str, field: str | None, dayfirst
     elsewhere = proven_mark(body[:HEAD, numeric].ravel())
     marks = [decimal or decimal_mark(names[j], body[:, j], elsewhere, delimiter) for j in chosen]
     notes.chosen += ["The decimal mark is a comma."] * ("," in marks)
-    values = np.column_stack([parse_numbers((tickers or names)[j] or stem, body[:, j], mark, rows + 1) for j, mark in zip(chosen, marks)])
+    values = np.column_stack(
+        [parse_numbers((tickers or names)[j] or stem, body[:, j], mark, rows + 1) for j, mark in zip(chosen, marks)]
+    )
     if keyed:
         return _widen(dates, body[:, keyed[0]], values[:, 0], rows + 1)
     labels = [(tickers or names)[j] or f"{stem}_{j}" for j in chosen]

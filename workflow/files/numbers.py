@@ -7,10 +7,32 @@ import numpy as np
 
 from ..kernels.jit import Array
 
-MISSING = {"", ".", "..", "-", "--", "\u2013", "\u2014", ":", "na", "n/a", "#n/a", "#n/a n/a", "#na", "#nv", "n.a.", "nan", "nd", "null", "none"}
+MISSING = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    ":",
+    "na",
+    "n/a",
+    "#n/a",
+    "#n/a n/a",
+    "#na",
+    "#nv",
+    "n.a.",
+    "nan",
+    "nd",
+    "null",
+    "none",
+}
 _DRESS = re.compile(r"[\s'\u2019$€£¥₹₩₽₺%]|^(?:US|CA?|AU?|HK|NZ|R)\$|^[A-Z]{3}\s|\s(?:[A-Z]{3}|zł|kr\.?|Kč|Ft)$")
 _FORMS = {
-    point: re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{point}\d*)?|\{point}\d+)(?:[eE][-+]?\d+)?")
+    point: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{point}\d*)?|\{point}\d+)(?:[eE][-+]?\d+)?"
+    )
     for point, group in (".,", ",.")
 }
 
@@ -25,7 +47,11 @@ def is_missing(cell: Any) -> bool:
 
 
 def is_number(cell: Any) -> bool:
-    return any(form.fullmatch(_bare(cell)) for form in _FORMS.values()) if isinstance(cell, str) else hasattr(cell, "__float__")
+    return (
+        any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
+        if isinstance(cell, str)
+        else hasattr(cell, "__float__")
+    )
 
 
 def proven_mark(cells: Any) -> str | None:
@@ -44,7 +70,10 @@ def decimal_mark(name: str, cells: Any, elsewhere: str | None, delimiter: str) -
         return mark
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or ("." in cell and delimiter == ";")) and is_number(cell):
-            raise ValueError(f"{cell} in {name} is ambiguous: its mark could be for thousands or for decimals. Set decimal= (--decimal).")
+            raise ValueError(
+                f"{cell} in {name} is ambiguous: its mark could be for "
+                "thousands or for decimals. Set decimal= (--decimal)."
+            )
     return "."
 
 
@@ -59,6 +88,12 @@ def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
             values[i] = cell
             continue
         if not is_missing(cells[i]):
-            cause = "is infinite" if "inf" in str(cell).lower() else f"has another decimal mark than {mark!r}" if is_number(cell) else "holds text, not a number,"
+            cause = (
+                "is infinite"
+                if "inf" in str(cell).lower()
+                else f"has another decimal mark than {mark!r}"
+                if is_number(cell)
+                else "holds text, not a number,"
+            )
             raise ValueError(f"{name} {cause} in row {rows[i]}: {cells[i]!r}.")
     return values

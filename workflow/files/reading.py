@@ -65,7 +65,9 @@ def read_prices(
     return table
 
 
-def _read(path: Path, field: str | None, dayfirst: bool | None, decimal: str | None, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+def _read(
+    path: Path, field: str | None, dayfirst: bool | None, decimal: str | None, encoding: str | None, sheet: str | None
+) -> pd.DataFrame:
     notes = Notes()
     try:
         table = to_table(*read_cells(path, encoding, sheet, notes), path.stem, field, dayfirst, decimal, notes)
@@ -99,7 +101,10 @@ def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
     if len(empty):
         warn(f"Dropped {len(empty)} empty columns: {', '.join(empty)}.")
     if len(closed):
-        warn(f"Dropped {len(closed)} days with no value in any series: {', '.join(map(show, closed[:5]))}{' and more' * (len(closed) > 5)}.")
+        warn(
+            f"Dropped {len(closed)} days with no value in any series: "
+            f"{', '.join(map(show, closed[:5]))}{' and more' * (len(closed) > 5)}."
+        )
     return table.drop(index=closed, columns=empty)
 
 
@@ -110,11 +115,13 @@ def _warn_of_jumps(table: pd.DataFrame) -> None:
         moves = np.log(column.dropna()).diff().dropna()
         if moves.empty:
             continue
-        jumps, found = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median())), []
+        jumps, found = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median())), list[str]()
         for t in jumps:
             if t - 1 in jumps and abs(moves.iloc[t - 1] + moves.iloc[t]) < 0.2:
                 found[-1] = f"a bad quote on {show(moves.index[t - 1])}"
             else:
-                found.append(f"a split on {show(moves.index[t])} (the price is multiplied by {np.exp(moves.iloc[t]):.3g})")
+                found.append(
+                    f"a split on {show(moves.index[t])} (the price is multiplied by {np.exp(moves.iloc[t]):.3g})"
+                )
         if found:
             warn(f"{name} may have {'; '.join(found[:5])}{'; and more' * (len(found) > 5)}. Nothing was changed.")

@@ -38,8 +38,13 @@ def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
     else:
         raise ValueError(f"save takes a model and its idata, or a filter alone, not a {name}.")
     groups = {key: value for key, value in (compat.groups(idata) if idata is not None else {}).items() if key != GROUP}
-    content["labels"] = {key: {dim: encode(index) for dim, index in value.indexes.items()} for key, value in groups.items()}
-    content["names"] = {key: {_safe(name): name for name in (*value.variables, *value.dims) if _safe(name) != name} for key, value in groups.items()}
+    content["labels"] = {
+        key: {dim: encode(index) for dim, index in value.indexes.items()} for key, value in groups.items()
+    }
+    content["names"] = {
+        key: {_safe(name): name for name in (*value.variables, *value.dims) if _safe(name) != name}
+        for key, value in groups.items()
+    }
     text = np.frombuffer(json.dumps(content).encode(), np.uint8)
     own = encode.arrays.assign(content=("byte", text)).assign_attrs(format_version=VERSION)
     with atomic(path) as temporary:
@@ -61,7 +66,9 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         elif index.dtype.kind not in "fiub":
             dataset = dataset.assign_coords({dim: np.array([str(label) for label in index], object)})
     plain = (str, int, float, np.number, np.ndarray, list)
-    dataset.attrs = {k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v) for k, v in dataset.attrs.items()}
+    dataset.attrs = {
+        k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v) for k, v in dataset.attrs.items()
+    }
     return dataset.rename({name: _safe(name) for name in {*dataset.variables, *dataset.dims} if _safe(name) != name})
 
 
@@ -79,7 +86,10 @@ def load(path: str | PathLike[str]) -> Any:
     if own is None or "format_version" not in own.attrs:
         raise ValueError(f"{path.name} was not written by dz.save. ArviZ's from_netcdf may open it.")
     if (version := own.attrs["format_version"]) > VERSION:
-        raise ValueError(f"{path.name} has format version {version}, newer than the {VERSION} that this dynzoo reads. Upgrade dynzoo.")
+        raise ValueError(
+            f"{path.name} has format version {version}, "
+            f"newer than the {VERSION} that this dynzoo reads. Upgrade dynzoo."
+        )
     try:
         return _restore(json.loads(own["content"].values.tobytes()), own, groups)
     except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
@@ -91,7 +101,11 @@ def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Data
     if "filter" in content:
         return decode(content["filter"])
     for key, labels in content["labels"].items():
-        groups[key] = groups[key].rename(content["names"][key]).assign_coords({dim: decode(index) for dim, index in labels.items()})
+        groups[key] = (
+            groups[key]
+            .rename(content["names"][key])
+            .assign_coords({dim: decode(index) for dim, index in labels.items()})
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The builders said these things when the model was made.
         return ModelReader(own).read(content["model"]), compat.from_groups(groups)

@@ -5,4 +5,19 @@ from .filters import residuals, states
 from .fits import correlation, forecast, paths, summary, traces
 from .networks import inclusion, load_curve, network, trajectories
 
-__all__ = ["backtest", "comparison", "correlation", "forecast", "inclusion", "load_curve", "network", "trajectories", "paths", "residuals", "states", "summary", "traces", "weights"]
+__all__ = [
+    "backtest",
+    "comparison",
+    "correlation",
+    "forecast",
+    "inclusion",
+    "load_curve",
+    "network",
+    "paths",
+    "residuals",
+    "states",
+    "summary",
+    "traces",
+    "trajectories",
+    "weights",
+]

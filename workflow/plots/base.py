@@ -23,7 +23,9 @@ def text(label: Any) -> str:
 def panels(titles: Sequence[Any], columns: int = 1, height: float = 2.1, **shared: Any) -> tuple[Figure, list[Any]]:
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
-    figure, grid = plt.subplots(rows, columns, figsize=(10, 0.5 + height * rows), squeeze=False, layout="constrained", **shared)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(10, 0.5 + height * rows), squeeze=False, layout="constrained", **shared
+    )
     for spare in grid.flat[len(titles) :]:
         spare.remove()
     for axes, title in zip(grid.flat, titles):
@@ -49,7 +51,9 @@ def band(axes: Any, x: Any, quantiles: Array, colour: str = "C0") -> Any:
         axes.vlines([x[0], x[0]], quantiles[:2, 0], quantiles[:2:-1, 0], colour, alpha=0.35, linewidth=8)
     for low, high in ((0, 4), (1, 3)):
         axes.fill_between(x, quantiles[low], quantiles[high], color=colour, alpha=0.22, linewidth=0, rasterized=True)
-    return axes.plot(x, quantiles[2], color=colour, linewidth=0.9, marker="o" if len(x) == 1 else "", rasterized=True)[0]
+    return axes.plot(x, quantiles[2], color=colour, linewidth=0.9, marker="o" if len(x) == 1 else "", rasterized=True)[
+        0
+    ]
 
 
 def draws_band(axes: Any, x: Any, draws: Array, colour: str = "C0") -> Any:
@@ -57,7 +61,15 @@ def draws_band(axes: Any, x: Any, draws: Array, colour: str = "C0") -> Any:
 
 
 def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
-    box = axes.legend(handles, [" "] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, ncols=-(-len(handles) // 14))
+    box = axes.legend(
+        handles,
+        [" "] * len(handles),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=8,
+        ncols=-(-len(handles) // 14),
+    )
     for entry, label in zip(box.get_texts(), labels):
         entry.set_text(text(label))
 
@@ -65,7 +77,10 @@ def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
 def lines(axes: Any, x: Any, frame: pd.DataFrame, **style: Any) -> None:
     """A line for each column."""
     dashes = ("-", "--", ":")
-    handles = [axes.plot(x, column, color=f"C{i % 10}", linestyle=dashes[i // 10 % 3], **{"linewidth": 1.1} | style)[0] for i, column in enumerate(frame.to_numpy().T)]
+    handles = [
+        axes.plot(x, column, color=f"C{i % 10}", linestyle=dashes[i // 10 % 3], **{"linewidth": 1.1} | style)[0]
+        for i, column in enumerate(frame.to_numpy().T)
+    ]
     legend(axes, handles[:42], list(frame.columns))
 
 
@@ -73,14 +88,19 @@ def heat_map(axes: Any, frame: pd.DataFrame) -> None:
     values = frame.to_numpy(float)
     most, signed = np.nanmax(np.abs(values)) or 1.0, np.nanmin(values) < 0
     image = axes.imshow(values, cmap="RdBu" if signed else "Blues", vmin=-most * signed, vmax=most, aspect="auto")
-    for ticks, labels, turn in ((axes.set_xticks, frame.columns, 90 * (frame.shape[1] > 8)), (axes.set_yticks, frame.index, 0)):
+    for ticks, labels, turn in (
+        (axes.set_xticks, frame.columns, 90 * (frame.shape[1] > 8)),
+        (axes.set_yticks, frame.index, 0),
+    ):
         stride = -(-len(labels) // 30)
         ticks(range(0, len(labels), stride), [text(label) for label in labels[::stride]], rotation=turn)
     axes.set(xlabel=text(frame.columns.name or ""), ylabel=text(frame.index.name or ""))
     for (i, j), value in np.ndenumerate(values) if max(frame.shape) <= 13 else ():
         if np.isfinite(value):
             shown = f"{value:.2f}" if 0.1 < most < 100 else f"{value:.2g}"
-            axes.text(j, i, shown, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 * most else "black")
+            axes.text(
+                j, i, shown, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 * most else "black"
+            )
     axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8)
 
 

@@ -26,7 +26,12 @@ def comparison(table: pd.DataFrame) -> Figure:
     colours = np.where(~table["converged"].astype(bool), "0.7", np.where(table["exact"].astype(bool), "C0", "C1"))
     for axes, column in zip(grid, ("ess_per_second", "distance")):
         bars = axes.barh([text(method) for method in table.index], table[column].fillna(0), color=colours)
-        axes.bar_label(bars, [f"{value:,.{int(value < 100)}f}" if np.isfinite(value) else "" for value in table[column]], padding=3, fontsize=8)
+        axes.bar_label(
+            bars,
+            [f"{value:,.{int(value < 100)}f}" if np.isfinite(value) else "" for value in table[column]],
+            padding=3,
+            fontsize=8,
+        )
         axes.margins(x=0.12)
     if len(table):
         grid[0].set_xscale("log")
@@ -35,15 +40,24 @@ def comparison(table: pd.DataFrame) -> Figure:
 
 
 def backtest(result: Any) -> Figure:
-    """From `dz.backtest`: wealth, weights, projected against realised risk, and the histogram of the forecasts' ranks."""
-    titles = ["Wealth", "Weights", "Risk of one step", "Where the assets' returns fell in their forecasts (flat is right)"]
+    """From `dz.backtest`: wealth, weights, projected against realised risk, and the forecasts' ranks."""
+    titles = [
+        "Wealth",
+        "Weights",
+        "Risk of one step",
+        "Where the assets' returns fell in their forecasts (flat is right)",
+    ]
     figure, (wealth, held, risk, ranks) = panels(titles)
     time = result.wealth.index
     wealth.plot(along(wealth, time), result.wealth.to_numpy(), linewidth=1)
     largest = result.weights.abs().mean().nlargest(14).index
     lines(held, along(held, time), result.weights[largest], linewidth=0.7, rasterized=True)
     realised = result.returns.rolling(20, center=True).std()
-    lines(risk, along(risk, time), pd.DataFrame({"projected": result.forecasts["projected_risk"], "realised, 20 steps": realised}))
+    lines(
+        risk,
+        along(risk, time),
+        pd.DataFrame({"projected": result.forecasts["projected_risk"], "realised, 20 steps": realised}),
+    )
     ranks.hist(result.pit.to_numpy()[result.pit.notna()], bins=20, range=(0, 1), density=True, rwidth=0.92)
     ranks.axhline(1, color="0.3", linestyle=":", linewidth=0.8)
     return figure

@@ -13,9 +13,14 @@ def states(result: Any, which: Any = None) -> Figure:
     labels, z = result.filtered_means.columns, stats.norm.ppf(QUANTILES)[:, None]
     picks = chosen(labels, which, "which")
     figure, grid = panels(labels[picks], columns=1 + (len(picks) > 4), height=2.6)
-    both = [(result.filtered_means, result.filtered_covariances, "C1"), (result.smoothed_means, result.smoothed_covariances, "C0")]
+    both = [
+        (result.filtered_means, result.filtered_covariances, "C1"),
+        (result.smoothed_means, result.smoothed_covariances, "C0"),
+    ]
     for axes, j in zip(grid, picks):
-        bands = [(mean.to_numpy()[:, j] + z * np.sqrt(np.abs(cov.values[:, j, j])), colour) for mean, cov, colour in both]
+        bands = [
+            (mean.to_numpy()[:, j] + z * np.sqrt(np.abs(cov.values[:, j, j])), colour) for mean, cov, colour in both
+        ]
         handles = [band(axes, along(axes, both[0][0].index), *each) for each in bands]
         # A vague start would otherwise set the scale.
         settled = np.hstack([bands[0][0][:, len(both[0][0]) // 5 :], bands[1][0]])
@@ -29,7 +34,11 @@ def residuals(result: Any, series: Any = None) -> Figure:
     """A filter's standardised one-step errors: through time, their autocorrelation, and against normal quantiles."""
     errors = result.standardized_errors
     picks = chosen(errors.columns, series)
-    titles = [title for i in picks for title in (f"{errors.columns[i]}: one-step errors", "autocorrelation", "normal quantiles")]
+    titles = [
+        title
+        for i in picks
+        for title in (f"{errors.columns[i]}: one-step errors", "autocorrelation", "normal quantiles")
+    ]
     figure, grid = panels(titles, columns=3, height=2.4, width_ratios=[2, 1, 1])
     for path, memory, shape, i in zip(grid[::3], grid[1::3], grid[2::3], picks):
         column = errors.iloc[:, i]

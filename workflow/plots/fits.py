@@ -53,8 +53,13 @@ def heat_maps(tables: dict[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def correlation(model: pm.Model, idata: Any, pairs: list[tuple[Any, Any]] | None = None, *, name: str | None = None) -> Figure:
-    """The errors' correlation through time, for pairs of series. By default the first series with each of the next six."""
+def correlation(
+    model: pm.Model, idata: Any, pairs: list[tuple[Any, Any]] | None = None, *, name: str | None = None
+) -> Figure:
+    """The errors' correlation through time, for pairs of series.
+
+    By default the first series with each of the next six.
+    """
     part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(300)
     if len(part.series) < 2:
         raise ValueError("A correlation needs two series.")
@@ -101,7 +106,9 @@ def traces(idata: Any, entries: list[str] | None = None) -> Figure:
 
 
 def entry_traces(entries: dict[str, Entry]) -> Figure:
-    figure, grid = panels([title for label in entries for title in (label, "ranks")], columns=2, height=1.3, width_ratios=[2, 1])
+    figure, grid = panels(
+        [title for label in entries for title in (label, "ranks")], columns=2, height=1.3, width_ratios=[2, 1]
+    )
     for trace, ranks, entry in zip(grid[::2], grid[1::2], entries.values()):
         trace.plot(entry.draws.T, linewidth=0.4, alpha=0.7, rasterized=True)
         for chain in rankdata(entry.draws).reshape(entry.draws.shape) / entry.draws.size:

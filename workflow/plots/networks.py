@@ -12,12 +12,23 @@ def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
     """An arrow from each parent to its child, where the (series, parent) probability is at least `least`."""
     figure, (axes,) = panels([f"Parents with probability {least:g} or more"], height=6)
     angles = 2 * np.pi * np.arange(len(inclusion)) / len(inclusion)
-    places, box = np.column_stack([np.sin(angles), np.cos(angles)]), {"boxstyle": "round", "facecolor": "white", "edgecolor": "C0"}
-    nodes = [axes.text(*place, text(name), ha="center", va="center", bbox=box, fontsize=9) for place, name in zip(places, inclusion.index)]
+    places, box = (
+        np.column_stack([np.sin(angles), np.cos(angles)]),
+        {"boxstyle": "round", "facecolor": "white", "edgecolor": "C0"},
+    )
+    nodes = [
+        axes.text(*place, text(name), ha="center", va="center", bbox=box, fontsize=9)
+        for place, name in zip(places, inclusion.index)
+    ]
     for (j, i), share in np.ndenumerate(inclusion.to_numpy()):
         if share >= least:
             ends = {"patchA": nodes[i].get_bbox_patch(), "patchB": nodes[j].get_bbox_patch()}
-            axes.annotate("", places[j], places[i], arrowprops={"arrowstyle": "-|>", "color": "0.2", "alpha": min(share, 1.0), **ends})
+            axes.annotate(
+                "",
+                places[j],
+                places[i],
+                arrowprops={"arrowstyle": "-|>", "color": "0.2", "alpha": min(share, 1.0), **ends},
+            )
     axes.set(xlim=(-1.2, 1.2), ylim=(-1.15, 1.15), aspect="equal")
     axes.axis("off")
     return figure
@@ -53,16 +64,30 @@ def trajectories(average: Any) -> Figure:
 
 
 def load_curve(result: Any, time: Any = -1) -> Figure:
-    """From `dz.cscdlm_filter`: one day's data, its smoothed fit, and the parts of that. `time` is a position or a label."""
+    """From `dz.cscdlm_filter`: one day's data, its smoothed fit, and the parts of that.
+
+    `time` is a position or a label.
+    """
     table, states = result._table, result.smoothed()
     t = time if isinstance(time, int) else chosen(table.time, time, "time")[0]
     names = [str(label).split("[")[0] for label in states["state"].values]
     parts = pd.DataFrame(result._H[t] * states["common_states"].values[t]).T.groupby(names, sort=False).sum().T
     if result._F.shape[2]:
         parts["own states"] = (result._F[t] * states["own_states"].values[t, :, : result._F.shape[2]]).sum(axis=1)
-    figure, (whole, split) = panels([f"Load on {table.time[t]}".removesuffix(" 00:00:00"), "Parts, each less its mean over the day"], height=2.8, sharex=True)
+    figure, (whole, split) = panels(
+        [f"Load on {table.time[t]}".removesuffix(" 00:00:00"), "Parts, each less its mean over the day"],
+        height=2.8,
+        sharex=True,
+    )
     x, fit = along(whole, table.series), "fit before parents" if any(result._coupling.parents) else "fit"
-    legend(whole, [*whole.plot(x, table.values[t], "o", color="0.25", markersize=3), *whole.plot(x, parts.sum(axis=1, skipna=False))], ["data", fit])
+    legend(
+        whole,
+        [
+            *whole.plot(x, table.values[t], "o", color="0.25", markersize=3),
+            *whole.plot(x, parts.sum(axis=1, skipna=False)),
+        ],
+        ["data", fit],
+    )
     lines(split, x, (parts - parts.mean()).loc[:, parts.abs().max() > 0])
     split.set_xlabel(text(table.series.name or ""))
     return figure
