@@ -19,6 +19,8 @@ from .models.inputs import as_numbers, warn
 
 __all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
 
+__all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
+
 SHORTEST = 50
 
 
