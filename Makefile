@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
+# Bytecode is written on first use, which is quicker than compiling every dependency, or none.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all lint docs
 
 demo: $(VENV)/package

@@ -48,7 +48,7 @@ def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, 
 
 def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
-    (m, k), registers, accepted = (panel.y.shape[0], panel.C.shape[0]), moves.own.registers, 0.0
+    (m, k), registers, accepted = (panel.y.shape[0], panel.step.size), moves.own.registers, 0.0
     for b in range(moves.rest.size.size):
         _move_rest(panel, paths, moves.rest, b, rate, rng)
     for j in range(k):
@@ -89,23 +89,13 @@ def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: fl
     return accepted
 
 
-@kernel
-def _shear_all(
-    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, rng: np.random.Generator
-) -> None:
-    for a in range(panel.f.shape[0]):
-        free = False
-        for i in range(panel.y.shape[0]):
-            free |= panel.direct[i, a]
-        for b in range(panel.C.shape[0] if free else 0):
-            if a != b:
-                loadings.shear(panel, paths, registers, program, terms, a, b, rng)
-
-
 def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
     accepted, registers = integrated(panel, paths, moves, rate, rng), moves.own.registers
-    _shear_all(panel, paths, registers, moves.program, moves.terms, rng)
+    for a in np.flatnonzero(panel.direct.any(axis=0)):
+        for b in range(panel.step.size):
+            if a != b:
+                loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, rng)
     if moves.shared.size.size or moves.linked.size.size:
         panels.expose_given_factors(panel, paths, registers)
     for b in range(moves.shared.size.size):

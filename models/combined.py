@@ -22,11 +22,11 @@ from .recipe import recorded
 from .states import States, as_rows, times
 from .variable import Tensor
 
-SHARE, WIDTH = 0.1, 1.5
-"""The default `mu` is normal around the log of this share of the variance of changes, with this standard deviation.
+SHARE, WIDTHS = 0.1, (1.5, 0.15)
+"""The default `mu` is centred on the log of this share of the variance of changes; then the scales of `mu` and `sigma`.
 
-The errors' variance is at most half that of the changes. Far below it the data see nothing, and a wider prior would
-only spread the posterior over values that all mean no error.
+The errors' variance is at most half that of the changes. Far below it the data see nothing, and wider priors would
+only spread the posterior over paths that all mean no error.
 """
 
 
@@ -54,7 +54,7 @@ def dlm_isv(
     """
     table = as_series(y)
     with building(table, name) as graph:
-        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, WIDTH)
+        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, WIDTHS)
         _observe(graph, components, F, G, W, m0, C0, {"title": "Dynamic linear model with stochastic volatility"}, h=h)
     return graph.model
 
@@ -93,10 +93,10 @@ def dlm_fsv(
         change_variance(table.values),
     )
     with building(table, name) as graph:
-        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, WIDTH)}
+        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, WIDTHS)}
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
         inputs["factors"] = independent_factors(
-            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTH
+            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTHS
         )
         options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
         _observe(graph, None, F, G, W, m0, C0, options, **inputs)

@@ -16,6 +16,8 @@ from .priors import SignedBeta
 from .variable import Tensor, ZooVariable, inputs_of
 
 HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
+WIDTHS = (5.0, 1.0)
+"""The scales of the default priors of mu and sigma."""
 
 
 class LogVariance(ZooVariable):
@@ -42,7 +44,7 @@ def shocks_of(h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
 
 
 def level_and_persistence(
-    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, width: float = 5.0
+    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, width: float = WIDTHS[0]
 ) -> dict[str, Tensor]:
     centre = np.log(variance).reshape(graph.shape(dims))
     return {
@@ -59,12 +61,12 @@ def log_variance(
     mu: Parameter,
     phi: Parameter,
     sigma: Parameter,
-    width: float = 5.0,
+    widths: tuple[float, float] = WIDTHS,
 ) -> Tensor:
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
-    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, width)
+    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, widths[0])
     inputs["sigma"] = graph.parameter(
-        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
+        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, widths[1], dims=dims), dims, (0, np.inf)
     )
     return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
 

@@ -1,45 +1,70 @@
-"""The default step for linear models whose errors have stochastic volatility."""
+"""The default step for linear models whose errors have stochastic volatility.
+
+Given the states the errors are known, and where they are small that pins their volatility far more than the data do.
+But a random walk with steps of variance W is a smoother process plus white noise of variance W / 4. So the step holds
+only the smoother part fixed, and gives that noise to the factor sweep as more factors, of known loadings and variance.
+"""
 
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 
-from ..kernels import combined, kalman
 from ..kernels.jit import Array
+from ..kernels.log_variance import H
 from ..models.combined import Combined
+from ..models.priors import cholesky
 from ..models.states import times
+from ..models.variable import Tensor
 from .factors import OWN_OUTPUTS, FactorStep
-from .hamiltonian import ACCEPTANCE, balanced_root
+from .hamiltonian import Hamiltonian
 from .linear import TapedSystem
 from .parameters import Point
 from .step import sweeps_for
 
-MOST_STEPS = 12
-"""Where more would be needed the data pin the paths down, and then the moves given the states do well."""
-
 
 class CombinedStep(FactorStep):
-    """Hamiltonian moves with the states and factors integrated out, FFBS for the states, then the factor sweep."""
+    """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep."""
 
     name = "combined"
     serves = Combined
 
-    def outputs(self) -> list[Any]:
+    def _system(self) -> list[Tensor]:
         states = self.parts[0].states
-        return [*super().outputs(), states.F, states.G, states.W, states.m0, states.C0]
+        return [states.F, states.G, states.W, states.m0, states.C0]
+
+    def outputs(self) -> list[Any]:
+        (F, G, W, *_), m, outputs = self._system(), len(self.parts[0].series), super().outputs()
+        walks = self.parts[0].states.paths == [self.parts[0].states.variable]
+        self.splits = walks and all(isinstance(x, Constant) and np.array_equal(x.data, np.eye(m)) for x in (F, G))
+        return [*outputs, *self._system(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
+
+    def choose(self, offered: set[Tensor]) -> set[Tensor]:
+        """A variable that reaches both the states and the errors is left to NUTS."""
+        linear, errors = (
+            set(ancestors(self.model.replace_rvs_by_values([*map(pt.as_tensor, x)])))
+            for x in (self._system(), super().outputs())
+        )
+        return offered - (linear & errors)
+
+    def known_loadings(self) -> Array:
+        return self.parameters.outputs[-1]
 
     def prepare(self) -> None:
         super().prepare()
         parameters, y = self.parameters, self.parts[0].data()
-        (F, G, W, m0, C0), (n, m) = parameters.outputs[OWN_OUTPUTS:], y.shape
-        self.taped = TapedSystem(parameters, [F, G, np.full((n, m, m), self.paths.parameters[0, 4]), W, m0, C0], y)
-        read = self.taped.target.source
-        self.linear = np.array(
-            [parameters.reach(parameters.entries[i : i + 1])[1][read].any() for i in range(parameters.entries.size)],
-            bool,
+        (F, G, W, m0, C0, _), (n, m) = parameters.outputs[OWN_OUTPUTS:], y.shape
+        self.taped = taped = TapedSystem(
+            parameters, [F, G, np.full((n, m, m), self.paths.parameters[0, 4]), W, m0, C0], y
         )
-        self.root, self.step_sizes = np.diag(self.scales) / 3, [0.05, 0.05]
-        self.z, self.slope = np.zeros((self.paths.kind.size, n)), np.zeros(self.scales.size)
+        linear = np.array(
+            [parameters.reach(entry)[1][taped.target.source].any() for entry in parameters.entries[:, None]], bool
+        )
+        self.entries = parameters.entries[linear]
+        target = taped.target._replace(entries=self.entries)
+        self.hamiltonian = Hamiltonian(target, taped.system, taped.filtered, self.scales[linear], longest=2.0)
 
     def read_data(self) -> None:
         y = self.taped.target.y
@@ -48,57 +73,54 @@ class CombinedStep(FactorStep):
             np.where(np.isnan(y), np.nan, np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2)
         )  # A start.
 
-    def sweep(self, point: Point) -> float:
-        taped, registers = self.taped, self.parameters.registers
-        problem = (taped.target, taped.system, taped.filtered, self.panel, self.paths)
-        combined.to_shocks(self.paths, registers, self.z)
-        x = registers[self.parameters.entries]
-        state = (x, self.z, combined.place(problem, x, self.z), *combined.gradient(problem, self.z))
-        with np.errstate(all="ignore"):
-            for everything in (False, True)[not self.linear.any() :]:
-                state = self._trajectory(problem, state, everything)
-        if not np.isfinite(combined.place(problem, state[0], state[1])):
-            raise ValueError("The Kalman filter failed: W or C0 is not a covariance matrix at these parameters.")
-        self.slope, path = state[3], kalman.sample(taped.system, taped.filtered, self.rng)
-        point |= self.parts[0].states.values(path, taped.system.G, point)
-        self.put_errors(taped.target.y - times(taped.system.F, path[1:]))
-        return super().sweep(point)
+    def _fill_covariances(self) -> None:
+        (m, n), k, V = self.panel.y.shape, len(self.panel.step), self.taped.system.V
+        loadings, variances = (
+            self.parameters.registers[self.panel.loadings[:, :k]],
+            np.exp(self.paths.record[: m + k, H, :n].T),
+        )
+        V[:] = (variances[:, m:] @ np.einsum("aj,bj->jab", loadings, loadings).reshape(k, m * m)).reshape(V.shape)
+        V[:, range(m), range(m)] += variances[:, :m]
 
-    def _trajectory(self, problem: combined.Problem, state: tuple[Any, ...], everything: bool) -> tuple[Any, ...]:
-        """Move the linear model's parameters alone, or all parameters and shocks. The shocks' prior is a rotation."""
-        rng, (x, z, density, dx, dz), size = self.rng, state, self.step_sizes[everything]
-        root = self.root if everything else self.root * self.linear[:, None]
-        step = size * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
-        p, q = rng.standard_normal(x.size), rng.standard_normal(z.shape) if everything else np.zeros(1)
-        before = density - (p @ p + np.vdot(q, q) + np.vdot(z, z)) / 2
-        for _ in range(int(min(np.ceil(rng.uniform(0.8, 1.8) / size), MOST_STEPS))):
-            p = p + step / 2 * dx @ root
-            x = x + step * root @ p
-            if everything:
-                q = q + step / 2 * dz
-                z, q = np.cos(step) * z + np.sin(step) * q, np.cos(step) * q - np.sin(step) * z
-            if not np.isfinite(density := combined.place(problem, x, z)):
-                break
-            dx, dz = combined.gradient(problem, z)
-            p, q = p + step / 2 * dx @ root, q + step / 2 * dz if everything else q
-        probability = np.nan_to_num(np.exp(min(density - (p @ p + np.vdot(q, q) + np.vdot(z, z)) / 2 - before, 0.0)))
-        self.step_sizes[everything] = min(size * np.exp(self.rate / 2 * (probability - ACCEPTANCE)), 1.0)
-        return (x, z, density, dx, dz) if rng.random() < probability else state
+    def _move_linear(self) -> bool:
+        """Returns whether the filter was left at the new parameters."""
+        hamiltonian, registers = self.hamiltonian, self.parameters.registers
+        hamiltonian.place(registers[self.entries])
+        if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
+            hamiltonian.explore(self.rng)
+        hamiltonian.move(self.rate / 2, self.rng)
+        filtered = np.array_equal(registers[self.entries], hamiltonian.x)
+        registers[self.entries] = hamiltonian.x
+        self.parameters.run()
+        return filtered
+
+    def _white_part(self, path: Array) -> Array:
+        """A draw of the white noise within this random walk."""
+        steps, noise = np.diff(path, axis=0), self.rng.standard_normal((len(path), path.shape[1]))
+        mixed = (noise[:-1] + noise[1:]) / 2
+        mixed[-1] += self.rng.standard_normal(path.shape[1]) / 2
+        return -np.diff(steps, axis=0, append=0.0) / 4 + mixed @ self.parameters.registers[self.known_loadings()].T
+
+    def sweep(self, point: Point, first: bool) -> float:
+        taped = self.taped
+        self._fill_covariances()
+        path = taped.draw(self.rng, first and self.entries.size > 0 and self._move_linear())
+        if self.splits:
+            path[1:] -= self._white_part(path)
+        self.put_errors(taped.target.y - times(taped.system.F, path[1:]))
+        accepted = super().sweep(point, first)
+        if self.splits:
+            path[1:] += (self.parameters.registers[self.known_loadings()] @ self.panel.f[len(self.panel.step) : -1]).T
+        point |= self.parts[0].states.values(path, taped.system.G, point)
+        return accepted
 
     def tracked(self) -> Any:
-        return np.array([super().tracked(), self.slope])
-
-    def recent(self) -> Array:
-        return super().recent()[:, 0]
+        return np.concatenate([super().tracked(), self.hamiltonian.x, self.hamiltonian.gradient])
 
     def adapt(self, last: bool) -> None:
         super().adapt(last)
-        draws, slopes = super().recent().swapaxes(0, 1)
+        draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
         if last:
-            self.sweeps = sweeps_for(draws, most=3, target=5)
-            return
-        # The linear parameters get a dense shape. The others are many, so each gets only a scale.
-        for chosen in (np.flatnonzero(self.linear), *np.flatnonzero(~self.linear)[:, None]):
-            if chosen.size:
-                block = np.ix_(chosen, chosen)
-                self.root[block] = balanced_root(self.root[block], draws[:, chosen], slopes[:, chosen])
+            self.sweeps = sweeps_for(draws, most=6, target=3)
+        elif self.entries.size:
+            self.hamiltonian.fit(x, slopes)

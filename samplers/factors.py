@@ -35,6 +35,10 @@ class FactorStep(ZooStep):
         three = [each[key] for each in (series, factor) for key in ("mu", "phi", "sigma")]
         return [*three, NO_NU, 0.0, part.loadings, part.inputs["mean"], factor.get("U", pt.zeros((0, 0)))]
 
+    def known_loadings(self) -> Array:
+        """The registers of further columns, on factors of variance 1 that the graph does not hold."""
+        return np.zeros((len(self.parts[0].series), 0), np.int64)
+
     def prepare(self) -> None:
         part, outputs = self.parts[0], self.parameters.outputs
         (n, m), (*_, nu, rho, loadings, mean, U) = part.data().shape, outputs[:OWN_OUTPUTS]
@@ -43,17 +47,19 @@ class FactorStep(ZooStep):
         at = np.vstack(
             [np.column_stack([np.broadcast_to(x, size) for x in (*three, nu, rho)]) for three, size in groups]
         )
+        known = self.known_loadings()
+        at = np.vstack([at, np.tile([rho, rho, nu, nu, rho], (known.shape[1], 1))])  # Any valid process. It stays at 0.
         self.paths, self.sweeps = make_paths([PathPlan(NOISY, n, row) for row in at]), 1
-        self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, None)))]
-        loadings = np.column_stack([loadings, np.broadcast_to(mean, m)])
+        self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, m + k)))]
+        loadings = np.column_stack([loadings, known, np.broadcast_to(mean, m)])
         self.moves, alone = self._plan(at[:, :3], loadings, U)
-        work = np.zeros((panels.CROSS + k, n))
-        level = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1)
+        level, size = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1), k + known.shape[1]
+        work = np.zeros((panels.CROSS + size, n))
         arrays = (
             np.zeros((m, n)),
-            np.ones((k + 1, n)),
-            np.zeros((k, k, n)),
-            np.ones((k + 1, n)),
+            np.ones((size + 1, n)),
+            np.zeros((size, size, n)),
+            np.ones((size + 1, n)),
             work,
             np.full(k, 0.05),
         )
@@ -108,31 +114,32 @@ class FactorStep(ZooStep):
         if self.count == 0:
             self.begin(self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots))
         before = self.moves.own.tally.sum(axis=0)
-        accepted = sum(self.sweep(point) for _ in range(self.sweeps)) / self.sweeps
+        accepted = sum(self.sweep(point, i == 0) for i in range(self.sweeps)) / self.sweeps
         for slot in self.slots:
             slot.store(self.paths, point)
         if "factors" in self.parts[0].inputs:
-            point[self.parts[0].inputs["factors"].name] = self.panel.f[:-1].T.copy()
+            point[self.parts[0].inputs["factors"].name] = self.panel.f[: len(self.panel.step)].T.copy()
         tally = self.moves.own.tally.sum(axis=0) - before
         tried = tally[WALKS] + tally[JUMPS]
         return accepted, (tally[WALKS_ACCEPTED] + tally[JUMPS_ACCEPTED]) / tried if tried else 1.0
 
-    def sweep(self, point: Point) -> float:
+    def sweep(self, point: Point, first: bool) -> float:
         return factors.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
 
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
         panel, paths, registers = self.panel, self.paths, self.parameters.registers
-        if fresh and panel.C.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
+        if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
         panels.rebuild(panel, paths, registers, -1, False)
         panels.draw_factors(panel, self.rng)
         panels.expose_given_factors(panel, paths, registers)
         volatility.settle(paths, registers, fresh, self.rng)
+        paths.record[len(panel.y) + len(panel.step) :, H] = 0.0
 
     def _start_from_static_fit(self) -> None:
         panel, paths, parameters = self.panel, self.paths, self.parameters
-        (m, n), k, registers, before = panel.y.shape, len(panel.C), parameters.registers, parameters.registers.copy()
+        (m, n), k, registers, before = panel.y.shape, len(panel.step), parameters.registers, parameters.registers.copy()
         values = np.where(paths.record[:m, log_variance.SEEN, :n] > 0, panel.y, np.nan).T
         reach = 4 * np.nan_to_num(np.nanmean(np.abs(values), axis=0), nan=1.0) + 1e-300
         values = np.clip(values, -reach, reach)
@@ -140,13 +147,15 @@ class FactorStep(ZooStep):
         levels = np.log(spread**2 * np.maximum(1 - (common**2).sum(axis=1), 0.03))
         common = spread[:, None] * common @ np.linalg.qr(common[:k].T)[0]
         common *= np.sign(np.diag(common)) * self.rng.uniform(0.8, 1.2, common.shape)
-        scale = np.where(np.diag(panel.direct)[:k], np.exp(registers[paths.parameters[m:, 0]] / 2), np.diag(common))
+        scale = np.where(
+            np.diag(panel.direct)[:k], np.exp(registers[paths.parameters[m : m + k, 0]] / 2), np.diag(common)
+        )
         direct, levels = panel.direct[:, :k], np.append(levels, 2 * np.log(scale))
         registers[panel.loadings[:, :k][direct]] = (common / scale)[direct]
-        free = np.isin(paths.parameters[:, 0], self.alone)
+        free = np.flatnonzero(np.isin(paths.parameters[:, 0], self.alone))
         registers[paths.parameters[free, 0]] = levels[free]
         if np.isfinite(parameters.run()) and np.isfinite(levels).all():
-            paths.record[:, H] = levels[:, None]
+            paths.record[: m + k, H] = levels[:, None]
         else:
             registers[:] = before
 

@@ -20,8 +20,8 @@ def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
 class Hamiltonian:
     """`root @ root.T` approximates the posterior covariance, so a path of length pi / 2 gives a nearly fresh draw."""
 
-    def __init__(self, target: Target, system: System, filtered: Filtered, scales: Array) -> None:
-        self.problem = (target, system, filtered)
+    def __init__(self, target: Target, system: System, filtered: Filtered, scales: Array, longest: float = 2.6) -> None:
+        self.problem, self.longest = (target, system, filtered), longest
         self.root, self.step = np.diag(scales), 0.1
         self.x, self.gradient, self.density = np.zeros(scales.size), np.zeros(scales.size), np.nan
 
@@ -51,7 +51,7 @@ class Hamiltonian:
     def move(self, rate: float, rng: np.random.Generator) -> float:
         # Some much shorter steps, for regions that are narrower than the bulk.
         step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
-        steps = int(min(np.ceil(rng.uniform(1.0, 2.6) / self.step), MOST_STEPS))
+        steps = int(min(np.ceil(rng.uniform(1.0, self.longest) / self.step), MOST_STEPS))
         self.density, probability = marginal.trajectory(
             *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
         )
@@ -59,15 +59,11 @@ class Hamiltonian:
         return probability
 
     def fit(self, draws: Array, gradients: Array) -> None:
-        self.root = balanced_root(self.root, draws, gradients)
-
-
-def balanced_root(root: Array, draws: Array, gradients: Array) -> Array:
-    """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
-    if len(np.unique(draws[:, 0])) < 10:
-        return root
-    old = np.eye(len(root)) * 10 / len(draws)  # The present shape counts as ten draws.
-    spread = np.atleast_2d(np.cov(np.linalg.solve(root, draws.T))) + old
-    slopes = np.atleast_2d(np.cov((gradients @ root).T)) + old
-    half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
-    return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
+        """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
+        if len(np.unique(draws[:, 0])) < 10:
+            return
+        old = np.eye(self.x.size) * 10 / len(draws)  # The present shape counts as ten draws.
+        spread = np.atleast_2d(np.cov(np.linalg.solve(self.root, draws.T))) + old
+        slopes = np.atleast_2d(np.cov((gradients @ self.root).T)) + old
+        half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
+        self.root = self.root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)

@@ -22,6 +22,12 @@ def interpreted_graphs():
         yield
 
 
+@pytest.fixture(params=[1000, pytest.param(8000, marks=pytest.mark.slow)])
+def draws(request):
+    """The length of a joint-distribution test."""
+    return request.param
+
+
 @pytest.fixture
 def compiled():
     """PyTensor as users have it."""

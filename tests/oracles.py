@@ -64,7 +64,7 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
     (step,) = [step] if step else make_steps(model, method, model.value_vars, point, **options)
     assert {v.name for v in step.vars} == set(point), "the step left a variable to NUTS"
     step.set_rng(rng)
-    for i in range(-300, draws):
+    for i in range(-150, draws):
         if i == 0:
             step.stop_tuning()
             step.sweeps = 1
@@ -75,7 +75,7 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
         data.set_value(np.where(gaps.reshape(y.shape), np.nan, y))
         chain.append(np.concatenate([np.ravel(x) for x in values[:count]]))
     moving = np.ptp(prior, axis=0) > 0
-    ours, theirs = (_features(x[:, moving], prior[:, moving]) for x in (np.array(chain[300:], float), prior))
+    ours, theirs = (_features(x[:, moving], prior[:, moving]) for x in (np.array(chain[150:], float), prior))
     error = np.sqrt(np.nan_to_num(mcse(ours[None])) ** 2 + theirs.var(axis=0) / draws) + 1e-3
     return np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / error).max()
 

@@ -75,8 +75,8 @@ def small(parents=None):
     return model
 
 
-def test_the_step_keeps_the_joint_distribution():
-    assert joint_distribution_z(small({0: [1, 2], 1: [2]}), draws=2500) < LIMIT
+def test_the_step_keeps_the_joint_distribution(draws):
+    assert joint_distribution_z(small({0: [1, 2], 1: [2]}), draws=draws) < LIMIT
 
 
 @pytest.mark.slow

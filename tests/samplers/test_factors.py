@@ -60,8 +60,8 @@ KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_fsv"
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_steps_keep_the_joint_distribution(kind):
-    assert joint_distribution_z(small(kind), draws=3000) < LIMIT
+def test_steps_keep_the_joint_distribution(kind, draws):
+    assert joint_distribution_z(small(kind), draws=draws) < LIMIT
 
 
 @pytest.mark.slow

@@ -37,8 +37,8 @@ def small(kind):
     [(kind, "default") for kind in ("level", "two levels", "trend", "components")]
     + [("level", "gibbs"), ("two levels", "gibbs")],
 )
-def test_steps_keep_the_joint_distribution(kind, method):
-    assert joint_distribution_z(small(kind), method, draws=3000) < LIMIT
+def test_steps_keep_the_joint_distribution(kind, method, draws):
+    assert joint_distribution_z(small(kind), method, draws=draws) < LIMIT
 
 
 @pytest.mark.slow

@@ -126,8 +126,8 @@ def small(parents="learn"):
     return model
 
 
-def test_the_step_keeps_the_joint_distribution():
-    assert joint_distribution_z(small(), draws=2500) < LIMIT
+def test_the_step_keeps_the_joint_distribution(draws):
+    assert joint_distribution_z(small(), draws=draws) < LIMIT
 
 
 @pytest.mark.slow

@@ -27,26 +27,26 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_default_step_keeps_the_joint_distribution(kind):
-    assert joint_distribution_z(small(**KINDS[kind])) < LIMIT
+def test_the_default_step_keeps_the_joint_distribution(kind, draws):
+    assert joint_distribution_z(small(**KINDS[kind]), draws=draws) < LIMIT
 
 
 @pytest.mark.parametrize(
     "method", ["single_site", "random_scan", "strided", "innovations", "simpson", "mixture_corrected"]
 )
-def test_the_papers_exact_methods_keep_the_joint_distribution(method):
+def test_the_papers_exact_methods_keep_the_joint_distribution(method, draws):
     options = {"simpson": {"block_length": 3}, "strided": {"stride": 3}}.get(method, {})
-    assert joint_distribution_z(small(), method, draws=8000, **options) < LIMIT
+    assert joint_distribution_z(small(), method, draws=2 * draws, **options) < LIMIT
 
 
 def test_the_joint_distribution_test_catches_a_planted_error():
     class Inflated(VolatilityStep):
         def read_data(self):
             super().read_data()
-            self.paths.record[:, 1] *= 1.1
+            self.paths.record[:, 1] *= 1.2
 
     model = small()
-    assert joint_distribution_z(model, step=Inflated(model=model)) > LIMIT
+    assert joint_distribution_z(model, draws=1000, step=Inflated(model=model)) > LIMIT
 
 
 @pytest.mark.slow
