@@ -6,7 +6,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 # Bytecode is written on first use, which is quicker than compiling every dependency, or none.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs
+.PHONY: demo test test-all test-oldest lint docs
 
 demo: $(VENV)/package
 	$(BIN)/dynzoo demo --out build/demo --overwrite
@@ -16,6 +16,11 @@ test: $(VENV)/tools
 
 test-all: $(VENV)/tools
 	$(PYTEST)
+
+# The oldest versions that pyproject.toml allows. PYTHON must be 3.11.
+test-oldest: $(VENV)/tools
+	$(BIN)/python -m pip install --quiet $$(sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([0-9.]*\).*/\1==\2.*/p' pyproject.toml)
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .

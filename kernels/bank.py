@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .discount import REACH, inflate, kept_share
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .vector_math import exp, log
 
 LANES = 64
@@ -62,7 +62,7 @@ def shared_rows(
     return bound, three[0], three[1], three[2]
 
 
-@kernel
+@inner
 def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
     """For a lane past a bound: change C so that dividing by delta gives the bounded evolution."""
     p = tile.m.shape[0]
@@ -76,7 +76,7 @@ def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
             tile.C[a, b, i] = tile.delta[i] * work[0, a, b]
 
 
-@kernel
+@inner
 def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: Array, q: Array, gain: Array) -> None:
     p, lanes = tile.m.shape
     C, m, seen = tile.C, tile.m, 0.0 if math.isnan(y) else 1.0
@@ -106,7 +106,7 @@ def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: A
                 C[a, b, i] = C[a, b, i] * growth[i] - gain[i] * pull[b, i]
 
 
-@kernel
+@inner
 def _largest(values: Array) -> float:
     a = b = c = d = values[0]  # Four running maxima, which do not wait for each other.
     for i in range(0, values.size - 3, 4):
@@ -116,7 +116,7 @@ def _largest(values: Array) -> float:
     return max(max(a, b), max(c, d))
 
 
-@kernel
+@inner
 def _exponentials(scores: Array, power: float, sums: Array, weights: Array) -> float:
     """`weights = exp(power * scores - sums[0])`, once `sums[0]` is raised as needed and the rest rescaled.
 
@@ -179,7 +179,7 @@ def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
             _gather(tile, score[j].reshape(-1), after[t, j], weights, gain)
 
 
-@kernel
+@inner
 def _gather(tile: Tile, scores: Array, sums: Array, weights: Array, by_lane: Array) -> None:
     betas, lanes = tile.d.shape
     if _largest(scores) < sums[0] - 50.0:  # Too small to reach the last digit of any sum that matters.

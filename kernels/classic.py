@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import log_variance, proposals, tridiagonal
-from .jit import Array, inlined, kernel
+from .jit import Array, inlined, inner, kernel
 from .log_variance import NEW, OLD, PROPOSED, RESIDUAL, SEEN, WHITE, B, H, Process, W, copy
 from .proposals import Blocks
 from .vector_math import exp
@@ -33,7 +33,7 @@ def _site_density(p: Process, record: Array, t: int, x: float) -> float:
     return -0.5 * (squares / p.sigma**2 + record[SEEN, t] * x + record[RESIDUAL, t] ** 2 * exp(-x))
 
 
-@kernel
+@inner
 def single_sites(p: Process, record: Array, scheme: int, stride: int, rng: np.random.Generator) -> float:
     """n random-walk steps, each with a single site's prior conditional variance (Giakoumatos, section 5.3)."""
     accepted, step, t = 0, p.sigma / math.sqrt(1.0 + p.phi**2), 0
@@ -74,7 +74,7 @@ def innovations(p: Process, record: Array, scratch: Array, rng: np.random.Genera
     return accepted / p.n
 
 
-@kernel
+@inner
 def gaussian_blocks(
     p: Process, record: Array, scratch: Array, z: Array, length: int, exact: bool, rng: np.random.Generator
 ) -> float:
@@ -89,7 +89,7 @@ def gaussian_blocks(
     return 1.0
 
 
-@kernel
+@inner
 def _mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Array, totals: Array, exact: bool) -> float:
     """`log p(r | h)` less its mixture's. Fills `totals` with the running sums of the components' densities."""
     for j in range(7):
@@ -104,7 +104,7 @@ def _mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Arra
     return misfit
 
 
-@kernel
+@inner
 def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rng: np.random.Generator) -> float:
     """Draw each time's component, then the whole path. The pair is reversible, so one ratio corrects it."""
     totals = np.zeros((8, p.n))
@@ -129,7 +129,7 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
     return 1.0
 
 
-@kernel
+@inner
 def _summarise(h: Array, n: int, out: Array) -> None:
     mean, squares, products = np.mean(h[:n]), 0.0, 0.0
     for t in range(n - 1):
@@ -138,7 +138,7 @@ def _summarise(h: Array, n: int, out: Array) -> None:
     out[0], out[1], out[2], out[3], out[4] = mean, h[0] - mean, h[n - 1] - mean, squares, products
 
 
-@kernel
+@inner
 def _given_innovations(p: Process, record: Array, scratch: Array) -> float:
     """Rebuild the path from the innovations in the row WHITE. Returns its joint density with the data."""
     gap = 0.0
@@ -148,7 +148,7 @@ def _given_innovations(p: Process, record: Array, scratch: Array) -> float:
     return log_variance.log_prior(p, record[H]) + log_variance.log_likelihood(p, record, record[H], scratch)
 
 
-@kernel
+@inner
 def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sums: Array) -> float:
     """The log density of block b with `entry` set to `x`: given the paths' sums, or else their innovations."""
     blocks.registers[entry] = x
@@ -168,7 +168,7 @@ def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sum
     return total
 
 
-@kernel
+@inner
 def _slice(paths: Paths, blocks: Blocks, b: int, entry: int, sums: Array, rng: np.random.Generator) -> None:
     """Neal's (2003) shrinking slice, from a wide interval: close to a Gibbs draw, for any prior."""
     x = blocks.registers[entry]

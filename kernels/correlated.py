@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from . import log_variance, proposals, tridiagonal
-from .jit import NO, YES, Array, kernel
+from .jit import NO, YES, Array, inner, kernel
 from .log_variance import NEW, OLD, PROPOSED, WHITE, B, H, Process, W, copy
 from .matrices import cholesky, invert_lower
 from .panel import CROSS, SPARE, Panel, add_to, fill, weighted_sum
@@ -17,7 +17,7 @@ from .proposals import Blocks
 from .volatility import Paths, process
 
 
-@kernel
+@inner
 def _whiteners(panel: Panel, paths: Paths, registers: Array, last: int) -> tuple[Array, Array]:
     """The factors in order, but with `last` at the end; and inverse roots for the start and the shocks."""
     k, m = panel.U.shape[0], panel.y.shape[0]
@@ -35,7 +35,7 @@ def _whiteners(panel: Panel, paths: Paths, registers: Array, last: int) -> tuple
     return order, matrices
 
 
-@kernel
+@inner
 def _put_shocks(p: Process, h: Array, out: Array) -> None:
     """The first entry is the start's gap from mu."""
     out[0] = h[0] - p.mu
@@ -43,7 +43,7 @@ def _put_shocks(p: Process, h: Array, out: Array) -> None:
         out[t + 1] = h[t + 1] - p.mu - p.phi * (h[t] - p.mu)
 
 
-@kernel
+@inner
 def _drift(panel: Panel, whiteners: Array, a: int) -> Array:
     """The mean of shock a given those before it, which are in the rows from CROSS on."""
     drift, start = panel.work[SPARE], 0.0
@@ -55,7 +55,7 @@ def _drift(panel: Panel, whiteners: Array, a: int) -> Array:
     return drift
 
 
-@kernel
+@inner
 def _tilt(p: Process, scratch: Array, drift: Array, start: float) -> None:
     """Add to the sites what turns the prior of `p` into one with this drift, and with precision `start` at first."""
     precision, b = 1.0 / p.sigma**2, scratch[B]
@@ -65,7 +65,7 @@ def _tilt(p: Process, scratch: Array, drift: Array, start: float) -> None:
     add_to(b[: p.n - 1], -p.phi * precision, drift[1:])
 
 
-@kernel
+@inner
 def _conditional_density(panel: Panel, whiteners: Array, a: int, drift: Array) -> float:
     add_to(drift, -1.0, panel.work[CROSS + a])
     start, later = whiteners[0, a, a], whiteners[1, a, a]
@@ -115,7 +115,7 @@ def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float,
     return accepted
 
 
-@kernel
+@inner
 def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, rebuild: bool) -> float:
     """As for independent paths, but each is whitened given the shocks of those before it."""
     m, total = panel.y.shape[0], 0.0

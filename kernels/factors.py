@@ -6,7 +6,7 @@ import numpy as np
 
 from . import correlated, loadings, log_variance, proposals, volatility
 from . import panel as panels
-from .jit import YES, Array, any_int, kernel
+from .jit import YES, Array, any_int, inner, kernel
 from .log_variance import H
 from .panel import Panel
 from .proposals import Blocks
@@ -27,7 +27,7 @@ class Moves(NamedTuple):
     rest: Blocks  # Any other mixture.
 
 
-@kernel
+@inner
 def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
     total = correlated.log_prior(panel, paths, registers)
     for i in range(panel.y.shape[0]):
@@ -92,7 +92,7 @@ def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: fl
 def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
     accepted, registers = integrated(panel, paths, moves, rate, rng), moves.own.registers
-    for a in np.flatnonzero(panel.direct.any(axis=0)):
+    for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
         for b in range(panel.step.size):
             if a != b:
                 loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, rng)

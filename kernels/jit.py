@@ -15,12 +15,17 @@ YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
 any_int: Any = np.int64
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile with sums free to be reordered, so that they vectorise. NaN and infinity keep their meaning."""
     return numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)(function)
+
+
+def inner(function: Function) -> Function:
+    """A `kernel` that only other kernels may call. Leaving out its Python wrapper saves much of the compiling."""
+    return numba.njit(fastmath={"contract", "reassoc", "nsz"}, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def ordered(function: Function) -> Function:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from . import correlated, proposals, tape
-from .jit import YES, Array, any_int, kernel
+from .jit import YES, Array, any_int, inner, kernel
 from .log_variance import SEEN, H
 from .matrices import add_product, cholesky, invert_lower, product
 from .panel import (
@@ -30,7 +30,7 @@ from .proposals import Blocks
 from .volatility import Paths
 
 
-@kernel
+@inner
 def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, information: Array) -> None:
     """After `project`: the score and information in the loadings, the mean, and a shift of the log variance."""
     work, k, ones = panel.work, panel.C.shape[0], panel.M[-1]
@@ -64,7 +64,7 @@ def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, inf
     information[k + 1, k + 1] += ones[0]  # Where the data cannot see the level, its steps stay modest.
 
 
-@kernel
+@inner
 def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: float, out: Array) -> float:
     """The log density, with series i's path shifted by as much as its mu is from `level`.
 
@@ -102,7 +102,7 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
     return density
 
 
-@kernel
+@inner
 def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: float, rng: np.random.Generator) -> None:
     """With series i out: move its loadings, its mean and its mu, which carries its path along."""
     registers, size, h = blocks.registers, blocks.size[b], paths.record[i, H]
@@ -132,7 +132,7 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
         proposals.restore(blocks, b, saved)
 
 
-@kernel
+@inner
 def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: float) -> None:
     m, n = panel.y.shape
     for i in range(m):
@@ -143,7 +143,7 @@ def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: 
         registers[panel.level[j]] -= 2.0 * math.log(abs(factor))
 
 
-@kernel
+@inner
 def _column_density(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, pinned: bool) -> float:
     total = tape.run(program, terms, registers) + correlated.log_prior(panel, paths, registers)
     return total + rebuild(panel, paths, registers, any_int(-1), YES) if pinned else total
@@ -184,7 +184,7 @@ def rescale(
     tape.run(program, terms, registers)
 
 
-@kernel
+@inner
 def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float) -> None:
     for i in range(panel.y.shape[0]):
         if panel.direct[i, a]:

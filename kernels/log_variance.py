@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import tridiagonal
-from .jit import Array, inlined, kernel
+from .jit import Array, inlined, inner, kernel
 from .tridiagonal import COUPLING, DIAGONAL, LINEAR
 from .vector_math import exp, log
 
@@ -52,7 +52,7 @@ def is_valid(p: Process) -> bool:
     return abs(p.phi) < 1.0 and 0.0 < p.sigma < np.inf and p.nu > 2.0 and abs(p.rho) < 1.0 and abs(p.mu) < np.inf
 
 
-@kernel
+@inner
 def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
     """`log p(r[t] | h)` at each time, less `log(2 pi) / 2`."""
     r, seen = record[RESIDUAL], record[SEEN]
@@ -111,7 +111,7 @@ def _noisy_slope(square: float, extra: float, precision: float) -> float:
     return 0.5 * share * (square * precision * share - 1.0)
 
 
-@kernel
+@inner
 def fit_sites(p: Process, record: Array, scratch: Array) -> None:
     """Fill the rows W and B."""
     r, seen, centre, spread = record[RESIDUAL], record[SEEN], record[CENTRE], record[SPREAD]
@@ -152,7 +152,7 @@ def assemble(p: Process, record: Array, scratch: Array) -> None:
     coupling[n - 1] = 0.0
 
 
-@kernel
+@inner
 def _assemble_leverage(p: Process, record: Array, scratch: Array) -> None:
     # Given r[t], h[t+1] is normal with mean `offset + slope h[t]` and variance `sigma**2 / weight`.
     r, seen, centre, half = record[RESIDUAL], record[SEEN], record[CENTRE], record[HALF]
@@ -175,7 +175,7 @@ def _assemble_leverage(p: Process, record: Array, scratch: Array) -> None:
         linear[t + 1] = variance * b[t + 1] + weight[t] * offset[t] - coupling[t + 1] * offset[t + 1]
 
 
-@kernel
+@inner
 def approximate(p: Process, record: Array, scratch: Array) -> float:
     """Build and factor the approximation. Returns the log determinant of its map from white noise."""
     fit_sites(p, record, scratch)
@@ -199,7 +199,7 @@ def log_weights(p: Process, record: Array, scratch: Array, h: Array, out: Array)
             out[t] += 0.5 * seen[t] * (precision * rest * rest - eta * eta)
 
 
-@kernel
+@inner
 def derive(record: Array, n: int) -> None:
     """Fill the rows that follow from CENTRE and SPREAD."""
     centre, spread, below, above, half = record[CENTRE], record[SPREAD], record[BELOW], record[ABOVE], record[HALF]
@@ -238,7 +238,7 @@ def settle(p: Process, record: Array, scratch: Array) -> None:
         learn(p, record, scratch, 0.5)
 
 
-@kernel
+@inner
 def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> int:
     """Draw the row PROPOSED from the sites, between knots that keep their values. Returns the first knot."""
     h, white, proposed = record[H], scratch[WHITE], scratch[PROPOSED]
@@ -256,7 +256,7 @@ def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: 
     return first
 
 
-@kernel
+@inner
 def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int, rng: np.random.Generator) -> float:
     """Accept each block on its log weights in the rows OLD and NEW. Returns the share of the path accepted."""
     accepted, start, end = 0, 0, min(first, n)
@@ -272,7 +272,7 @@ def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int
     return accepted / n
 
 
-@kernel
+@inner
 def update_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> float:
     """The blocked Metropolis-Hastings step of Shephard and Pitt (1997), from the sites in `scratch`.
 

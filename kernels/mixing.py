@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .log_variance import HALF, MIXING, MIXING_PROPOSED, MIXING_WHITE, RESIDUAL, SEEN, H, Process
 from .vector_math import exp, log
 
@@ -20,7 +20,7 @@ def rescale(p: Process, record: Array, x: Array) -> None:
         r[t] *= exp(-0.5 * x[t])
 
 
-@kernel
+@inner
 def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -> float:
     """Map between `x` and white noise, and rescale the residuals. Returns the terms in `x` and the log determinant."""
     r, seen, half, white = record[RESIDUAL], record[SEEN], record[HALF], scratch[MIXING_WHITE]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import NO, Array, any_int, inlined, kernel
+from .jit import NO, Array, any_int, inlined, inner, kernel
 from .log_variance import EXTRA, RESIDUAL, SEEN, H
 from .vector_math import exp, log
 from .volatility import Paths
@@ -32,7 +32,7 @@ class Panel(NamedTuple):
     step: Array  # For each factor, the step of its rescaling.
 
 
-@kernel
+@inner
 def row_of(panel: Panel, registers: Array, i: int) -> Array:
     row = np.empty(panel.loadings.shape[1])
     for a in range(row.size):
@@ -52,7 +52,7 @@ def fill(target: Array, value: float) -> None:
         target[t] = value
 
 
-@kernel
+@inner
 def weighted_sum(weight: Array, a: Array, b: Array) -> float:
     total = 0.0
     for t in range(a.size):
@@ -60,7 +60,7 @@ def weighted_sum(weight: Array, a: Array, b: Array) -> float:
     return total
 
 
-@kernel
+@inner
 def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> None:
     y = panel.y[i]
     for t in range(y.size):
@@ -70,7 +70,7 @@ def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> N
             add_to(out[: y.size], -row[a], factors[a])
 
 
-@kernel
+@inner
 def project(panel: Panel, i: int, row: Array) -> None:
     """Fill ERROR, COMMON and CROSS for series i with these loadings."""
     k, common = row.size - 1, panel.work[COMMON]
@@ -93,7 +93,7 @@ def variances(h: Array, sign: float, out: Array) -> None:
         out[t] = exp(sign * h[t])
 
 
-@kernel
+@inner
 def absorb(panel: Panel) -> None:
     """The rank-one update by CROSS, ERROR and GAIN."""
     gain, error, spare = panel.work[GAIN], panel.work[ERROR], panel.work[SPARE]
@@ -109,7 +109,7 @@ def absorb(panel: Panel) -> None:
                 covariance[t] -= spare[t] * other[t]
 
 
-@kernel
+@inner
 def projected_density(panel: Panel, seen: Array, boost: float) -> float:
     """After `project`: the series' log density given those that are in, with its own variance `boost * OWN`."""
     error, common, own, terms = panel.work[ERROR], panel.work[COMMON], panel.work[OWN], panel.work[SPARE]
@@ -119,7 +119,7 @@ def projected_density(panel: Panel, seen: Array, boost: float) -> float:
     return -0.5 * weighted_sum(seen, terms, panel.M[-1])
 
 
-@kernel
+@inner
 def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
     project(panel, i, row_of(panel, registers, i))
@@ -145,7 +145,7 @@ def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure:
     return total
 
 
-@kernel
+@inner
 def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
     project(panel, i, row_of(panel, registers, i))
@@ -160,7 +160,7 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
         absorb(panel)
 
 
-@kernel
+@inner
 def expose_series(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     """With series i out: give its path what the other series leave unexplained."""
     project(panel, i, row_of(panel, registers, i))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import tape
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 
 DEGREES = 5.0
 
@@ -47,7 +47,7 @@ def paths_of(blocks: Blocks, b: int) -> Array:
     return blocks.paths[blocks.edges[b, 2] : blocks.edges[b + 1, 2]]
 
 
-@kernel
+@inner
 def _log_student(blocks: Blocks, b: int, work: Array) -> float:
     squares = 0.0
     for i in range(blocks.size[b]):
@@ -85,7 +85,7 @@ def propose(blocks: Blocks, b: int, saved: Array, rng: np.random.Generator) -> t
     return jump, log_ratio - (_log_student(blocks, b, work) if jump else 0.0) + log_prior(blocks, b)
 
 
-@kernel
+@inner
 def restore(blocks: Blocks, b: int, saved: Array) -> None:
     for i in range(blocks.size[b]):
         blocks.registers[blocks.entries[b, i]] = saved[i]

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .jit import Array, inlined, kernel, ordered
+from .jit import Array, inlined, inner, ordered
 
 DIAGONAL, COUPLING, LINEAR, GAIN, FILTERED, ROOT = range(6)
 ROWS = 6
@@ -51,7 +51,7 @@ def colour(system: Array, n: int, white: Array, path: Array) -> None:
         path[t] = later
 
 
-@kernel
+@inner
 def whiten(system: Array, n: int, path: Array, white: Array) -> None:
     """The inverse of `colour`."""
     coupling, gain, filtered, root = system[COUPLING], system[GAIN], system[FILTERED], system[ROOT]
@@ -73,7 +73,7 @@ def moments(system: Array, n: int, mean: Array, variance: Array) -> None:
         mean[t], variance[t] = m, v
 
 
-@kernel
+@inner
 def pin(system: Array, n: int, t: int, value: float) -> None:
     """Before `factor`: condition the other points on `x[t] = value`. The caller puts that value back in the path."""
     if t > 0:

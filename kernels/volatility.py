@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import log_variance, mixing, proposals, tridiagonal
-from .jit import NO, YES, Array, any_int, kernel
+from .jit import NO, YES, Array, any_int, inner, kernel
 from .log_variance import MIXING, MIXING_PROPOSED, PROPOSED, RESIDUAL, SEEN, STUDENT, WHITE, H, Process, copy
 from .proposals import Blocks
 
@@ -45,7 +45,7 @@ def process(paths: Paths, k: int, registers: Array) -> Process:
     return Process(paths.kind[k], paths.length[k], mu, phi, sigma, nu, rho)
 
 
-@kernel
+@inner
 def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: bool) -> float:
     """The log density of white noise and data. Either rebuilds the paths from the noise, or finds the noise."""
     total = 0.0

@@ -16,7 +16,7 @@ _notes: list[str] = []
 """Warnings so far, which reports repeat."""
 _MODELS = "isv, fsv, dynamic_factor, locally_constant, locally_linear, dlm_isv, dlm_fsv, mdm"
 _COUNT = click.IntRange(1)
-_DEMO = ["USD", "JPY", "GBP", "SEK", "NOK", "AUD"]
+_DEMO = ["AUD", "USD", "JPY", "GBP", "SEK"]
 
 
 def _options(*options: Any) -> Callable[[Any], Any]:
@@ -111,10 +111,10 @@ def dynzoo() -> None:
 def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")
-    click.echo("Fitting six currencies. The first run also compiles the samplers.", err=True)
+    click.echo("Fitting five currencies. The first run also compiles the samplers.", err=True)
     from . import jobs, load_dataset, zoo
 
-    prices = 1 / load_dataset("ecb")[_DEMO].iloc[-1001:]
+    prices = 1 / load_dataset("ecb")[_DEMO].iloc[-751:]
     _notes.append(
         "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
     )

@@ -94,7 +94,11 @@ def compare_samplers(
                 "error": f"{type(error).__name__}: {error}".splitlines()[0],
             }
     for method, table in tables.items():
-        others = [other for other in tables if other != method and rows[other]["exact"]]
+        others = [
+            other
+            for other in tables
+            if other != method and rows[other]["exact"] and (tables[other]["mcse_mean"] > 0).all()
+        ]
         rows[method]["distance"] = _distance(
             table, [tables[o] for o in [o for o in others if rows[o]["converged"]] or others]
         )

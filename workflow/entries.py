@@ -64,8 +64,9 @@ def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, E
                 str(name).removesuffix("_last").endswith("states") and len(dims) > 1 and (draws == 0).any()
             )
             own[label] = Entry(str(name), draws, bool(mask[at]), of_path, bool(discrete))
-        # With no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
-        moves = fixed is None and FIXED not in variable.attrs and any(np.ptp(entry.draws) > 0 for entry in own.values())
+        # Along a path, or with no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
+        unmarked = fixed is None and FIXED not in variable.attrs
+        moves = (of_path or unmarked) and bool((values[:, 0] != values[:, -1]).any())
         for label, entry in own.items():
             structural = moves and any((entry.draws == value).all() for value in (0, 1))
             entries[label] = entry._replace(fixed=entry.fixed or structural)

@@ -62,6 +62,11 @@ def test_fixed_entries_raise_no_alarm():
     assert "phi[A]" not in table.index
 
 
+def test_a_component_that_is_zero_on_some_days_is_not_stuck():
+    model = dz.dlm(returns(40)["A"], dz.components.regression(np.arange(40) % 9 == 4), V=1e-4)
+    assert "stuck" not in dz.diagnose(fit(model)).verdict
+
+
 def test_a_race_compares_one_posterior_and_survives_a_failure():
     y = returns(120)["A"].mask(np.arange(120) % 30 == 0, 0.0)
     methods, options = ["default", "mixture_corrected", "simpson_approximate", "strided"], {"strided": {"stride": 0}}

@@ -119,6 +119,11 @@ def test_a_file_that_cannot_be_read_safely_names_the_cause(tmp_path, text, messa
         read(tmp_path, text)
 
 
+def test_spellings_of_one_ticker_make_one_series(tmp_path):
+    with pytest.warns(UserWarning, match="Took 'axp' as the ticker 'AXP'"):
+        assert read(tmp_path, "date,ticker,price\n2020-01-01,AXP,1\n2020-01-02,axp,1.1")["AXP"].tolist() == [1, 1.1]
+
+
 def test_options_settle_what_is_ambiguous(tmp_path):
     table = read(tmp_path, 'date,a\n01/02/2020,"1,234"\n01/03/2020,"1,240"', dayfirst=True, decimal=",")
     assert table["a"].to_dict() == {pd.Timestamp("2020-02-01"): 1.234, pd.Timestamp("2020-03-01"): 1.24}

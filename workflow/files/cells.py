@@ -92,8 +92,11 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     except LookupError:
         raise ValueError(f"encoding {encoding!r} is not known.") from None
     except UnicodeDecodeError as error:
-        if known:
-            raise ValueError(f"Byte {error.start} is not {known} text. Name its encoding with encoding=.") from None
+        loose = raw[: 2**20].decode("utf-8", "replace")
+        if known or sum(not mark.isascii() for mark in loose) > 4 * loose.count("\ufffd") > 0:  # Nearly all UTF-8.
+            raise ValueError(
+                f"Byte {error.start} is not {known or 'UTF-8'} text. Name its encoding with encoding=."
+            ) from None
     guess = _code_page(b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), HEAD)))
     notes.doubts.append(f"It is not UTF-8, so it was read as {guess}. If names look wrong, set encoding=.")
     try:

@@ -1,6 +1,7 @@
 """From a grid of cells to a table of series: find the data, their names, and which columns are the prices."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,8 @@ def _start(grid: Array) -> tuple[int, int]:
     dated = np.array([[is_date(cell) for cell in row] for row in head[:, places]])
     if not dated.any():
         raise ValueError(
-            f"No column holds dates, such as 2024-01-31, in the first {HEAD} rows. Dates must run down a column."
+            f"No column holds dates, such as 2024-01-31, in the first {HEAD} rows. "
+            "Dates must run down a column, written as dates and not as day numbers."
         )
     best = int(np.argmax(dated.sum(axis=0) >= 0.8 * dated.sum(axis=0).max()))
     first = int(np.argmax(dated[:, best]))
@@ -182,16 +184,22 @@ def to_table(
         [parse_numbers((tickers or names)[j] or stem, body[:, j], mark, rows + 1) for j, mark in zip(chosen, marks)]
     )
     if keyed:
-        return _widen(dates, body[:, keyed[0]], values[:, 0], rows + 1)
+        return _widen(dates, body[:, keyed[0]], values[:, 0], rows + 1, notes)
     labels = [(tickers or names)[j] or f"{stem}_{j}" for j in chosen]
     generic = len(chosen) == 1 and not tickers and _key(names[chosen[0]]) in (*_CLOSES, *_OTHER_FIELDS, "")
     return pd.DataFrame(values, dates, [stem] if generic else labels)
 
 
-def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array) -> pd.DataFrame:
+def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array, notes: Notes) -> pd.DataFrame:
     if (tickers == "").any():
         raise ValueError(f"Row {rows[np.argmax(tickers == '')]} has no ticker.")
     (t, days), (i, names) = pd.factorize(dates, sort=True), pd.factorize(tickers)
+    spellings: dict[str, Any] = {}
+    usual = [
+        spellings.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name) for name in names
+    ]
+    notes.doubts += [f"Took {name!r} as the ticker {first!r}." for name, first in zip(names, usual) if name != first]
+    i, names = pd.factorize(np.array(usual, object)[i])
     check_size(len(days), len(names))
     if (again := pd.Index(t * len(names) + i).duplicated()).any():
         raise ValueError(f"Row {rows[again][0]} repeats the date {dates[again][0]:%Y-%m-%d} for {tickers[again][0]}.")
