@@ -25,7 +25,7 @@ def _spacing(time: pd.DatetimeIndex) -> pd.DateOffset:
     if known is not None:
         return pd.tseries.frequencies.to_offset(known)
     gap = (time[1:] - time[:-1]).sort_values()[(len(time) - 2) // 2] if len(time) > 1 else pd.Timedelta(days=1)
-    if gap == pd.Timedelta(days=1) and (time.dayofweek < 5).all():
+    if gap == pd.Timedelta(days=1) and (time.day_of_week < 5).all():
         return pd.offsets.BDay()
     if gap.days >= 28:
         months = round(gap.days / 30.44)

@@ -70,6 +70,8 @@ def _view(value: Value, change: Callable[[Array], Array]) -> Value:
 
 def _perform(node: Any, inputs: list[Any]) -> list[Any]:
     outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
+        inputs = [np.asarray(x, float) for x in inputs]  # NumPy takes the log of an int8 in half precision.
     with np.errstate(all="ignore"):
         node.op.perform(node, inputs, outputs)
     return [output[0] for output in outputs]

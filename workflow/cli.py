@@ -16,7 +16,7 @@ _notes: list[str] = []
 """Warnings so far, which reports repeat."""
 _MODELS = "isv, fsv, dynamic_factor, locally_constant, locally_linear, dlm_isv, dlm_fsv, mdm"
 _COUNT = click.IntRange(1)
-_DEMO = ["AUD", "USD", "JPY", "GBP", "SEK"]
+_DEMO = ["AUD", "NOK", "SEK", "GBP", "ZAR"]
 
 
 def _options(*options: Any) -> Callable[[Any], Any]:
@@ -107,7 +107,7 @@ def dynzoo() -> None:
 
 @dynzoo.command()
 @_writing
-@_sampling(1000, 1000, 4)
+@_sampling(3000, 1000, 4)
 def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")

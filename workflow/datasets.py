@@ -36,7 +36,7 @@ def _electricity() -> pd.DataFrame:
         pd.date_range("2014-01-01", periods=17520, freq="30min", name="time")
     )
     hours = halves.resample("h").mean()
-    holiday = (hours["WorkDay"] == 0) & (hours.index.dayofweek < 5)
+    holiday = (hours["WorkDay"] == 0) & (hours.index.day_of_week < 5)
     return pd.DataFrame(
         {"demand": 1000 * hours["Demand"], "temperature": hours["Temperature"], "holiday": holiday.astype(float)}
     )

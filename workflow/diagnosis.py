@@ -105,7 +105,10 @@ def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
         columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
         # ArviZ takes a range below 1e-15 for a constant, whatever the units.
         scale = np.where(columns["sd"] > 0, columns["sd"], 1.0)
-        columns |= {f"mcse_{of}": az.mcse(data / scale, method=of)["x"].values * scale for of in ("mean", "sd")}
+        standard = (data - columns["mean"]) / scale
+        columns["mcse_mean"] = az.mcse(standard)["x"].values * scale
+        # The same as method="sd", which fails in ArviZ 0.23 with Numba and NumPy 2.4.
+        columns["mcse_sd"] = az.mcse(standard**2)["x"].values * scale / 2
         columns["ess_bulk"] = az.ess(data, method="bulk")["x"].values
         columns["ess_tail"] = az.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
         columns["r_hat"] = az.rhat(halves)["x"].values

@@ -28,7 +28,8 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_default_step_keeps_the_joint_distribution(kind, draws):
-    assert joint_distribution_z(small(**KINDS[kind]), draws=draws) < LIMIT
+    # With a free mean the test's own chain is slow, and a short one understates its Monte Carlo errors.
+    assert joint_distribution_z(small(**KINDS[kind]), draws=draws + 4000) < LIMIT
 
 
 @pytest.mark.parametrize(
