@@ -20,6 +20,7 @@ class Moves(NamedTuple):
 
     program: Array
     terms: Array
+    rounds: int  # Updates of each path in a sweep.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
     shared: Blocks  # The parameters of several paths.
@@ -54,29 +55,71 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
     for j in range(k):
         loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
     panels.rebuild(panel, paths, registers, -1, False)
-    accepted += _move_series(panel, paths, moves.own, moves.rows, rate, rng)
+    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.rounds, rate, rng)
     for j in range(k):
         panels.expose_factor(panel, paths, j)
         if panel.U.size:
             accepted += correlated.move_path(panel, paths, j, registers, rate, rng)
         else:
-            accepted += _move_own(paths, moves.own, m + j, rate, rng)
+            accepted += _move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
         panels.reweigh_factor(panel, paths, j)
     panels.draw_factors(panel, rng)
     return accepted / (m + k)
 
 
+@inner
+def _given_path(paths: Paths, own: Blocks, b: int, i: int) -> float:
+    prior = proposals.log_prior(own, b)
+    p = volatility.process(paths, i, own.registers)
+    return prior + log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
+
+
+@inner
+def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.Generator) -> None:
+    """Random walks with the path held still. They serve where it shows only in spikes, which no site can mimic."""
+    current = _given_path(paths, own, b, i)
+    for e in range(own.size[b]):
+        entry = own.entries[b, e]
+        old = own.registers[entry]
+        own.registers[entry] += own.root[b, e, e] * np.exp(0.5 - 2.5 * rng.random()) * rng.standard_normal()
+        proposed = _given_path(paths, own, b, i)
+        if proposed - current > -rng.standard_exponential():
+            current = proposed
+        else:
+            own.registers[entry] = old
+    proposals.log_prior(own, b)
+
+
+@inner
+def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generator) -> None:
+    """Blocks of any length, from weakened sites. These can switch a burst of volatility on or off."""
+    p, record, scratch = volatility.process(paths, i, registers), paths.record[i], paths.scratch[i]
+    log_variance.fit_sites(p, record, scratch)
+    strength = max(2.0 * rng.random() - 1.0, 0.0)
+    for t in range(p.n):
+        scratch[log_variance.W, t] *= strength
+        scratch[log_variance.B, t] *= strength
+    log_variance.update_blocks(p, record, scratch, int(4.0 * 50.0 ** rng.random()), rng)
+
+
 @kernel
-def _move_own(paths: Paths, own: Blocks, i: int, rate: float, rng: np.random.Generator) -> float:
+def _move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
     accepted = volatility.move_path(paths, i, own.registers, rate, rng)
-    for b in range(own.size.size):
-        if own.paths[b] == i:
-            volatility.move_jointly(paths, own, b, any_int(JOINT_MOVES), rate, rng)
+    for turn in range(rounds):
+        if turn > 0:
+            _move_loosely(paths, i, own.registers, rng)
+        for b in range(own.size.size):
+            if own.paths[b] == i:
+                _move_given_path(paths, own, b, i, rng)
+                if turn == 0:
+                    volatility.move_jointly(paths, own, b, any_int(JOINT_MOVES), rate, rng)
     return accepted
 
 
 @kernel
-def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: float, rng: np.random.Generator) -> float:
+def _move_series(
+    panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rounds: int, rate: float, rng: np.random.Generator
+) -> float:
     accepted = 0.0
     for i in range(panel.y.shape[0]):
         panels.take_out(panel, paths, own.registers, i)
@@ -84,7 +127,7 @@ def _move_series(panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rate: fl
             if rows.paths[b] == i:
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         panels.expose_series(panel, paths, own.registers, i)
-        accepted += _move_own(paths, own, i, rate, rng)
+        accepted += _move_own(paths, own, i, rounds, rate, rng)
         panels.put_in(panel, paths, own.registers, i)
     return accepted
 

@@ -15,17 +15,17 @@ from .factors import FactorReturns, Factors, independent_factors
 from .graph import Graph, Parameter, building
 from .inputs import as_series
 from .loadings import add_loadings, check_factors
-from .log_variance import log_variance
+from .log_variance import Defaults, log_variance
 from .noise import change_variance
 from .part import Forecast
 from .recipe import recorded
 from .states import States, as_rows, times
 from .variable import Tensor
 
-SHARE, WIDTHS = 0.1, (1.5, 0.15)
-"""The default `mu` is centred on the log of this share of the variance of changes; then the scales of `mu` and `sigma`.
+SHARE, PRIORS = 0.1, Defaults(mu_sd=1.5, phi_a=20.0)
+"""The default `mu` is centred on the log of this share of the variance of changes.
 
-The errors' variance is at most half that of the changes. Far below it the data see nothing, and wider priors would
+The errors' variance is at most half that of the changes. Far below it the data see nothing, and a wider prior would
 only spread the posterior over paths that all mean no error.
 """
 
@@ -54,7 +54,7 @@ def dlm_isv(
     """
     table = as_series(y)
     with building(table, name) as graph:
-        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, WIDTHS)
+        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, PRIORS)
         _observe(graph, components, F, G, W, m0, C0, {"title": "Dynamic linear model with stochastic volatility"}, h=h)
     return graph.model
 
@@ -93,10 +93,10 @@ def dlm_fsv(
         change_variance(table.values),
     )
     with building(table, name) as graph:
-        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, WIDTHS)}
+        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
         inputs["factors"] = independent_factors(
-            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, WIDTHS
+            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, PRIORS
         )
         options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
         _observe(graph, None, F, G, W, m0, C0, options, **inputs)

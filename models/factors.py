@@ -19,7 +19,7 @@ from .graph import Graph, Parameter, building, claim, shape_of
 from .inputs import as_covariance, as_returns, check_memory
 from .isv import skip_missing
 from .loadings import add_loadings, check_factors, column_signs
-from .log_variance import HALF_LOG_TAU, WIDTHS, at_time, columns, level_and_persistence, log_variance
+from .log_variance import HALF_LOG_TAU, VAGUE, Defaults, at_time, columns, level_and_persistence, log_variance
 from .part import Forecast, Moment, Observed, Part
 from .priors import inverse_wishart
 from .recipe import recorded
@@ -129,13 +129,13 @@ def independent_factors(
     mu: Parameter,
     phi: Parameter,
     sigma: Parameter,
-    widths: tuple[float, float] = WIDTHS,
+    priors: Defaults = VAGUE,
 ) -> Tensor:
     dims = (graph.dim("factor", range(1, len(variance) + 1)),)
     return _factors(
         graph,
         log_variance(
-            graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, widths
+            graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, priors
         ),
     )
 

@@ -3,6 +3,8 @@
 h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma**2 / (1 - phi**2))
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,8 +18,16 @@ from .priors import SignedBeta
 from .variable import Tensor, ZooVariable, inputs_of
 
 HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
-WIDTHS = (5.0, 1.0)
-"""The scales of the default priors of mu and sigma."""
+
+
+class Defaults(NamedTuple):
+    """What sets the default priors of mu and phi."""
+
+    mu_sd: float
+    phi_a: float
+
+
+VAGUE = Defaults(mu_sd=5.0, phi_a=5.0)
 
 
 class LogVariance(ZooVariable):
@@ -44,12 +54,14 @@ def shocks_of(h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
 
 
 def level_and_persistence(
-    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, width: float = WIDTHS[0]
+    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, priors: Defaults = VAGUE
 ) -> dict[str, Tensor]:
     centre = np.log(variance).reshape(graph.shape(dims))
     return {
-        "mu": graph.parameter(f"{prefix}mu", mu, lambda name, dims: pm.Normal(name, centre, width, dims=dims), dims),
-        "phi": graph.parameter(f"{prefix}phi", phi, graph.prior(SignedBeta, a=5, b=1.5), dims, (-1, 1)),
+        "mu": graph.parameter(
+            f"{prefix}mu", mu, lambda name, dims: pm.Normal(name, centre, priors.mu_sd, dims=dims), dims
+        ),
+        "phi": graph.parameter(f"{prefix}phi", phi, graph.prior(SignedBeta, a=priors.phi_a, b=1.5), dims, (-1, 1)),
     }
 
 
@@ -61,12 +73,12 @@ def log_variance(
     mu: Parameter,
     phi: Parameter,
     sigma: Parameter,
-    widths: tuple[float, float] = WIDTHS,
+    priors: Defaults = VAGUE,
 ) -> Tensor:
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
-    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, widths[0])
+    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, priors)
     inputs["sigma"] = graph.parameter(
-        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, widths[1], dims=dims), dims, (0, np.inf)
+        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
     )
     return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
 

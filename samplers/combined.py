@@ -30,6 +30,7 @@ class CombinedStep(FactorStep):
 
     name = "combined"
     serves = Combined
+    rounds = 12
 
     def _system(self) -> list[Tensor]:
         states = self.parts[0].states

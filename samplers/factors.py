@@ -28,6 +28,7 @@ class FactorStep(ZooStep):
     name = "factor"
     serves = Factors
     parts: list[Any]
+    rounds = 1
 
     def outputs(self) -> list[Any]:
         part = self.parts[0]
@@ -70,7 +71,7 @@ class FactorStep(ZooStep):
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
         parameters, m = self.parameters, len(loadings)
         later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in parameters.outputs[OWN_OUTPUTS:])])
-        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[2:]}
+        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[3:]}
         alone = []
         for i, entry in enumerate(parameters.entries):
             marked = parameters.reach(parameters.entries[i : i + 1])[1]
@@ -99,7 +100,7 @@ class FactorStep(ZooStep):
             key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8)
             for key, only in kinds.items()
         }
-        return Moves(parameters.program, parameters.terms, **blocks), alone
+        return Moves(parameters.program, parameters.terms, self.rounds, **blocks), alone
 
     def read_data(self) -> None:
         self.put_errors(self.parts[0].used_data())
