@@ -28,7 +28,7 @@ class FactorStep(ZooStep):
     name = "factor"
     serves = Factors
     parts: list[Any]
-    rounds = 1
+    rounds = 3
 
     def outputs(self) -> list[Any]:
         part = self.parts[0]
@@ -151,6 +151,8 @@ class FactorStep(ZooStep):
         scale = np.where(
             np.diag(panel.direct)[:k], np.exp(registers[paths.parameters[m : m + k, 0]] / 2), np.diag(common)
         )
+        if not scale.all():
+            return
         direct, levels = panel.direct[:, :k], np.append(levels, 2 * np.log(scale))
         registers[panel.loadings[:, :k][direct]] = (common / scale)[direct]
         free = np.flatnonzero(np.isin(paths.parameters[:, 0], self.alone))

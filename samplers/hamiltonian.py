@@ -1,7 +1,9 @@
 """A self-tuning Hamiltonian sampler for a linear model's parameters, with the states integrated out."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ..kernels import marginal
 from ..kernels.jit import Array
@@ -36,10 +38,22 @@ class Hamiltonian:
             return abs(self.density) * 10 + 1e6, np.zeros(z.size)
         return -density, -gradient @ self.root
 
-    def explore(self, rng: np.random.Generator) -> None:
-        """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode."""
+    def _climb(self, z: Array, calls: int, free: Array | float = 1.0) -> OptimizeResult:
+        def cost(z: Array) -> tuple[float, Array]:
+            value, slope = self._cost(z)
+            return value, slope * free
+
+        return minimize(cost, z, jac=True, method="L-BFGS-B", options={"maxfun": calls, "maxcor": 60})
+
+    def explore(self, rng: np.random.Generator, groups: Sequence[Array] = ()) -> None:
+        """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode.
+
+        Variances that all grow at once can share out the data wrongly, and end at a far lower mode. So each of the
+        `groups`, a mask of entries, gets a climb in which it goes first.
+        """
         size = self.x.size
-        found = minimize(self._cost, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxfun": 600, "maxcor": 60})
+        starts = [self._climb(self._climb(np.zeros(size), 50, group).x, 100) for group in groups]
+        found = self._climb(min(starts, key=lambda each: each.fun).x if starts else np.zeros(size), 500)
         slope = self._cost(found.x)[1]
         hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
         start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size

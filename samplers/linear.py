@@ -74,7 +74,8 @@ class LinearStep(ZooStep):
             if parameters.has_context or np.isnan(hamiltonian.density) or not np.array_equal(x, hamiltonian.x):
                 hamiltonian.place(x)
             if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
-                hamiltonian.explore(self.rng)
+                groups = [np.isin(parameters.entries, parameters.at[v.name]) for v in parameters.owned]
+                hamiltonian.explore(self.rng, groups)
             accepted = float(np.mean([hamiltonian.move(self.rate / 2, self.rng) for _ in range(self.sweeps)]))
             filtered = np.array_equal(parameters.registers[parameters.entries], hamiltonian.x)
             parameters.registers[parameters.entries] = hamiltonian.x
