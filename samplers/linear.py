@@ -61,7 +61,6 @@ class LinearStep(ZooStep):
     def prepare(self) -> None:
         self.taped = taped = TapedSystem(self.parameters, self.parameters.outputs, self.parts[0].data())
         self.hamiltonian = Hamiltonian(taped.target, taped.system, taped.filtered, self.scales)
-        self.sweeps = 1
 
     def read_data(self) -> None:
         self.taped.target.y[:] = self.parts[0].data()
@@ -76,7 +75,7 @@ class LinearStep(ZooStep):
             if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
                 groups = [np.isin(parameters.entries, parameters.at[v.name]) for v in parameters.owned]
                 hamiltonian.explore(self.rng, groups)
-            accepted = float(np.mean([hamiltonian.move(self.rate / 2, self.rng) for _ in range(self.sweeps)]))
+            accepted = hamiltonian.move(self.rate / 2, self.rng)
             filtered = np.array_equal(parameters.registers[parameters.entries], hamiltonian.x)
             parameters.registers[parameters.entries] = hamiltonian.x
             parameters.run()
@@ -88,6 +87,7 @@ class LinearStep(ZooStep):
 
     def adapt(self, last: bool) -> None:
         if self.parameters.owned and last:
-            self.sweeps = sweeps_for(self.recent()[:, 0], most=4)
+            # Slow entries gain more from longer trajectories than from more of them.
+            self.hamiltonian.longest += 1.7 * (sweeps_for(self.recent()[:, 0], most=3) - 1)
         elif self.parameters.owned:
             self.hamiltonian.fit(self.recent()[:, 0], self.recent()[:, 1])

@@ -101,12 +101,21 @@ def test_em_on_many_series_never_falls():
     np.testing.assert_allclose(found.mode["V"], 4 * np.eye(2) + 1, atol=1)
 
 
+def lkj(name, sd):
+    root = pm.LKJCholeskyCov(f"{name}_root", n=4, eta=1, sd_dist=pm.HalfNormal.dist(sd), compute_corr=True)[0]
+    return root @ root.T
+
+
 FOUR = (np.diag([125, 200, 150, 250]) + 100, np.diag([39, 25, 50, 65]) + 10, np.diag([0.01, 0.02, 0.05, 0.025]))
 
 
 @pytest.mark.parametrize("truth", [([[225]], [[49]], [[0.01]]), pytest.param(FOUR, marks=pytest.mark.slow)])
 def test_the_simulated_examples_of_simpson_are_recovered(truth):
-    posterior = fit(dz.locally_linear(simulate(*truth)), 500, tune=400).posterior
+    with pm.Model() as model:
+        # The default inverse Wishart overstates weakly identified correlations (docs/models/linear.md).
+        priors = {name: lkj(name, sd) for name, sd in zip("VWZ", (30, 30, 1))} if truth is FOUR else {}
+        dz.locally_linear(simulate(*truth), **priors)
+    posterior = fit(model, 500, tune=400).posterior
     for name, value in zip("VWZ", truth):
         low, high = posterior[name].quantile([0.001, 0.999], ("chain", "draw")).values
         assert np.all((low < value) & (value < high)), name
