@@ -52,8 +52,8 @@ class Hamiltonian:
         `groups`, a mask of entries, gets a climb in which it goes first.
         """
         size = self.x.size
-        starts = [self._climb(self._climb(np.zeros(size), 50, group).x, 100) for group in groups]
-        found = self._climb(min(starts, key=lambda each: each.fun).x if starts else np.zeros(size), 500)
+        starts = [np.zeros(size), *(self._climb(np.zeros(size), 30, group).x for group in groups if not group.all())]
+        found = self._climb(min((self._climb(z, 150) for z in starts), key=lambda each: each.fun).x, 400)
         slope = self._cost(found.x)[1]
         hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
         start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size
