@@ -80,10 +80,10 @@ def scaling() -> None:
 
 
 def memory() -> None:
-    seconds = timed(lambda: dz.sample(simulated(2500, 100, 5), random_seed=1, **QUIET), clock=time.perf_counter)[1]
+    seconds = timed(lambda: dz.sample(simulated(2500, 100, 5), tune=100, **QUIET), clock=time.perf_counter)[1]
     peaks = [resource.getrusage(who).ru_maxrss / 2**20 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
     print(
-        f"100 series, 2,500 days, 5 factors, defaults: {seconds:.0f} s; "
+        f"100 series, 2,500 days, 5 factors, default storage: {seconds:.0f} s; "
         f"{peaks[0]:.2f} GiB, and {peaks[1]:.2f} GiB in a chain's process"
     )
 

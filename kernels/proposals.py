@@ -12,7 +12,8 @@ import numpy as np
 from . import tape
 from .jit import Array, inner, kernel
 
-DEGREES = 5.0
+DEGREES = 3.0
+"""Tails this heavy keep a chain from lingering where phi nears 1 and mu spreads out."""
 
 # Columns of `Blocks.tally`.
 WALKS, WALKS_ACCEPTED, JUMPS, JUMPS_ACCEPTED = range(4)
