@@ -48,7 +48,7 @@ class CSCDLMStep(ZooStep):
         return np.nan_to_num(prior + terms.sum(), nan=-np.inf, neginf=-np.inf)
 
     def _climb(self, x: Array) -> Array:
-        for _ in range(30):
+        for _ in range(60):
             (prior, terms), shifted = self._terms(x), [self._terms(x + step) for step in np.diag(1e-5 * self.scales)]
             by_time = np.array([each[1] - terms for each in shifted]) / (1e-5 * self.scales[:, None])
             slope = by_time.sum(axis=1) + np.array([each[0] - prior for each in shifted]) / (1e-5 * self.scales)
@@ -58,7 +58,10 @@ class CSCDLMStep(ZooStep):
             step, before = covariance @ slope, prior + terms.sum()
             self.centre, self.root = x, np.linalg.cholesky((covariance + covariance.T) / 2)
             step /= max(1.0, np.abs(step / self.scales).max() / 2)
-            best = max((x + share * step for share in (0.1, 0.3, 1.0, 3.0)), key=self._density)
+            # Far from the mode the information is vastly overstated, so try long steps up the plain slope too.
+            uphill = slope * self.scales**2 / max(np.abs(slope * self.scales).max(), 1e-300)
+            steps = [*(share * step for share in (0.1, 0.3, 1.0, 3.0)), uphill, np.sign(slope) * self.scales]
+            best = max((x + each for each in steps), key=self._density)
             if not self._density(best) > before + 0.02:
                 break
             x = best

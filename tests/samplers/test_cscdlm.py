@@ -132,3 +132,9 @@ def test_splines_wrap_around_the_day_and_sum_to_one():
     basis = dz.electricity.periodic_splines(8)
     np.testing.assert_allclose(basis.sum(axis=1), 1)
     np.testing.assert_allclose(np.roll(basis[:, -1], 3), basis[:, 0], atol=1e-12)
+
+
+def test_chains_find_variances_far_above_the_default_start():
+    y = 0.01 * np.random.default_rng(0).standard_normal((200, 4)) * [1, 1, 5, 20]
+    V = fit(dz.cscdlm(y, np.ones((200, 4, 1))), 100, tune=100).posterior["V"].mean("draw")
+    np.testing.assert_allclose(V, np.tile(y.var(axis=0), (2, 1)), rtol=0.2)
