@@ -14,7 +14,7 @@ from dynzoo.models.loadings import column_signs
 RATES = "fx_ecb_23_2000_2012.csv"
 
 
-def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int) -> None:
+def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
     m = y.shape[1]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", m), ("factor_phi", k))}
@@ -25,27 +25,29 @@ def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int) -> No
             mu=pm.Normal("mu", 0, 10, shape=m),
             **phis,
         )
-    idata, seconds = one_chain(model, draws, draws // 10, path_memory=2**27)
-    posterior = idata.posterior
-    parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
-    ours = [
-        worst_ess(x) / seconds
-        for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
-    ]
+    runs = {}
+    for seed in range(1, seeds + 1):
+        idata, seconds = one_chain(model, draws, draws // 10, seed, path_memory=2**27)
+        posterior = idata.posterior
+        parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
+        runs[f"{label}, seed {seed}"] = [
+            worst_ess(x) / seconds
+            for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
+        ]
     call = f"""fsvsample(y, factors = {k}, draws = {draws}, burnin = {draws // 10}, restrict = 'upper',
         priorfacloadtype = 'normal', priorfacload = 1, priormu = c(0, 10), priorphiidi = c(10, 3),
         priorphifac = c(10, 3), runningstore = 0, signident = FALSE, quiet = TRUE)"""
     flat = ", ".join(f"t(matrix({x}, ncol = {draws}))" for x in ("fit$facload", "fit$para", "covmat(fit, 'last')"))
     if not (peer := run_r("factorstochvol", y, call, f"cbind({flat})")):
-        print(label, "worst ESS a second:", np.round(ours, 2), "(factorstochvol is absent)")
+        print("Worst ESS a second:", runs, "(factorstochvol is absent)")
         return
     loadings, parameters, covariances = np.split(peer[0], [m * k, m * k + 3 * (m + k)], axis=1)
     loadings = loadings.reshape(draws, k, m).swapaxes(1, 2)
     aligned = (loadings * column_signs(loadings)[:, None]).reshape(draws, -1)
-    for what, own, theirs in zip(
-        ("loadings", "volatility parameters", "covariances"), ours, (aligned, parameters, covariances)
-    ):
-        show(f"{label}, {what}", own, "factorstochvol", worst_ess(theirs) / peer[1])
+    rates = [worst_ess(x) / peer[1] for x in (aligned, parameters, covariances)]
+    for run, ours in runs.items():
+        for what, own, theirs in zip(("loadings", "volatility parameters", "covariances"), ours, rates):
+            show(f"{run}, {what}", own, "factorstochvol", theirs)
 
 
 def first() -> None:
@@ -55,8 +57,9 @@ def first() -> None:
 
 
 def second() -> None:
+    """This posterior has two modes, and a chain that crosses between them has almost no effective draws."""
     beside_factorstochvol(
-        "Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000
+        "Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000, 4
     )
 
 
