@@ -47,7 +47,9 @@ def scores() -> None:
                     .log_density.where(y[rows] != 0)
                 )
                 for key, extra in (("GARCH", {}), ("GJR-t", {"o": 1, "dist": "t"})):
-                    fit = arch_model(y, mean="Zero", **extra).fit(last_obs=first, disp="off", show_warning=False)
+                    fit = arch_model(y, mean="Zero", rescale=False, **extra).fit(
+                        last_obs=first, disp="off", show_warning=False
+                    )
                     sd, nu = (
                         np.sqrt(fit.forecast(start=first - 1).variance.to_numpy()[: TEST // 2, 0]),
                         fit.params.get("nu", 1e9),
