@@ -15,9 +15,10 @@ from pytensor.graph.basic import Apply
 
 from ..kernels.jit import Array
 from .compat import ArrayOp
-from .gaussian_ops import own
+from .gaussian_ops import float_node, own
 from .graph import Dims, Graph, claim
 from .part import Observed, Part
+from .states import as_rows
 from .variable import Tensor
 
 
@@ -46,8 +47,7 @@ class _EngineOp(ArrayOp):
         raise NotImplementedError
 
     def make_node(self, *inputs: Any) -> Apply:
-        floats = [pt.as_tensor(value).astype("float64") for value in inputs]
-        return Apply(self, floats, [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks(floats)])
+        return float_node(self, inputs, self.ranks(inputs))
 
 
 def _arrays(inputs: Any) -> list[Array]:
@@ -100,16 +100,12 @@ class _Paths(_EngineOp):
         return self.engine.paths(np.random.default_rng(int(np.float64(key).view(np.uint64))), *_arrays(inputs))
 
 
-def _table(y: Tensor) -> Tensor:
-    return y[:, None] if y.ndim == 1 else y
-
-
 class FilteredObservations(Observed):
     def draw(self, rng: np.random.Generator, like: Array, **inputs: Array) -> Array:
-        return self.option("engine").simulate(rng, _table(like).shape, *_arrays(inputs.values())).reshape(like.shape)
+        return self.option("engine").simulate(rng, as_rows(like).shape, *_arrays(inputs.values())).reshape(like.shape)
 
     def log_density(self, y: Tensor, **inputs: Tensor) -> Tensor:
-        density = _Density(self.option("engine"))(_table(y), *inputs.values())
+        density = _Density(self.option("engine"))(as_rows(y), *inputs.values())
         return density[:, 0] if density.ndim > y.ndim else density
 
 
@@ -119,7 +115,7 @@ def observe_filtered(
     """Add the data, and the engine's `paths` with their dimensions after time. A path with None is left out."""
     key = claim(pm.Normal(graph.name("path_key")))
     graph.observe(kind, {"engine": engine}, **inputs)
-    drawn = _Paths(engine)(key, _table(graph.model[graph.name("y")]), *inputs.values(), return_list=True)
+    drawn = _Paths(engine)(key, as_rows(graph.model[graph.name("y")]), *inputs.values(), return_list=True)
     for (name, dims), path in zip(paths.items(), drawn):
         if dims is not None:
             pm.Deterministic(

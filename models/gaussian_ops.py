@@ -15,7 +15,7 @@ from .compat import ArrayOp
 from .variable import Tensor
 
 
-def _node(op: ArrayOp, inputs: Any, ranks: list[int]) -> Apply:
+def float_node(op: ArrayOp, inputs: Any, ranks: list[int]) -> Apply:
     floats = [pt.as_tensor(value).astype("float64") for value in inputs]
     return Apply(op, floats, [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in ranks])
 
@@ -34,7 +34,7 @@ class NormalRows(ArrayOp):
     """The log density of each row of errors under one covariance, leaving NaN out. Also what its gradient needs."""
 
     def make_node(self, errors: Tensor, covariance: Tensor) -> Apply:
-        return _node(self, [errors, covariance], [1, 2, 3])
+        return float_node(self, [errors, covariance], [1, 2, 3])
 
     def compute(self, errors: Array, covariance: Array) -> tuple[Array, ...]:
         seen = ~np.isnan(errors)
@@ -70,7 +70,7 @@ class Propagate(ArrayOp):
     """`x[t] = G[t] x[t-1] + shocks[t]`, from `x[-1] = start`. G is stacked."""
 
     def make_node(self, G: Tensor, start: Tensor, shocks: Tensor) -> Apply:
-        return _node(self, [G, start, shocks], [2])
+        return float_node(self, [G, start, shocks], [2])
 
     def compute(self, G: Array, start: Array, shocks: Array) -> tuple[Array]:
         if len(G) not in (1, len(shocks)):
@@ -98,7 +98,7 @@ class KalmanLikelihood(ArrayOp):
     """The log likelihood with the states integrated out, and its slope in each of F, G, V, W, m0 and C0."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return _node(self, inputs, [0, 3, 3, 3, 3, 1, 2])
+        return float_node(self, inputs, [0, 3, 3, 3, 3, 1, 2])
 
     def compute(self, y: Array, *matrices: Array) -> tuple[Any, ...]:
         y, system = own(np.ma.filled(y, np.nan)), kalman.System(*map(own, matrices))

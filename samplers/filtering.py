@@ -20,6 +20,7 @@ from ..models.gaussian_ops import check_system, own, stacked
 from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows, show
 from ..models.part import only_part
 from ..models.states import times
+from .sequential import labelled_matrices
 
 
 @dataclass(eq=False, repr=False)
@@ -48,8 +49,7 @@ class KalmanFilter:
         return pd.DataFrame(values, self._table.time, labels, copy=True)
 
     def _matrices(self, values: Array, dim: str, labels: pd.Index) -> xr.DataArray:
-        coords = {"time": self._table.time.rename(None), dim: list(labels), f"other_{dim}": list(labels)}
-        return xr.DataArray(values.copy(), coords, list(coords))
+        return labelled_matrices(self._table, values, (dim, f"other_{dim}"), labels)
 
     @property
     def log_density(self) -> pd.Series:

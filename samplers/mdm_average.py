@@ -18,7 +18,7 @@ from ..models.network import as_discounts, later_columns, parents_first
 from ..models.regressions import Models, Regressions
 from ..models.regressors import as_regressors
 from .bank import LOWEST, Clock, Grid, make_tiles, merged, run_tiles
-from .mdm_filter import _Sequential
+from .mdm_filter import SequentialMDM
 from .parallel import run_all
 from .sequential import labelled_matrices
 
@@ -28,7 +28,7 @@ DISCOUNTS = (0.975, 0.98, 0.985, 0.99, 0.995)
 
 
 @dataclass(eq=False, repr=False)
-class MDMAverage(_Sequential):
+class MDMAverage(SequentialMDM):
     """What `dz.mdm_average` returns. With several values of alpha, every result is averaged over their posterior."""
 
     _grid: Grid

@@ -17,7 +17,7 @@ from .sequential import Moments, labelled_draws, labelled_moments
 
 
 @dataclass(eq=False, repr=False)
-class _Sequential:
+class SequentialMDM:
     """What one model and an average of models share. A subclass says which regressions it holds."""
 
     _table: Table
@@ -65,7 +65,7 @@ class _Sequential:
 
 
 @dataclass(eq=False, repr=False)
-class MDMFilter(_Sequential):
+class MDMFilter(SequentialMDM):
     """What `dz.mdm_filter` returns."""
 
     _delta: Array

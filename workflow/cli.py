@@ -78,15 +78,22 @@ def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
     return table / 100 if percent else table, holds or None
 
 
-def _problem(given: dict[str, Any], filters: bool = False) -> tuple[Any, Any]:
-    """The chosen model and the prices. Takes their options out of `given`."""
+def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
+    """The chosen model, and the data to fit, or the prices if `walking`. Takes their options out of `given`."""
+    import numpy as np
+
     from . import zoo
     from .prices import compounded
 
     table, holds = _read(given)
     options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
-    choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if filters else {}))
-    return choice, compounded(table, holds == "log") if holds else table
+    choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if walking else {}))
+    prices = compounded(table, holds == "log") if holds else table
+    if walking:
+        return choice, prices
+    if holds and choice.of_returns:  # Going by way of prices would lose the return after each gap.
+        return choice, table if holds == "log" else np.log1p(table)
+    return choice, choice.data(prices)
 
 
 def _folder(given: dict[str, Any], *names: str) -> Path:
@@ -112,13 +119,13 @@ def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")
     click.echo("Fitting five currencies. The first run also compiles the samplers.", err=True)
-    from . import jobs, load_dataset, zoo
+    from . import jobs, load_dataset, log_returns, zoo
 
-    prices = 1 / load_dataset("ecb")[_DEMO].iloc[-751:]
+    data = log_returns(1 / load_dataset("ecb")[_DEMO].iloc[-751:])
     _notes.append(
         "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
     )
-    click.echo(jobs.fit(zoo.choose("fsv"), prices, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(jobs.fit(zoo.choose("fsv"), data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 
@@ -133,10 +140,10 @@ def demo(seed: int, **given: Any) -> None:
 @_reading
 def fit(**given: Any) -> None:
     """Fit a model to FILES, and write report.html, fit.nc and forecast.csv."""
-    out, (choice, prices) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
+    out, (choice, data) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
     from . import jobs
 
-    click.echo(jobs.fit(choice, prices, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(jobs.fit(choice, data, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 
@@ -150,12 +157,12 @@ def fit(**given: Any) -> None:
 @_reading
 def compare(methods: str | None, seed: int, **given: Any) -> None:
     """Race the samplers on FILES, and write comparison.html and comparison.csv."""
-    out, (choice, prices) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
+    out, (choice, data) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
     from . import jobs
 
     click.echo(
         jobs.compare(
-            choice, prices, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given
+            choice, data, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given
         )
     )
     click.echo(f"The report is {(out / 'comparison.html').resolve()}")
@@ -179,7 +186,7 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 def backtest(**given: Any) -> None:
     """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
     fresh = given["overwrite"]
-    out, (choice, prices) = _folder(given, "weights.csv", "report.html"), _problem(given, filters=True)
+    out, (choice, prices) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
     from . import jobs
 
     click.echo(jobs.walk_forward(choice, prices, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))

@@ -108,8 +108,10 @@ def compare_samplers(
 def _distance(table: pd.DataFrame, others: list[pd.DataFrame]) -> float:
     if not others:
         return np.nan
-    precision = sum(other["mcse_mean"] ** -2 for other in others)
-    mean = sum(other["mean"] * other["mcse_mean"] ** -2 for other in others) / precision
+    # A stuck chain understates the posterior's spread, and so its own error. It must not outweigh the sound ones.
+    weights = [np.maximum(other["mcse_mean"], table["sd"] / np.sqrt(other["ess_bulk"])) ** -2 for other in others]
+    precision = sum(weights)
+    mean = sum(other["mean"] * weight for other, weight in zip(others, weights)) / precision
     return float(((table["mean"] - mean).abs() / np.sqrt(table["mcse_mean"] ** 2 + 1 / precision)).max())
 
 

@@ -19,7 +19,6 @@ from .models.inputs import as_numbers, warn
 
 __all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
 
-__all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
 
 SHORTEST = 50
 

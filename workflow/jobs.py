@@ -23,11 +23,10 @@ AVERSIONS = (2, 5, 10, 20, 50, 100, 200)
 
 
 def fit(
-    choice: Choice, prices: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any
+    choice: Choice, data: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any
 ) -> str:
     """Write report.html, fit.nc and forecast.csv. Returns the verdict."""
-    data, rng = choice.data(prices), np.random.default_rng(seed)
-    model = choice(data)
+    model, rng = choice(data), np.random.default_rng(seed)
     idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
     out.mkdir(parents=True, exist_ok=True)
     save(out / "fit.nc", model, idata)
@@ -42,7 +41,7 @@ def fit(
             portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), of=of, last=last)
             for _ in repeats
         )
-        weights = _weights(draws.loc[:, prices.iloc[-5:].notna().any().to_numpy()])
+        weights = _weights(draws.loc[:, data.iloc[-5:].notna().any().to_numpy()])
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
     notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
     return write_report(out / "report.html", model, idata, future, weights, notes=notes).verdict
@@ -64,9 +63,9 @@ def _quantiles(y: xr.DataArray, series: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, y.get_index("time").repeat(len(series)).rename("date"))
 
 
-def compare(choice: Choice, prices: pd.DataFrame, out: Path, notes: list[str], **racing: Any) -> str:
+def compare(choice: Choice, data: pd.DataFrame, out: Path, notes: list[str], **racing: Any) -> str:
     """Write comparison.html and comparison.csv. Returns the table as text."""
-    table = compare_samplers(choice(choice.data(prices)), **racing)
+    table = compare_samplers(choice(data), **racing)
     out.mkdir(parents=True, exist_ok=True)
     write_text(out / "comparison.csv", csv_text(table))
     write_comparison(out / "comparison.html", table, notes)

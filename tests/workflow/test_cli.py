@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import ODD_NAMES, prices
@@ -134,3 +135,12 @@ def test_help_answers_without_importing_pymc():
         "assert not {'pymc', 'numba', 'pandas'} & set(sys.modules)"
     )
     assert "backtest" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.xdist_group("cli")
+def test_a_gap_in_a_file_of_returns_costs_no_other_return(tmp_path):
+    simple = prices(60, 2).pct_change().iloc[1:]
+    simple.iloc[[0, 20], 0] = np.nan
+    (100 * simple).to_csv(path := tmp_path / "returns.csv")
+    main(["fit", str(path), "--returns", "--percent", "--out", str(tmp_path), *SHORT])
+    np.testing.assert_allclose(dz.load(tmp_path / "fit.nc")[0]["y_data"].get_value(), np.log1p(simple))

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from support import fit, reference, returns, shared
 
 import dynzoo as dz
+from dynzoo.comparison import _distance
 
 
 def posterior(**draws):
@@ -65,6 +66,15 @@ def test_fixed_entries_raise_no_alarm():
 def test_a_component_that_is_zero_on_some_days_is_not_stuck():
     model = dz.dlm(returns(40)["A"], dz.components.regression(np.arange(40) % 9 == 4), V=1e-4)
     assert "stuck" not in dz.diagnose(fit(model)).verdict
+
+
+def test_a_stuck_method_does_not_make_a_sound_one_look_biased():
+    def summary(mean, sd, ess):
+        return pd.DataFrame({"mean": [mean], "sd": sd, "ess_bulk": ess, "mcse_mean": sd / ess**0.5})
+
+    sound, slow, stuck = summary(0.0, 1.0, 5000), summary(0.1, 1.0, 50), summary(2.0, 0.01, 3)
+    assert _distance(sound, [slow, stuck]) < 2
+    assert _distance(stuck, [sound]) > 50
 
 
 def test_a_race_compares_one_posterior_and_survives_a_failure():
