@@ -57,7 +57,7 @@ def first() -> None:
 
 
 def second() -> None:
-    """This posterior has two modes, and a chain that crosses between them has almost no effective draws."""
+    """This posterior has several modes, and a chain that crosses between them has almost no effective draws."""
     beside_factorstochvol(
         "Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000, 4
     )
