@@ -76,7 +76,7 @@ def _utility(utility: Any, a: float) -> Utility:
         return special.boxcox1p(r, 1 - a).mean(), (1 + r) ** -a / r.size, a * (1 + r) ** (-a - 1) / r.size
 
     def given(r: Array) -> tuple[float, Array, Array]:
-        step = 1e-3 * r.std() + 1e-7
+        step = 1e-3 * stats.iqr(r) + 1e-7
         with np.errstate(all="ignore"):
             below, at, above = (np.asarray(utility(r + shift), dtype=float) / r.size for shift in (-step, 0.0, step))
         if not np.isfinite(below + above).all():
@@ -89,7 +89,10 @@ def _utility(utility: Any, a: float) -> Utility:
 def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) -> Array:
     """Newton's method, with each step a quadratic programme under the constraints."""
     rows, n = problem.net(returns), problem.count
-    x = problem.solve(np.atleast_2d(np.cov(returns.T)), problem.cost)
+    # One vast gain makes the utility bend too sharply where that asset's weight is 0 for any step to leave. So the
+    # start ignores extreme draws, and each step stops just short of the bounds.
+    usual = np.clip(returns, *np.quantile(returns, [0.01, 0.99], axis=0))
+    x = problem.solve(np.atleast_2d(np.cov(usual.T)) + usual.var() * np.eye(n), problem.cost)
     for _ in range(200):
         value, slope, bend = utility(rows @ x)
         if not np.isfinite(value):
@@ -99,7 +102,7 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
         gradient = slope @ rows
         spread = rows - gradient if centred else rows
         hessian = spread.T @ (bend[:, None] * spread)
-        step = problem.solve(hessian, -gradient - hessian @ x) - x
+        step = 0.99 * (problem.solve(hessian, -gradient - hessian @ x) - x)
         while not utility(rows @ (x + step))[0] >= value and np.abs(step).max() > 1e-12:
             step /= 2
         x = x + step
@@ -150,7 +153,7 @@ def expected_utility(
 
 def _heavy(returns: Array) -> bool:
     varying = returns[:, np.ptp(returns, axis=0) > 0]
-    return bool((stats.kurtosis(varying) > 0.5 + 5 * np.sqrt(24 / len(returns))).any())
+    return bool((stats.kurtosis(np.clip(varying, -1e50, 1e50)) > 0.5 + 5 * np.sqrt(24 / len(returns))).any())
 
 
 def min_expected_shortfall(

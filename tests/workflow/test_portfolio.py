@@ -126,3 +126,13 @@ def test_bad_problems_are_named_and_return_no_weights():
         portfolio.max_sharpe(mean, 0 * cov + 1)
     with pytest.raises(ValueError, match="do not match.*b, c"):
         portfolio.max_sharpe(mean.rename({"b": "c"}), cov)
+
+
+@pytest.mark.parametrize("gain", [1e2, 1e5, 1e12, 1e100])
+@pytest.mark.parametrize("utility", ["exponential", "power"])
+def test_one_vast_gain_hardly_moves_a_long_only_portfolio(utility, gain):
+    draws = np.random.default_rng(0).normal([0.01, 0.01, 0.0, -0.2], [0.05, 0.07, 0.06, 0.05], (5000, 4))
+    wanted = portfolio.expected_utility(draws, 10, utility=utility, long_only=True)
+    draws[[0, 1, 2], [0, 1, 3]] = gain
+    found = portfolio.expected_utility(draws, 10, utility=utility, long_only=True)
+    np.testing.assert_allclose(found, wanted, atol=0.01)
