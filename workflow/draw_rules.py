@@ -89,10 +89,7 @@ def _utility(utility: Any, a: float) -> Utility:
 def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) -> Array:
     """Newton's method, with each step a quadratic programme under the constraints."""
     rows, n = problem.net(returns), problem.count
-    # One vast gain makes the utility bend too sharply where that asset's weight is 0 for any step to leave. So the
-    # start ignores extreme draws, and each step stops just short of the bounds.
-    usual = np.clip(returns, *np.quantile(returns, [0.01, 0.99], axis=0))
-    x = problem.solve(np.atleast_2d(np.cov(usual.T)) + usual.var() * np.eye(n), problem.cost)
+    x = problem.solve(np.atleast_2d(np.cov(returns.T)), problem.cost)
     for _ in range(200):
         value, slope, bend = utility(rows @ x)
         if not np.isfinite(value):
@@ -102,7 +99,7 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
         gradient = slope @ rows
         spread = rows - gradient if centred else rows
         hessian = spread.T @ (bend[:, None] * spread)
-        step = 0.99 * (problem.solve(hessian, -gradient - hessian @ x) - x)
+        step = problem.solve(hessian, -gradient - hessian @ x) - x
         while not utility(rows @ (x + step))[0] >= value and np.abs(step).max() > 1e-12:
             step /= 2
         x = x + step
