@@ -94,11 +94,12 @@ def risk() -> None:
 def workers() -> None:
     returns = dz.log_returns(table("stocks_sp500_20_1990_2022.csv")[-2501:])
     dz.fit_many(returns.iloc[:, :1], draws=5, tune=5, progressbar=False)
-    one, two = (
+    one, new, running = (
         timed(lambda k=k: dz.fit_many(returns, workers=k, random_seed=1, progressbar=False), clock=time.perf_counter)[1]
-        for k in (1, 2)
+        for k in (1, 2, 2)
     )
-    show(f"20 series of 2,500 days in {two:.0f} s; series a minute on two workers", 1200 / two, "one", 1200 / one)
+    for label, two in (("new", new), ("running", running)):
+        show(f"Series of 2,500 days a minute on two {label} workers", 1200 / two, "one, running", 1200 / one)
 
 
 if __name__ == "__main__":

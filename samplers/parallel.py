@@ -7,6 +7,9 @@ from typing import Any
 
 from ..models.inputs import as_count, warn
 
+IDLE_SECONDS = 60
+"""Local processes wait this long for more work, since a new one takes several seconds to load PyMC."""
+
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -16,11 +19,10 @@ def _local(workers: int, threads: bool) -> Executor:
     if threads:
         return ThreadPoolExecutor(workers)
     # Unlike the standard pool, this one needs no `if __name__ == "__main__"`, and takes functions from a notebook.
-    from loky import ProcessPoolExecutor
+    from loky import get_reusable_executor
 
-    return ProcessPoolExecutor(
-        workers, env=dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    )
+    threads_of_blas = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    return get_reusable_executor(workers, timeout=IDLE_SECONDS, env=threads_of_blas)
 
 
 def completed(
@@ -65,8 +67,8 @@ def completed(
         finally:
             for future in futures:
                 future.cancel()
-            if pool is not executor:
-                pool.shutdown(**{} if threads else {"kill_workers": bool(left)})
+            if pool is not executor and (threads or left):
+                pool.shutdown(**{} if threads else {"kill_workers": True})
         executor = None
 
 
