@@ -30,7 +30,8 @@ def test_with_constant_volatility_the_particle_filter_is_a_kalman_filter(levels)
     "build",
     [
         lambda y: dz.isv(y["A"]),
-        lambda y: dz.isv(y["A"], errors="t", leverage=True, rho=-0.7),
+        # One new day is six sigma. With a free nu, the filter's answer would rest on a few draws from that one's tail.
+        lambda y: dz.isv(y["A"], errors="t", nu=8, leverage=True, rho=-0.7),
         pytest.param(lambda y: dz.dynamic_factor(y), marks=pytest.mark.slow),
     ],
 )
@@ -38,7 +39,7 @@ def test_filtered_volatility_agrees_with_a_refit(build):
     y = returns(215)
     y[205:] *= 1.6
     early, whole = build(y[:200]), build(y)
-    particles = dz.particle_filter(early, fit(early, 1500, tune=300), random_seed=1)
+    particles = dz.particle_filter(early, fit(early, 5000, tune=300), 200_000, random_seed=1)
     particles.update(y[200:][particles.volatility.columns])
     refit = np.sqrt(dz.covariance(whole, fit(whole, 1500, tune=300))[..., 0, 0])
     assert abs(particles.volatility.iloc[-1, 0] - refit.mean()) < 0.2 * refit.std()
