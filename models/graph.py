@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from ..kernels.jit import Array
-from .inputs import Table, as_numbers
+from .inputs import Table, as_numbers, same_labels
 from .variable import Tensor, ZooVariable, is_a
 
 Parameter = Any
@@ -41,7 +41,7 @@ class Graph:
         for name in (base, self.name(base)):
             if name not in self.model.coords:
                 self.model.add_coord(name, labels)
-            if pd.Index(self.model.coords[name] or ()).equals(pd.Index(labels)):
+            if same_labels(self.model.coords[name] or (), labels):
                 return name
         raise ValueError(f"The model's dimension {base} has other labels than this data. Give the builder a name=.")
 

@@ -28,6 +28,12 @@ def show(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
+def same_labels(first: Any, second: Any) -> bool:
+    """Unlike `Index.equals` in pandas 2, this finds the same dates equal whatever their unit."""
+    first, second = pd.Index(first), pd.Index(second)
+    return first.equals(second) or list(first) == list(second)
+
+
 @dataclass(frozen=True)
 class Table:
     """`values` is (time, series), with NaN for a missing value."""

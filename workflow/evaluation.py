@@ -8,7 +8,7 @@ import pandas as pd
 
 from .conic import per_asset
 from .kernels.jit import Array
-from .models.inputs import Table, as_table, show
+from .models.inputs import Table, as_table, same_labels, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
         raise ValueError(
             f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}."
         )
-    if not w.time.equals(r.time):
+    if not same_labels(w.time, r.time):
         t = int(np.argmax(w.time != r.time))
         raise ValueError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
     return w, as_table(returns[w.series])

@@ -18,7 +18,7 @@ import dynzoo
 
 from ..models.draws import current_value
 from ..models.graph import shape_of
-from ..models.inputs import warn
+from ..models.inputs import same_labels, warn
 from ..models.part import parts_of
 from ..models.priors import InverseWishart, inverse_wishart
 from ..models.variable import Tensor, ZooVariable, is_a
@@ -191,7 +191,7 @@ class ModelReader:
             for name, values in data.items():  # They differ from the builder's after `pm.set_data`.
                 model[name].set_value(values)
             for dim, labels in self.coords.items():
-                if dim in model.coords and not labels.equals(pd.Index(model.coords[dim])):
+                if dim in model.coords and not same_labels(labels, model.coords[dim]):
                     model.set_dim(dim, len(labels), labels)
             if content["lost"]:
                 self._unsaved("unsaved_terms", (), None, ", ".join(content["lost"]))
