@@ -45,4 +45,4 @@ def compounded(returns: pd.DataFrame, logs: bool) -> pd.DataFrame:
         raise ValueError("These are too large for returns as fractions. If they are in per cent, pass --percent.")
     prices = np.exp((returns if logs else np.log1p(returns)).cumsum())
     before = table.time[0] - (table.time[1:] - table.time[:-1]).min()
-    return prices.reindex(table.time.insert(0, before)).fillna(pd.DataFrame(1.0, [before], table.series))
+    return pd.DataFrame(np.vstack([np.ones(len(table.series)), prices]), table.time.insert(0, before), table.series)
