@@ -139,7 +139,7 @@ def expected_utility(
     returns, assets = _as_draws(draws)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
     weights = problem.weights(_climb(problem, returns, _utility(utility, aversion), utility == "exponential"))
-    can_sink = weights.min() < 0 or (not long_only and bounds is None) or returns.min() <= -1
+    can_sink = weights.min() < 0 or (not long_only and bounds is None) or returns.min() < -1
     if not callable(utility) and can_sink and _heavy(returns):
         warn(
             f"These draws have heavy tails. Where losses have no bound, as on a short position, expected {utility} "
