@@ -88,7 +88,7 @@ def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
     table, holds = _read(given)
     options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
     choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if walking else {}))
-    prices = compounded(table, holds == "log") if holds else table
+    prices = compounded(table, holds == "log") if holds else table  # This also refuses returns in per cent.
     if walking:
         return choice, prices
     if holds and choice.of_returns:  # Going by way of prices would lose the return after each gap.
