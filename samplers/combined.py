@@ -31,6 +31,7 @@ class CombinedStep(FactorStep):
     name = "combined"
     serves = Combined
     rounds = 12
+    surveys = range(0)  # Given the states, twins say little of the modes.
 
     def _system(self) -> list[Tensor]:
         states = self.parts[0].states

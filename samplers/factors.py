@@ -16,7 +16,9 @@ from ..models.factors import Factors
 from ..models.loadings import correlations, factor_analysis
 from .blocks import fit_blocks, make_blocks
 from .parameters import Point
-from .step import ZooStep, sweeps_for
+from .step import ZooStep, slowest, sweeps_for
+from .survey import Survey
+from .twins import Twins
 from .volatility import NO_NU, PathPlan, Slot, make_paths
 
 OWN_OUTPUTS = 11
@@ -29,6 +31,8 @@ class FactorStep(ZooStep):
     serves = Factors
     parts: list[Any]
     rounds = 3
+    surveys = range(60, 2000, 60)
+    """The draws of tuning at which to look for twins."""
 
     def outputs(self) -> list[Any]:
         part = self.parts[0]
@@ -65,7 +69,7 @@ class FactorStep(ZooStep):
             np.full(k, 0.05),
         )
         self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
-        self.alone = alone
+        self.alone, self.twins = alone, list[Twins]()
 
     def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
@@ -114,6 +118,10 @@ class FactorStep(ZooStep):
             slot.load(self.paths, point)
         if self.count == 0:
             self.begin(self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots))
+        if self.tune and self.count in self.surveys:
+            self.survey(point)
+        for twins in self.twins:
+            twins.move(self.tune, self.rng)
         before = self.moves.own.tally.sum(axis=0)
         accepted = sum(self.sweep(point, i == 0) for i in range(self.sweeps)) / self.sweeps
         for slot in self.slots:
@@ -126,6 +134,14 @@ class FactorStep(ZooStep):
 
     def sweep(self, point: Point, first: bool) -> float:
         return factors.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+
+    def survey(self, point: Point) -> None:
+        survey = Survey(
+            self.panel, self.paths, self.parameters, self.moves.own, lambda: self.sweep(point, True), self.rng
+        )
+        with np.errstate(all="ignore"):
+            for twins in survey.find(self.twins):
+                self.history, self.twins = survey.explore(twins), [*self.twins, twins]
 
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
@@ -165,5 +181,10 @@ class FactorStep(ZooStep):
     def adapt(self, last: bool) -> None:
         for blocks in (self.moves.own, self.moves.shared, self.moves.linked, self.moves.rest):
             fit_blocks(blocks, self.parameters, self.recent())
+        for twins in self.twins:
+            twins.refit()
         if last:
-            self.sweeps = sweeps_for(self.recent(), most=4, target=5)
+            theirs = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
+            self.sweeps = sweeps_for(self.recent()[:, ~theirs], most=4, target=5)
+            for twins in self.twins:
+                twins.pace(max(slowest(self.recent()[:, ~theirs]) / self.sweeps, 12))

@@ -182,10 +182,15 @@ class ZooStep(BlockedStep):
 
 def sweeps_for(history: Any, most: int, target: float = 2) -> int:
     """How many sweeps to a draw bring the slowest column's autocorrelation time down to about `target` draws."""
+    return int(np.clip(np.round(slowest(history) / target), 1, most))
+
+
+def slowest(history: Any) -> float:
+    """The longest autocorrelation time of a column, or 1 where there are too few draws to tell."""
     if history.shape[0] < 100 or history.shape[1] == 0:
-        return 1
+        return 1.0
     centred, size = history - history.mean(axis=0), history.shape[0]
     covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * size, axis=0)) ** 2, axis=0)[: size // 2 * 2]
     pairs = (covariance[::2] + covariance[1::2]) / np.maximum(covariance[0], 1e-300)
     times = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum(axis=0) - 1
-    return int(np.clip(np.round(times.max() / target), 1, most))
+    return float(times.max())

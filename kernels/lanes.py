@@ -1,0 +1,150 @@
+"""Sixteen single-precision numbers as one value, for loops too short for the compiler to vectorise.
+
+`+ - * /` work lane by lane, and a plain number stands for itself in every lane. LLVM maps each operation to the
+vector registers that the machine has. Arrays are flat, contiguous and float32, and no bounds are checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+Lanes = Any
+WIDTH = 16
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+_POINTER, _FUSE = _FLOATS.as_pointer(), ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("dynzoo.Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+def _lanewise(body: Callable[..., Any], *kinds: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return body(builder, *(_widen(context, builder, *pair) for pair in zip(args, signature.args)))
+
+    return _LANES(*kinds), build
+
+
+def _overload(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing_context: Any, a: Any, b: Any) -> Any:
+        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
+
+    @overload(operation, inline="always")
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same annotations as the lambda has.
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+
+for _pair in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
+    _overload(*_pair)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, start: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(_address(context, builder, signature, args), _POINTER), align=4)
+
+    return _LANES(types.float32[::1], types.intp), build
+
+
+@intrinsic
+def repeat(typing_context: Any, array: Any, start: Any) -> Any:
+    """One entry in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _widen(context, builder, builder.load(_address(context, builder, signature, args)), types.float32)
+
+    return _LANES(types.float32[::1], types.intp), build
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, start: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], builder.bitcast(_address(context, builder, signature, args), _POINTER), align=4)
+
+    return types.none(types.float32[::1], types.intp, _LANES), build
+
+
+@intrinsic
+def same(typing_context: Any, x: Any) -> Any:
+    """`x` in every lane."""
+    return _lanewise(lambda builder, x: x, x)
+
+
+@intrinsic
+def counting(typing_context: Any, x: Any) -> Any:
+    """`x`, `x + 1`, and so on."""
+    return _lanewise(lambda builder, x: builder.fadd(x, _FLOATS(list(map(float, range(WIDTH))))), x)
+
+
+@intrinsic
+def above(typing_context: Any, x: Any, least: Any) -> Any:
+    """`x` where it is above `least`, and 0 elsewhere."""
+    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, _FLOATS(None)), x, least)
+
+
+def _sqrt(builder: Any, x: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f32"), [x])
+
+
+@intrinsic
+def sqrt(typing_context: Any, x: Any) -> Any:
+    return _lanewise(_sqrt, x)
+
+
+def _half_to_the(builder: Any, x: Any) -> Any:
+    def each(number: float) -> Any:
+        return _FLOATS([number] * WIDTH)
+
+    rounder = each(1.5 * 2.0**23 + 127)  # Leaves the nearest integer, with the exponent's bias, in the low bits.
+    shifted = builder.fsub(rounder, x)
+    rest, series = builder.fsub(builder.fsub(rounder, shifted), x), each(0.00966637)
+    for coefficient in (0.05592198, 0.24022349, 0.69312103, 1.0):
+        series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), each(coefficient), flags=_FUSE)
+    power = builder.bitcast(builder.shl(builder.bitcast(shifted, _INTS), _INTS([23] * WIDTH)), _FLOATS)
+    return builder.select(builder.fcmp_ordered("<", x, each(70.0)), builder.fmul(series, power), _FLOATS(None))
+
+
+@intrinsic
+def half_to_the(typing_context: Any, x: Any) -> Any:
+    """`2**-x` to five digits, for `x` above -127. It is 0 from 70 on, so that products stay clear of slow subnormals."""
+    return _lanewise(_half_to_the, x)
+
+
+@intrinsic
+def total(typing_context: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for step in (8, 4, 2, 1):
+            value = builder.fadd(value, builder.shuffle_vector(value, value, _INTS([i ^ step for i in range(WIDTH)])))
+        return builder.fpext(builder.extract_element(value, ir.IntType(32)(0)), ir.DoubleType())
+
+    return types.float64(_LANES), build
