@@ -109,8 +109,8 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     level, here, there = registers[paths.parameters[i, 0]], np.empty((3, size, size)), np.empty((3, size, size))
     variances(h, 1.0, panel.work[OWN])
     before = _newton(panel, paths, blocks, b, i, level, here)
-    # A whole step is best near the mode. Far from it, only a part of one can be reversed.
-    part = 1.0 if rng.random() < 0.7 else rng.random() ** 2
+    # Near the mode it pays to step past it (Adler 1981). Far from it, only a part of a step can be reversed.
+    part = 1.6 if rng.random() < 0.85 else rng.random() ** 2
     spread, saved, white, move = math.sqrt(part * (2.0 - part)), np.empty(size), np.empty(size), np.empty(size)
     for e in range(size):
         white[e] = rng.standard_normal()
