@@ -53,8 +53,11 @@ def _overload(operation: Any, instruction: str) -> None:
         return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
 
     @overload(operation, inline="always")
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the same annotations as the lambda has.
-        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+    def choose(a: Any, b: Any) -> Any:
+        def operate(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return operate if _LANES in (a, b) else None
 
 
 for _pair in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
@@ -135,7 +138,7 @@ def _half_to_the(builder: Any, x: Any) -> Any:
 
 @intrinsic
 def half_to_the(typing_context: Any, x: Any) -> Any:
-    """`2**-x` to five digits, for `x` above -127. It is 0 from 70 on, so that products stay clear of slow subnormals."""
+    """`2**-x` to five digits, for `x` above -127. It is 0 from 70 on, to keep products from slow subnormals."""
     return _lanewise(_half_to_the, x)
 
 

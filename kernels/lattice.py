@@ -125,9 +125,9 @@ def _observe(a: Axis, b: Axis, terms: Array, out: Array) -> float:
 def forward(a: Axis, b: Axis, terms: Array, weights: Array, work: Array) -> bool:
     """Fill `weights`, a flat (time, a, b) array. Returns whether any path is left.
 
-    The likelihood is `exp(-N / 2D) / sqrt(D)`. With x and y the two `variance`s, `terms[t]` holds the coefficients of 1,
-    x, y and xy in D, then those of 1, x and y in N. `a.size` is even, `b.size` a multiple of WIDTH, and `work` has two
-    rows with room for the square of WIDTH more than either.
+    The likelihood is `exp(-N / 2D) / sqrt(D)`. With x and y the two `variance`s, `terms[t]` holds the coefficients of
+    1, x, y and xy in D, then those of 1, x and y in N. `a.size` is even, `b.size` a multiple of WIDTH, and `work` has
+    two rows with room for the square of WIDTH more than either.
     """
     cells = a.size * b.size
     for t in range(terms.shape[0]):

@@ -185,6 +185,7 @@ class FactorStep(ZooStep):
             twins.refit()
         if last:
             theirs = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
-            self.sweeps = sweeps_for(self.recent()[:, ~theirs], most=4, target=5)
+            others = np.delete(self.recent(), np.flatnonzero(theirs), axis=1)
+            self.sweeps = sweeps_for(others, most=4, target=5)
             for twins in self.twins:
-                twins.pace(max(slowest(self.recent()[:, ~theirs]) / self.sweeps, 12))
+                twins.pace(max(slowest(others) / self.sweeps, 12))

@@ -131,7 +131,7 @@ class Pair:
         return order, grids
 
     def _likelihood(self, order: list[int], unit: Array, *grids: Grid) -> Array:
-        """The `terms` of `lattice.forward`. They are found with both paths at `unit`, so owe nothing to their values."""
+        """The `terms` of `lattice.forward`. They are found with both paths at `unit`, whatever their values."""
         kept, self.h = self.h, unit[:, None]
         ((a, c), (_, b)), (u, v) = precisions(self.panel, self.paths, self.registers, self.which[order], slice(None))
         self.h = kept

@@ -124,7 +124,7 @@ class Survey:
         return True
 
     def _weigh(self, twins: Twins, visits: list[Visit]) -> int:
-        """Estimate the modes' odds from trial jumps both ways (Bennett 1976), and set their rates. Returns the heavier."""
+        """Set the modes' rates by their odds, from trial jumps both ways (Bennett 1976). Returns the heavier."""
         ratios = np.zeros((2, TRIALS))
         for here, visit in enumerate(visits):
             self._restore(visit.last)

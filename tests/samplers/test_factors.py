@@ -71,14 +71,14 @@ def test_steps_agree_with_nuts(kind, compiled):
     assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
 
 
-@pytest.mark.parametrize("entry", ["first", pytest.param("second", marks=pytest.mark.slow)])
-def test_covariances_agree_with_factorstochvol(entry):
-    theirs = reference("factorstochvol")[entry]
+def test_covariances_agree_with_factorstochvol():
+    """The second reference set is in test_twins.py."""
+    theirs = reference("factorstochvol")["first"]
     y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[theirs["series"]])[-1000:]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", 6), ("factor_phi", 2))}
         dz.fsv(y, 2, loadings=pm.Normal("free", 0, 1, shape=11), mu=pm.Normal("mu", 0, 10, shape=6), **phis)
-    ours = dz.covariance(model, fit(model, 600 if entry == "first" else 3000, tune=400)).mean(("chain", "draw"))
+    ours = dz.covariance(model, fit(model, 600, tune=400)).mean(("chain", "draw"))
     assert np.abs((ours - np.array(theirs["mean"])) / np.array(theirs["sd"])).max() < 0.25
 
 
