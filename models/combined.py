@@ -12,13 +12,14 @@ from .cloud import Cloud
 from .designs import general, polynomial
 from .draws import Draws
 from .factors import FactorReturns, Factors, independent_factors
-from .graph import Graph, Parameter, building
+from .graph import Graph, Parameter, building, claim
 from .inputs import as_series
 from .loadings import add_loadings, check_factors
 from .log_variance import Defaults, log_variance
-from .noise import change_variance
+from .noise import change_variance, default_share
 from .part import Forecast
 from .recipe import recorded
+from .separated import Separated
 from .states import States, as_rows, times
 from .variable import Tensor
 
@@ -115,6 +116,10 @@ def _observe(
     **inputs: Tensor,
 ) -> None:
     if components is None and F is None and G is None:
+        if W is None and (m := len(graph.table.series)) > 1:
+            scale = default_share("faint level", len(graph.table.time)) * change_variance(graph.table.values)
+            prior = Separated.of(np.zeros((m, m)), {"size": m}, spread=np.sqrt(scale))
+            W = claim(graph.model.register_rv(prior, graph.name("W"), dims=graph.square(graph.series)))
         design = polynomial(graph, {"W": W}, m0, C0, kinds=("faint level",))
     else:
         design = general(graph, components, F, G, W, m0, C0)

@@ -1,4 +1,4 @@
-"""A small example of every model and filter. Run this file to store those that `tests/stored` lacks."""
+"""A small example of every model and filter. Run this file with names to store them in the present format."""
 
 import sys
 from pathlib import Path
@@ -10,13 +10,14 @@ from support import ODD_NAMES, fit, prices, returns
 
 import dynzoo as dz
 from dynzoo import components
+from dynzoo.files.storage import VERSION
 
 N = 30
 Y = returns(N, 3).set_axis(ODD_NAMES[1:4], axis=1)
 LEVELS = np.log(prices(N, 3)).set_axis(ODD_NAMES[:3], axis=1)
 X = np.cos(np.arange(N + 2.0))[:, None]
 H = np.ones((N + 2, 3, 1))
-STORED = Path(__file__).parent / "stored" / "version_1"
+STORED = Path(__file__).parent / "stored"
 
 
 def own_priors():
@@ -75,8 +76,8 @@ def forecast_of(name, *saved) -> xr.DataArray:
 
 
 if __name__ == "__main__":
-    STORED.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[1:] or MODELS | FILTERS:
-        if not (STORED / f"{name}.nc").exists():
-            dz.save(STORED / f"{name}.nc", *(saved := example(name)))
-            np.savetxt(STORED / f"{name}.txt", forecast_of(name, *saved).values.ravel())
+    (folder := STORED / f"version_{VERSION}").mkdir(exist_ok=True)
+    for name in sys.argv[1:]:
+        if not (folder / f"{name}.nc").exists():
+            dz.save(folder / f"{name}.nc", *(saved := example(name)))
+            np.savetxt(folder / f"{name}.txt", forecast_of(name, *saved).values.ravel())

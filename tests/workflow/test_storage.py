@@ -4,7 +4,8 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from zoo import FILTERS, MODELS, STORED, Y, example, forecast_of, own_priors, short_fit
+from scipy import stats
+from zoo import FILTERS, LEVELS, MODELS, STORED, Y, example, forecast_of, own_priors, short_fit
 
 import dynzoo as dz
 from dynzoo.models.compat import group
@@ -26,10 +27,19 @@ def test_a_loaded_fit_forecasts_exactly_as_the_original(name, tmp_path):
         assert set(az.from_netcdf(tmp_path / "fit.nc").posterior.data_vars) == set(saved[1].posterior.data_vars)
 
 
-@pytest.mark.parametrize("name", MODELS | FILTERS)
-def test_version_1_files_forecast_as_they_did(name):
-    future = forecast_of(name, *load(name, STORED / f"{name}.nc"))
-    np.testing.assert_allclose(future.values.ravel(), np.loadtxt(STORED / f"{name}.txt"), rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_files_forecast_as_they_did(path):
+    future = forecast_of(path.stem, *load(path.stem, path))
+    np.testing.assert_allclose(future.values.ravel(), np.loadtxt(path.with_suffix(".txt")), rtol=1e-6, atol=1e-9)
+
+
+def test_a_version_1_combined_model_keeps_its_inverse_wishart(tmp_path):
+    model, idata = dz.load(STORED / "version_1" / "dlm_fsv.nc")
+    dz.save(tmp_path / "again.nc", model, idata)
+    W, prior = idata.posterior["W"].values[0, 0], stats.invwishart(4, np.diag(0.02 * LEVELS.diff().var(ddof=0)))
+    for loaded in (model, dz.load(tmp_path / "again.nc")[0]):
+        assert loaded.named_vars_to_dims["W"] == ("series", "other_series")
+        assert pm.logp(loaded["W"], W).eval() == pytest.approx(prior.logpdf(W))
 
 
 def test_own_priors_and_new_data_come_back_as_the_same_density(tmp_path):
@@ -53,14 +63,14 @@ def test_a_prior_that_cannot_be_saved_forecasts_but_refuses_to_sample(tmp_path):
 
 
 def test_cut_off_and_newer_files_get_a_clear_error(tmp_path):
-    whole, path = (STORED / "fsv.nc").read_bytes(), tmp_path / "fit.nc"
+    whole, path = (STORED / "version_1" / "fsv.nc").read_bytes(), tmp_path / "fit.nc"
     path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(ValueError, match="cut off"):
         dz.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file["dynzoo"].attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="version 2, newer"):
+        file["dynzoo"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="version 99, newer"):
         dz.load(path)
 
 

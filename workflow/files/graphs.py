@@ -23,6 +23,7 @@ from ..models.part import parts_of
 from ..models.priors import InverseWishart, inverse_wishart
 from ..models.variable import Tensor, ZooVariable, is_a
 from .codec import Decoder, Encoder
+from .migrations import upgraded
 
 BUILDERS = (
     "isv",
@@ -182,12 +183,14 @@ def _is_constrained(model: pm.Model, variable: Tensor) -> bool:
 class ModelReader:
     def __init__(self, arrays: xr.Dataset) -> None:
         self.model, self.decode = pm.Model(model=None), Decoder(arrays, self._expression)
+        self.version = arrays.attrs["format_version"]
 
     def read(self, content: dict[str, Any]) -> pm.Model:
         self.coords, data = self.decode(content["coords"]), self.decode(content["data"])
         with self.model as model:
             for call in content["calls"]:
-                getattr(dynzoo, BUILDERS[BUILDERS.index(call["builder"])])(**self.decode(call["arguments"]))
+                builder = BUILDERS[BUILDERS.index(call["builder"])]
+                getattr(dynzoo, builder)(**upgraded(self.version, builder, self.decode(call["arguments"])))
             for name, values in data.items():  # They differ from the builder's after `pm.set_data`.
                 model[name].set_value(values)
             for dim, labels in self.coords.items():

@@ -16,7 +16,7 @@ from .codec import CLASSES, Decoder, Encoder
 from .graphs import ModelReader, ModelWriter
 from .writing import atomic
 
-VERSION = 1
+VERSION = 2
 GROUP = "dynzoo"
 
 

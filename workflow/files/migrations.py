@@ -1,0 +1,26 @@
+"""What brings a saved call of a builder up to date, so that an old file gives the model that was fitted."""
+
+from typing import Any
+
+import numpy as np
+
+from ..models.graph import claim
+from ..models.inputs import as_series
+from ..models.noise import change_variance
+from ..models.priors import inverse_wishart
+
+
+def upgraded(version: int, builder: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Call it within the model that is being rebuilt."""
+    by_default = all(arguments.get(key) is None for key in ("W", "components", "F", "G"))
+    if version < 2 and builder in ("dlm_isv", "dlm_fsv") and by_default:
+        return arguments | _inverse_wishart_level(arguments)
+    return arguments
+
+
+def _inverse_wishart_level(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Version 1's default prior for the level steps of several series."""
+    values, name = as_series(arguments["y"]).values, arguments.get("name")
+    n, m = values.shape
+    scale = np.diag(min(0.02, 20 / n**2) * change_variance(values))
+    return {"W": claim(inverse_wishart(f"{name}_W" if name else "W", m + 1, scale))} if m > 1 else {}
