@@ -80,8 +80,9 @@ def run_r(package: str, y: Any, call: str, draws: str) -> tuple[np.ndarray, floa
         write.table({draws}, "draws", row.names = FALSE, col.names = FALSE); cat(spent[1] + spent[2])"""
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "y"), y)
+        Path(folder, "run.R").write_text(script)
         done = subprocess.run(
-            ["Rscript", "-e", script],
+            ["Rscript", "run.R"],
             cwd=folder,
             capture_output=True,
             text=True,

@@ -2,6 +2,7 @@
 
 import resource
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from dynzoo.models.loadings import column_signs
 RATES = "fx_ecb_23_2000_2012.csv"
 
 
-def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
+def like_factorstochvol(y: pd.DataFrame, k: int) -> pm.Model:
     m = y.shape[1]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", m), ("factor_phi", k))}
@@ -25,7 +26,17 @@ def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds
             mu=pm.Normal("mu", 0, 10, shape=m),
             **phis,
         )
-    runs = {}
+    return model
+
+
+def fsvsample(k: int, draws: int, *more: str) -> str:
+    return f"""fsvsample(y, factors = {k}, draws = {draws}, burnin = {draws // 10}, restrict = 'upper',
+        priorfacloadtype = 'normal', priorfacload = 1, priormu = c(0, 10), priorphiidi = c(10, 3),
+        priorphifac = c(10, 3), runningstore = 0, signident = FALSE, {", ".join([*more, "quiet = TRUE"])})"""
+
+
+def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
+    m, model, runs = y.shape[1], like_factorstochvol(y, k), {}
     for seed in range(1, seeds + 1):
         idata, seconds = one_chain(model, draws, draws // 10, seed, path_memory=2**27)
         posterior = idata.posterior
@@ -34,11 +45,8 @@ def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds
             worst_ess(x) / seconds
             for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
         ]
-    call = f"""fsvsample(y, factors = {k}, draws = {draws}, burnin = {draws // 10}, restrict = 'upper',
-        priorfacloadtype = 'normal', priorfacload = 1, priormu = c(0, 10), priorphiidi = c(10, 3),
-        priorphifac = c(10, 3), runningstore = 0, signident = FALSE, quiet = TRUE)"""
     flat = ", ".join(f"t(matrix({x}, ncol = {draws}))" for x in ("fit$facload", "fit$para", "covmat(fit, 'last')"))
-    if not (peer := run_r("factorstochvol", y, call, f"cbind({flat})")):
+    if not (peer := run_r("factorstochvol", y, fsvsample(k, draws), f"cbind({flat})")):
         print("Worst ESS a second:", runs, "(factorstochvol is absent)")
         return
     loadings, parameters, covariances = np.split(peer[0], [m * k, m * k + 3 * (m + k)], axis=1)
@@ -56,11 +64,48 @@ def first() -> None:
     )
 
 
+def second_set() -> pd.DataFrame:
+    return percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:]
+
+
 def second() -> None:
-    """This posterior has several modes, and a chain that crosses between them has almost no effective draws."""
-    beside_factorstochvol(
-        "Second set", percent_returns(table(RATES)[["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]])[-1000:], 2, 10_000, 4
-    )
+    """This posterior has two modes, so the figures vary with the seed."""
+    beside_factorstochvol("Second set", second_set(), 2, 10_000, 4)
+
+
+def modes() -> None:
+    """The share of the second set's lesser mode, and factorstochvol's covariances from two starts against ours."""
+    y, draws = second_set(), 10_000
+    idata = one_chain(model := like_factorstochvol(y, 2), draws, 1000, path_memory=2**27)[0]
+    ours, smooth = columns(dz.covariance(model, idata)), idata.posterior["sigma"].values[0, :, 2] < 0.7
+    print(f"The franc's own volatility is smooth in {smooth.mean():.1%} of our draws ({np.diff(smooth).sum()} changes)")
+    stored = idata.posterior_paths["draw"].values
+    last, paths = (x.sel(chain=0, draw=stored[~smooth[stored]][-1]) for x in (idata.posterior, idata.posterior_paths))
+    h, loadings = np.hstack([paths["h"], paths["factor_h"]]), last["loadings"].values
+    precisions = np.exp(-h)
+    weighted = loadings.T * precisions[:, None, :6]
+    factors = np.linalg.solve(weighted @ loadings + precisions[:, 6:, None] * np.eye(2), weighted @ y.values[..., None])
+    start = {
+        "startpara": [np.r_[last["mu"], 0, 0], *(np.r_[last[x], last[f"factor_{x}"]] for x in ("phi", "sigma"))],
+        "startlogvar": h,
+        "startfacload": loadings,
+        "startfac": factors[..., 0].T,
+    }
+    given = [f"{key} = matrix(scan(text = '{in_lines(x)}', quiet = TRUE), {len(x)})" for key, x in start.items()]
+    given.append(f"startlogvar0 = c({', '.join(map(str, h[0]))})")
+    kept = f"cbind(fit$para[3, 3, ], t(matrix(covmat(fit, 'last'), ncol = {draws})))"
+    for label, more in (("its own start", []), ("one of our draws", given)):
+        if peer := run_r("factorstochvol", y, fsvsample(2, draws, *more), kept):
+            sigma, theirs = peer[0][:, 0], peer[0][:, 1:]
+            distance = np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0)
+            print(
+                f"factorstochvol from {label}: smooth in {np.mean(sigma < 0.7):.1%}; "
+                f"covariances within {distance.max():.2f} posterior standard deviations of ours"
+            )
+
+
+def in_lines(matrix: Any) -> str:
+    return "\n".join(map(str, np.ravel(matrix, order="F")))
 
 
 def whole() -> None:
@@ -146,4 +191,4 @@ def coverage() -> None:
 
 
 if __name__ == "__main__":
-    main(first, second, whole, scaling, memory, combined_simulated, combined_shares, coverage)
+    main(first, second, modes, whole, scaling, memory, combined_simulated, combined_shares, coverage)
