@@ -55,7 +55,11 @@ def test_the_lattice_integrates_both_paths_out(which, phi):
             ..., seen
         ]
         total -= (np.linalg.slogdet(S)[1] + np.linalg.inv(S) @ row[seen] @ row[seen]) / 2
-    assert special.logsumexp(weights, b=1 / 1000) == pytest.approx(special.logsumexp(total, b=1 / len(h)), abs=0.03)
+    unit, top = pair.levels()
+    for i, grid in zip(*pair._lay(pair.processes(), unit, top + 2, None)):  # Paths past its ends are for other moves.
+        places = (h[:, which[i]] - grid.floor) / grid.spacing + grid.axis.offset
+        total[((places < 0) | (places > grid.axis.size)).any(axis=1)] = -np.inf
+    assert special.logsumexp(weights, b=1 / 1000) == pytest.approx(special.logsumexp(total, b=1 / len(h)), abs=0.02)
 
 
 class WithTwins(FactorStep):
@@ -87,6 +91,7 @@ class WithTwins(FactorStep):
         return accepted
 
 
+@pytest.mark.filterwarnings("ignore:.*hardly loads")
 @pytest.mark.parametrize("kind", ["two series", "series and factor", "unit diagonal"])
 def test_twin_moves_keep_the_joint_distribution(kind, draws, monkeypatch):
     y, unit = 100 * returns(4, 3), kind == "unit diagonal"
