@@ -186,6 +186,6 @@ class FactorStep(ZooStep):
         if last:
             theirs = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
             others = np.delete(self.recent(), np.flatnonzero(theirs), axis=1)
-            self.sweeps = sweeps_for(others, most=4, target=5)
+            self.sweeps = sweeps_for(others, most=1 if any(twins.dear for twins in self.twins) else 4, target=5)
             for twins in self.twins:
                 twins.pace(max(slowest(others) / self.sweeps, 12))

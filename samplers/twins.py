@@ -23,6 +23,9 @@ from .step import slowest
 DEGREES = 8.0
 PROPOSALS = 3
 STAGES = 24
+LARGE, THRIFT = 50_000, 0.125
+"""Past so many observations a draw is one sweep, and twins wander at this share of draws. More of either would help
+the twins' own parameters, but buy few further effective draws of the covariances, at several times the wait."""
 
 
 class Mode(NamedTuple):
@@ -71,7 +74,8 @@ class Twins:
         self.anchor = panel.loadings[i, j - m] if j >= m else None
         self.ratios, self.scaled = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)], bool(free[i])
         self.modes: list[Mode] = []
-        self.share = 1.0  # Of the draws at which they wander.
+        self.dear = panel.y.size > LARGE
+        self.share = THRIFT if self.dear else 1.0  # Of the draws at which they wander.
         self.places: list[Array] = []  # Their coordinates in tuning.
 
     def get(self) -> Array:
@@ -168,5 +172,5 @@ class Twins:
 
     def pace(self, others: float) -> None:
         """Wander no more often than keeps up with the autocorrelation time of the `others`."""
-        if len(self.places) >= 100:
+        if len(self.places) >= 100 and not self.dear:
             self.share = float(np.clip(slowest(np.array(self.places)[:, self.ratios.size :]) / others, 0.1, 1))
