@@ -38,7 +38,7 @@ def test_a_version_1_combined_model_keeps_its_inverse_wishart(tmp_path):
     dz.save(tmp_path / "again.nc", model, idata)
     W, prior = idata.posterior["W"].values[0, 0], stats.invwishart(4, np.diag(0.02 * LEVELS.diff().var(ddof=0)))
     for loaded in (model, dz.load(tmp_path / "again.nc")[0]):
-        assert loaded.named_vars_to_dims["W"] == ("series", "other_series")
+        assert tuple(loaded.named_vars_to_dims["W"]) == ("series", "other_series")
         assert pm.logp(loaded["W"], W).eval() == pytest.approx(prior.logpdf(W))
 
 
