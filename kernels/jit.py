@@ -1,13 +1,18 @@
 """How every kernel is compiled."""
 
+import warnings
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from .exceptions import CacheWarning
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,14 +22,46 @@ YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
 any_int: Any = np.int64
 
-_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_SOURCES = [path for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "exceptions"]
+_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+
+
+@cache
+def _warn_once_of_no_cache() -> None:
+    warnings.warn(
+        "Compiled kernels cannot be cached, so each process compiles them again. "
+        "Set NUMBA_CACHE_DIR to a folder that you may write to.",
+        CacheWarning,
+        stacklevel=2,
+    )
+
+
+class _OptionalCache(FunctionCache):
+    """Numba's cache, except that a full disk or a folder without permissions does not stop the run."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except OSError:
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError:
+            _warn_once_of_no_cache()
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # Numba's cache watches a kernel's own file, and not those of the kernels that it calls. The cache goes by name, so
     # a name that holds a digest of them all keeps an upgrade from running old code.
     function.__qualname__ += f"_{_DIGEST:08x}"
-    return numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    try:
+        compiled._cache = _OptionalCache(function)
+    except RuntimeError:  # Numba found no folder that it may write to.
+        _warn_once_of_no_cache()
+    return compiled
 
 
 def kernel(function: Function) -> Function:

@@ -11,6 +11,9 @@ from .kalman import Filtered, System
 from .matrices import add_product
 from .score import score
 
+LARGEST_ENERGY_ERROR = 1000.0
+"""Past this a trajectory has diverged. Stan and PyMC use the same limit."""
+
 
 class Target(NamedTuple):
     """A tape from `entries` to the system. Register `source[i]` fills flat position `place[i]` of matrix `which[i]`."""
@@ -69,10 +72,10 @@ def trajectory(
     step: float,
     steps: int,
     rng: np.random.Generator,
-) -> tuple[float, float]:
+) -> tuple[float, float, bool]:
     """One transition, with inverse mass `root @ root.T`. Updates `x` and `gradient` if it accepts.
 
-    Returns the log density where it ends, and the acceptance probability.
+    Returns the log density where it ends, the acceptance probability, and whether the trajectory diverged.
     """
     new, slope, momentum = x.copy(), gradient.copy(), rng.standard_normal(x.size)
     root_t, before, proposed = root.T.copy(), density - 0.5 * np.sum(momentum**2), density
@@ -81,12 +84,12 @@ def trajectory(
         add_product(momentum, root_t, new, step)
         proposed = log_density(target, s, f, new, slope)
         if not proposed > -np.inf:
-            return density, 0.0
+            return density, 0.0, True
         add_product(slope, root, momentum, 0.5 * step)
     log_ratio = proposed - 0.5 * np.sum(momentum**2) - before
     probability = math.exp(min(log_ratio, 0.0)) if np.isfinite(log_ratio) else 0.0
     if rng.random() >= probability:
-        return density, probability
+        return density, probability, not log_ratio > -LARGEST_ENERGY_ERROR
     for i in range(x.size):
         x[i], gradient[i] = new[i], slope[i]
-    return proposed, probability
+    return proposed, probability, False

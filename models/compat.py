@@ -1,5 +1,6 @@
 """What differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.util import treelist
 from pytensor.graph.op import Op
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
@@ -25,6 +27,11 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.set_rng(rng)
 
 
+def stopped_before_any_draw(error: ValueError) -> bool:
+    """Whether this is how `pm.sample` ends after Ctrl-C in tuning: it fails in choosing the chains to keep."""
+    return traceback.extract_tb(error.__traceback__)[-1].name == "_choose_chains"
+
+
 def backend() -> str:
     """What PyTensor compiles graphs to."""
     linker = type(pytensor.compile.get_default_mode().linker).__name__
@@ -35,6 +42,23 @@ def call_random(op: Any, *inputs: Any) -> Any:
     if not PYMC6:
         return op(*inputs)
     return op(*inputs, rng=pytensor.shared(np.random.default_rng()), return_next_rng=True)[1]
+
+
+def mend_observed(model: pm.Model) -> None:
+    """Undo a slip of PyMC 5, whose `sample_posterior_predictive` lists the observed variables a second time."""
+    if len(set(model.observed_RVs)) < len(model.observed_RVs):
+        list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
+
+
+class _ListThatAddsCopies(treelist):
+    def __iadd__(self, more: list[Any]) -> list[Any]:  # type: ignore[misc]
+        return [*self, *more]
+
+
+def protect_observed(model: pm.Model) -> None:
+    """Keep that slip from reaching this model, so that a plain `pm.sample` still works after a predictive check."""
+    if not PYMC6:
+        model.observed_RVs.__class__ = _ListThatAddsCopies
 
 
 def group(idata: Any, name: str) -> xr.Dataset | None:

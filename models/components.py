@@ -12,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .graph import Graph, Parameter
 from .inputs import Table, as_count
@@ -47,7 +48,7 @@ class Components:
         if not isinstance(other, Components):
             return NotImplemented
         for name in {block.name for block in self.blocks} & {block.name for block in other.blocks}:
-            raise ValueError(f"Two components are called {name}. Give one another name=.")
+            raise InputError(f"Two components are called {name}. Give one another name=.")
         return Components(self.blocks + other.blocks)
 
     def __repr__(self) -> str:
@@ -71,7 +72,7 @@ def seasonal(period: float, harmonics: int | None = None, W: Parameter = None, n
         G = np.vstack([-np.ones(size), np.eye(size)[:-1]])
         return Components((_Block("seasonal", name, W, np.eye(size)[0], G),))
     if not as_count("harmonics", harmonics) <= period / 2:
-        raise ValueError(f"harmonics must be at most half the period, {period}, not {harmonics}.")
+        raise InputError(f"harmonics must be at most half the period, {period}, not {harmonics}.")
     angles = 2 * np.pi * np.arange(1, harmonics + 1) / period
     size = 2 * harmonics - (2 * harmonics == period)  # The fastest wave has no sine.
     G = block_diag(*([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles))[:size, :size]
@@ -111,7 +112,7 @@ def assemble(graph: Graph, components: Components) -> Design:
     """The components' states, one after another, with the default `m0` and `C0`."""
     table, blocks = graph.table, components.blocks
     if not table.single:
-        raise ValueError(f"Components describe one series, but y has shape {table.values.shape}. Pass F= and G=.")
+        raise InputError(f"Components describe one series, but y has shape {table.values.shape}. Pass F= and G=.")
     edges = np.cumsum([0] + [len(block.G) for block in blocks]).tolist()
     levels = [start for block, start in zip(blocks, edges) if block.kind == "level"]
     seen = table.values[~np.isnan(table.values)]
@@ -126,7 +127,7 @@ def assemble(graph: Graph, components: Components) -> Design:
         design.outputs[block.name] = (range(start, stop), block.kind != "trend", ())
         if block.kind == "trend":
             if not levels:
-                raise ValueError("trend() is the slope of a level. Write level() + trend(); level(W=0) has no noise.")
+                raise InputError("trend() is the slope of a level. Write level() + trend(); level(W=0) has no noise.")
             design.G = design.G + np.outer(np.eye(len(G))[levels[0]], np.eye(len(G))[start])
         elif block.kind == "autoregression":
             design.G = pt.set_subtensor(design.G[start, start:stop], _ar_coefficients(graph, block))
@@ -144,6 +145,6 @@ def assemble(graph: Graph, components: Components) -> Design:
         design.labels += [block.name] if len(labels) == 1 and not dims else labels
         design.noises.append(noise(graph, f"W_{block.name}", block.W, range(start, start + block.noisy), scale, dims))
     if len(set(design.labels)) < len(design.labels):
-        raise ValueError(f"The states' names must differ, but they are {design.labels}. Rename a regressor.")
+        raise InputError(f"The states' names must differ, but they are {design.labels}. Rename a regressor.")
     design.C0 = np.diag(C0)
     return design

@@ -9,9 +9,11 @@ import xarray as xr
 
 from ..kernels import coupled
 from ..kernels.coupled import Settings, State
+from ..kernels.exceptions import DataWarning, InputError
 from ..kernels.jit import Array
-from .inputs import Table, as_covariance, as_numbers, check_choice, check_memory, show, warn
+from .inputs import Table, as_covariance, as_numbers, check_choice, check_memory, show
 from .network import Parents, as_parents, early_mean_square, parents_first
+from .notices import warn
 from .states import square_root
 
 GROWTH = 1e4
@@ -33,11 +35,11 @@ def as_design(
     size = values.shape[-1] if labels is None and values.ndim else len(labels if labels is not None else ())
     if values.shape not in ((n, len(series), size), (1, len(series), size), (len(series), size)):
         wanted = (n, len(series), "regressor" if labels is None else size)
-        raise ValueError(
+        raise InputError(
             f"{argument} has shape {values.shape}, but {n} times of {len(series)} series need shape {wanted}."
         )
     if np.isinf(values).any():
-        raise ValueError(f"{argument} is infinite at position {tuple(np.argwhere(np.isinf(values))[0].tolist())}.")
+        raise InputError(f"{argument} is infinite at position {tuple(np.argwhere(np.isinf(values))[0].tolist())}.")
     return np.array(np.broadcast_to(values, (n, len(series), size)), order="C"), pd.RangeIndex(
         size
     ) if found is None else found.rename(None)
@@ -55,7 +57,7 @@ def checked_designs(
             and any(time != table.time)
         ):
             t = int(np.argmax(time != table.time))
-            raise ValueError(
+            raise InputError(
                 f"Row {t + 1} of {argument} is {show(time[t])}, but that of the data is {show(table.time[t])}."
             )
     (H, first), (F, second) = (
@@ -63,9 +65,9 @@ def checked_designs(
         for k, x, known in zip(("common", "own"), (common, own), labels)
     )
     if not H.shape[2]:
-        raise ValueError("common needs at least one regressor.")
+        raise InputError("common needs at least one regressor.")
     if count := ((np.isnan(H).any(axis=2) | np.isnan(F).any(axis=2)) & ~np.isnan(table.values)).sum():
-        warn(f"{count} values of y are skipped, because a regressor of theirs is missing.")
+        warn(f"{count} values of y are skipped, because a regressor of theirs is missing.", DataWarning)
     return H, F, first, second
 
 
@@ -95,7 +97,7 @@ class Coupling:
         wide = [size / early_mean_square(column) for column in np.abs(np.nan_to_num(H)).max(axis=1).T]
         means = [as_numbers(key, value) for key, value in (("m0", m0), ("own_m0", own_m0))]
         if means[0].shape not in ((), (p,)) or means[1].shape not in ((), (q,), (m, q)):
-            raise ValueError(
+            raise InputError(
                 f"m0 and own_m0 have shapes {means[0].shape} and {means[1].shape}, but need {(p,)} and {(m, q)}."
             )
         U, used = np.zeros((m, q, q)), np.arange(q) < F.shape[2] + np.array(list(map(len, links)))[:, None]
@@ -148,7 +150,7 @@ class Coupling:
         """Carry `state` on through these rows."""
         check_memory(keep * len(y) * sum(x.nbytes for x in state), f"The history of {len(y):,} times")
         if H.shape[:2] != y.shape or F.shape[:2] != y.shape:
-            raise ValueError(f"y has shape {y.shape}, but common has shape {H.shape} and own has shape {F.shape}.")
+            raise InputError(f"y has shape {y.shape}, but common has shape {H.shape} and own has shape {F.shape}.")
         history = State(*(np.empty((len(y) * keep, *x.shape)) for x in state))
         return Run(*coupled.run(state, settings, y, H, self.padded(F), history), history)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from ..kernels import coupled
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .coupling import Coupling, as_design, checked_designs
 from .draws import Draws, current_value
@@ -142,7 +143,7 @@ class Coupled(Filtered):
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
         if any(self.engine.coupling.parents):
-            raise ValueError(
+            raise InputError(
                 "With parents, the errors' covariance depends on their states. Take that of dz.forecast's draws."
             )
         return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
@@ -158,7 +159,7 @@ class Coupled(Filtered):
 def future_designs(coupling: Coupling, common: Any, own: Any, horizon: int, series: pd.Index) -> tuple[Array, Array]:
     for argument, design, labels in (("common", common, coupling.common_labels), ("own", own, coupling.regressors)):
         if design is None and len(labels):
-            raise ValueError(
+            raise InputError(
                 "This model needs its designs' future values: "
                 f"pass {argument}= with shape {(horizon, len(series), len(labels))}."
             )

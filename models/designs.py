@@ -7,6 +7,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .components import Components, assemble
 from .gaussian_ops import stacked
@@ -48,14 +49,14 @@ def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Par
     """From components, or from F and G."""
     if components is not None:
         if not isinstance(components, Components):
-            raise ValueError(
+            raise InputError(
                 f"components must be a sum of dz.components, not {type(components).__name__}. Pass F= by name."
             )
         if not (F is None and G is None and W is None):
-            raise ValueError("Components set F, G and W themselves. Give each component its own W=.")
+            raise InputError("Components set F, G and W themselves. Give each component its own W=.")
         return _started(graph, assemble(graph, components), m0, C0)
     if F is None:
-        raise ValueError("Give either components, or F= and G=.")
+        raise InputError("Give either components, or F= and G=.")
     values = graph.table.values
     labels = [str(label) for label in F.columns] if isinstance(F, pd.DataFrame) else None
     F, G = design_matrices(F, G, graph.table.time, graph.table.series)
@@ -81,10 +82,10 @@ def design_matrices(F: Any, G: Any, time: pd.Index, series: pd.Index) -> tuple[A
     F = F[(None,) * (2 - F.ndim)] if F.ndim < 2 else F[:, None] if m == 1 and given == (n, given[-1]) and n > 1 else F
     p = shape_of(F)[-1]
     if shape_of(F) not in ((m, p), (n, m, p)):
-        raise ValueError(f"F has shape {given}, but y has shape {(n, m)}, so F must be {(m, p)} or {(n, m, p)}.")
+        raise InputError(f"F has shape {given}, but y has shape {(n, m)}, so F must be {(m, p)} or {(n, m, p)}.")
     G = np.eye(p) if G is None else G * np.eye(p) if G.ndim == 0 else G
     if shape_of(G) not in ((p, p), (n, p, p)):
-        raise ValueError(f"G has shape {shape_of(G)}, but F has shape {given}, so G must be {(p, p)} or {(n, p, p)}.")
+        raise InputError(f"G has shape {shape_of(G)}, but F has shape {given}, so G must be {(p, p)} or {(n, p, p)}.")
     return F, G
 
 
@@ -106,10 +107,10 @@ def _started(graph: Graph, design: Design, m0: Parameter, C0: Parameter) -> Desi
     if m0 is not None:
         design.m0 = m0 if isinstance(m0, Variable) else as_numbers("m0", m0, labels)
         if shape_of(design.m0) not in ((), (p,)):
-            raise ValueError(f"m0 has shape {shape_of(design.m0)}, but must be a number or have shape {(p,)}.")
+            raise InputError(f"m0 has shape {shape_of(design.m0)}, but must be a number or have shape {(p,)}.")
     if isinstance(C0, Variable):
         if shape_of(C0) not in ((), (p,), (p, p)):
-            raise ValueError(f"C0 has shape {shape_of(C0)}, but must be a number, {(p,)} or {(p, p)}.")
+            raise InputError(f"C0 has shape {shape_of(C0)}, but must be a number, {(p,)} or {(p, p)}.")
         design.C0 = C0 if C0.ndim == 2 else C0 * np.eye(p)
     elif C0 is not None:
         design.C0 = as_covariance("C0", C0, p, labels=labels)

@@ -9,6 +9,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .compat import group
 from .variable import Tensor
@@ -32,7 +33,7 @@ class Draws:
         self.model, self.idata = model, idata
         self.posterior: Any = group(idata, "posterior") if posterior is None else posterior
         if self.posterior is None:
-            raise ValueError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
+            raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self._read: dict[str, Array] = {}
         self.count = self.shape[0] * self.shape[1]
@@ -43,7 +44,7 @@ class Draws:
         if observed is None or y.name not in observed:
             return
         if not np.array_equal(observed[y.name].values, current_value(self.model.rvs_to_values[y]), equal_nan=True):
-            raise ValueError(f"idata was sampled from other data than the model's {y.name} now holds. Sample again.")
+            raise InputError(f"idata was sampled from other data than the model's {y.name} now holds. Sample again.")
 
     def with_paths(self) -> "Draws":
         """The draws whose whole paths were stored: all of them, unless `dz.sample` thinned the paths."""
@@ -74,7 +75,7 @@ class Draws:
         reached = list(ancestors([variable], blockers=stored))
         for free in self.model.free_RVs:
             if free in reached and free not in stored:
-                raise ValueError(f"idata holds no draws of {free.name}. Was it sampled from this model?")
+                raise InputError(f"idata holds no draws of {free.name}. Was it sampled from this model?")
         inputs = {v: v.type() for v in reached if v in stored}
         function = pytensor.function(
             list(inputs.values()), graph_replace(variable, inputs, strict=False), mode="FAST_COMPILE"

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from ..kernels import kalman
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .cloud import Cloud
 from .draws import LAST, Draws
@@ -154,7 +155,7 @@ def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tens
     if not isinstance(U, Variable):
         return graph.adopt("U", as_covariance("U", U, k), dims)
     if shape_of(U) not in ((), (k,), (k, k)):
-        raise ValueError(f"U has shape {shape_of(U)}, but there are {k} factors.")
+        raise InputError(f"U has shape {shape_of(U)}, but there are {k} factors.")
     U = graph.adopt("U", U, dims[: U.ndim] or None)
     return pt.specify_shape(U if U.ndim == 2 else U * np.eye(k), (k, k))
 

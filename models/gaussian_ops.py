@@ -9,6 +9,7 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 
 from ..kernels import kalman
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..kernels.score import score
 from .compat import ArrayOp
@@ -74,7 +75,7 @@ class Propagate(ArrayOp):
 
     def compute(self, G: Array, start: Array, shocks: Array) -> tuple[Array]:
         if len(G) not in (1, len(shocks)):
-            raise ValueError(f"G has shape {G.shape}, but there are {len(shocks)} times.")
+            raise InputError(f"G has shape {G.shape}, but there are {len(shocks)} times.")
         return (kalman.propagate(own(G), own(start), own(shocks)),)
 
     def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
@@ -91,7 +92,7 @@ def check_system(y: Array, system: kalman.System) -> None:
     (n, m), p = y.shape, system.m0.size
     for name, value, shape in zip(system._fields, system, [(m, p), (p, p), (m, m), (p, p), (p,), (p, p)]):
         if value.shape not in (shape, (1, *shape), (n, *shape)):
-            raise ValueError(f"{name} has shape {value.shape}, but y {y.shape} and {p} states need {shape}.")
+            raise InputError(f"{name} has shape {value.shape}, but y {y.shape} and {p} states need {shape}.")
 
 
 class KalmanLikelihood(ArrayOp):

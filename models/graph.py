@@ -12,7 +12,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
+from .compat import protect_observed
 from .inputs import Table, as_numbers, same_labels
 from .variable import Tensor, ZooVariable, is_a
 
@@ -29,7 +31,7 @@ class Graph:
     def __init__(self, model: pm.Model, table: Table, name: str | None) -> None:
         self.model, self.table, self.prefix = model, table, f"{name}_" if name else ""
         if model.name_for(self.name("y")) in model.named_vars:
-            raise ValueError(f"The model already has a variable {self.name('y')}. Give each builder its own name=.")
+            raise InputError(f"The model already has a variable {self.name('y')}. Give each builder its own name=.")
         self.time = self.dim("time", table.time)
         self.series: Dims = () if table.single else (self.dim("series", table.series),)
 
@@ -43,7 +45,7 @@ class Graph:
                 self.model.add_coord(name, labels)
             if same_labels(self.model.coords[name] or (), labels):
                 return name
-        raise ValueError(f"The model's dimension {base} has other labels than this data. Give the builder a name=.")
+        raise InputError(f"The model's dimension {base} has other labels than this data. Give the builder a name=.")
 
     def square(self, dims: Dims) -> Dims:
         """The dimensions of a covariance matrix over `dims`."""
@@ -74,12 +76,12 @@ class Graph:
             given = as_numbers(base, given, labels)
             if between and not ((given > between[0]) & (given < between[1])).all():
                 bounds = f"above {between[0]:g}" if between[1] == np.inf else f"in ({between[0]:g}, {between[1]:g})"
-                raise ValueError(f"A fixed {base} must lie {bounds}, but it is {given}.")
+                raise InputError(f"A fixed {base} must lie {bounds}, but it is {given}.")
         shape = shape_of(given)
         if shape == (1,) and not dims:
             given = given[0]
         elif shape not in ((), self.shape(dims)):
-            raise ValueError(f"{base} has shape {shape}, but must be one number or have shape {self.shape(dims)}.")
+            raise InputError(f"{base} has shape {shape}, but must be one number or have shape {self.shape(dims)}.")
         return self.adopt(base, given, dims if shape else ())
 
     def adopt(self, base: str, given: Tensor | Array, dims: Dims | None) -> Tensor:
@@ -88,7 +90,7 @@ class Graph:
             return pt.constant(np.asarray(given), dtype="float64")
         random = [v for v in ancestors([given], blockers=self.model.basic_RVs) if is_random(v, self.model)]
         if any(variable not in self.model.basic_RVs for variable in random):
-            raise ValueError(f"{base} is not a variable of the enclosing model. Create it inside `with pm.Model():`.")
+            raise InputError(f"{base} is not a variable of the enclosing model. Create it inside `with pm.Model():`.")
         name = self.model.name_for(self.name(base))
         if given.name == name and not any(self.model.named_vars_to_dims.get(name, ())) and dims:
             self.model.named_vars_to_dims[name] = dims
@@ -137,6 +139,7 @@ def building(table: Table, name: str | None) -> Iterator[Graph]:
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         model = pm.Model()
+    protect_observed(model)
     before = [(kept, list(kept) if isinstance(kept, list) else dict(kept)) for kept in _containers(model)]
     try:
         with model:

@@ -1,26 +1,18 @@
 """Users' data, checked and copied into one shape: times down, series across."""
 
 import os
-import sys
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import DataWarning, InputError, ZerosWarning
 from ..kernels.jit import Array
 from .calendar import future_labels
+from .notices import warn
 
 FEWEST_POINTS = 3
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("dynzoo", "contextlib"):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def show(label: Any) -> str:
@@ -59,17 +51,17 @@ def as_table(data: Any, argument: str = "y") -> Table:
     """Read a Series, DataFrame, array or list. Refuses text, infinities, and rows out of order."""
     frame = _as_frame(data, argument)
     if frame.size == 0:
-        raise ValueError(f"{argument} is empty: its shape is {frame.shape}.")
+        raise InputError(f"{argument} is empty: its shape is {frame.shape}.")
     if isinstance(frame.index, pd.MultiIndex) or isinstance(frame.columns, pd.MultiIndex):
-        raise ValueError(f"{argument} has a MultiIndex. Give one label for each row and one for each column.")
+        raise InputError(f"{argument} has a MultiIndex. Give one label for each row and one for each column.")
     if frame.columns.has_duplicates:
-        raise ValueError(f"{argument} has two columns named {frame.columns[frame.columns.duplicated()][0]}.")
+        raise InputError(f"{argument} has two columns named {frame.columns[frame.columns.duplicated()][0]}.")
     _check_order(frame.index, argument)
     values = np.column_stack([_numbers(column) for _, column in frame.items()])
     table = Table(np.ascontiguousarray(values), frame.index.copy(), frame.columns.copy())
     if np.isinf(values).any():
         series, row, _ = table.where(np.isinf(values))
-        raise ValueError(f"{series} is infinite at {row}. Correct the value, or mark it missing with NaN.")
+        raise InputError(f"{series} is infinite at {row}. Correct the value, or mark it missing with NaN.")
     return table
 
 
@@ -83,12 +75,12 @@ def next_rows(table: Table, rows: Any) -> Table:
         new = Table(new.values, future_labels(table.time, len(new.time)), new.series)
     else:
         if isinstance(rows, pd.DataFrame) and set(rows.columns) != set(table.series):
-            raise ValueError(f"rows has the columns {list(rows.columns)}, but the series are {list(table.series)}.")
+            raise InputError(f"rows has the columns {list(rows.columns)}, but the series are {list(table.series)}.")
         new = as_table(rows[table.series] if isinstance(rows, pd.DataFrame) else rows, "rows")
     if len(new.series) != len(table.series):
-        raise ValueError(f"rows has shape {new.values.shape}, but there are {len(table.series)} series.")
+        raise InputError(f"rows has shape {new.values.shape}, but there are {len(table.series)} series.")
     if table.time.inferred_type != "string" and not _follows(new.time[0], table.time[-1]):
-        raise ValueError(
+        raise InputError(
             f"rows begins at {show(new.time[0])}, which is not after the last row, {show(table.time[-1])}."
         )
     return Table(new.values, new.time, table.series)
@@ -110,31 +102,31 @@ def _as_frame(data: Any, argument: str) -> pd.DataFrame:
         return data.to_frame(argument if data.name is None else data.name)
     array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     if array.ndim not in (1, 2):
-        raise ValueError(f"{argument} must be one series or a table of series, but its shape is {array.shape}.")
+        raise InputError(f"{argument} must be one series or a table of series, but its shape is {array.shape}.")
     return pd.DataFrame(array, columns=[argument] if array.ndim == 1 else None)
 
 
 def _numbers(column: pd.Series) -> Array:
     if column.dtype.kind in "mMc":
-        raise ValueError(f"{column.name} holds {column.dtype} values, not real numbers. Dates belong in the index.")
+        raise InputError(f"{column.name} holds {column.dtype} values, not real numbers. Dates belong in the index.")
     if column.dtype.kind not in "fiub":
         for label, value in column.dropna().items():
             if isinstance(value, str | bytes) or not hasattr(value, "__float__"):
-                raise ValueError(f"{column.name} holds text, not a number, at {show(label)}: {value!r}.")
+                raise InputError(f"{column.name} holds text, not a number, at {show(label)}: {value!r}.")
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
 def _check_order(index: pd.Index, argument: str) -> None:
     if index.hasnans:
-        raise ValueError(f"Row {int(np.argmax(index.isna())) + 1} of {argument} has no date.")
+        raise InputError(f"Row {int(np.argmax(index.isna())) + 1} of {argument} has no date.")
     if index.has_duplicates:
-        raise ValueError(f"{argument} repeats the date {show(index[index.duplicated()][0])}. Keep one row for each.")
+        raise InputError(f"{argument} repeats the date {show(index[index.duplicated()][0])}. Keep one row for each.")
     order = index
     if index.inferred_type == "string":
         order = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
     if not order.hasnans and not order.is_monotonic_increasing:
         t = int(np.argmax(order[1:] < order[:-1]))
-        raise ValueError(
+        raise InputError(
             f"{argument} is not sorted by date: {show(index[t + 1])} follows {show(index[t])}. Use .sort_index()."
         )
 
@@ -145,11 +137,11 @@ def as_series(data: Any, to_estimate: str = "variance") -> Table:
     for name, column in zip(table.series, table.values.T):
         seen = column[~np.isnan(column)]
         if seen.size == 0:
-            raise ValueError(f"{name} is empty: every value is missing. Drop the column.")
+            raise InputError(f"{name} is empty: every value is missing. Drop the column.")
         if seen.size < FEWEST_POINTS:
-            raise ValueError(f"{name} has too few points: {seen.size}, where a fit needs at least {FEWEST_POINTS}.")
+            raise InputError(f"{name} has too few points: {seen.size}, where a fit needs at least {FEWEST_POINTS}.")
         if np.ptp(seen) <= 1e-13 * np.abs(seen).max():
-            raise ValueError(f"{name} is constant, so it has no {to_estimate} to estimate. Drop the column.")
+            raise InputError(f"{name} is constant, so it has no {to_estimate} to estimate. Drop the column.")
     return table
 
 
@@ -163,39 +155,45 @@ def as_returns(data: Any, zeros: str) -> Table:
         moves = seen[seen != 0]
         if zeros == "missing" and moves.size < seen.size:
             if moves.size < FEWEST_POINTS:
-                raise ValueError(f"{name} has too few points: only {moves.size} of its returns are not zero.")
+                raise InputError(f"{name} has too few points: only {moves.size} of its returns are not zero.")
             set_aside.append(f"{name}: {seen.size - moves.size} of {seen.size}")
         if seen.size >= 10 and (seen > 0).all():
-            warn(f"{name} is always above zero, so it looks like prices. This model takes returns: see dz.log_returns.")
+            warn(
+                f"{name} is always above zero, so it looks like prices. This model takes returns: see dz.log_returns.",
+                DataWarning,
+            )
             continue
         values, counts = np.unique(moves, return_counts=True)
         if counts.max() >= max(10, 0.02 * seen.size):
             warn(
                 f"{name} repeats the value {values[counts.argmax()]:.6g} {counts.max()} times, as stale quotes do once "
-                "demeaned. That distorts the volatility. Set those days to NaN, or pass the returns as they were."
+                "demeaned. That distorts the volatility. Set those days to NaN, or pass the returns as they were.",
+                DataWarning,
             )
     if set_aside:
-        warn(f"Set aside exact zero returns as missing ({'; '.join(set_aside)}). zeros='exact' keeps them.")
+        warn(
+            f"Set aside exact zero returns as missing ({'; '.join(set_aside)}). zeros='exact' keeps them.", ZerosWarning
+        )
     return table
 
 
 def check_choice(argument: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
-        raise ValueError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise InputError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_memory(size: float, what: str) -> None:
     """Refuse a request that is larger than the machine's memory."""
     have = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**40
     if size > have:
-        raise ValueError(
+        raise InputError(
             f"{what} would take {size / 2**30:,.1f} GiB, and this machine has {have / 2**30:.1f}. Ask for less."
         )
 
 
 def as_count(argument: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
+        raise InputError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -206,14 +204,14 @@ def as_numbers(argument: str, value: Any, labels: pd.Index | None = None) -> Arr
             if set(own) == set(labels):
                 value = value.reindex(labels, axis=axis)
             elif len(own) == len(labels) and not isinstance(own, pd.RangeIndex):
-                raise ValueError(f"{argument} is labelled {list(own)}, but must be labelled {list(labels)}.")
+                raise InputError(f"{argument} is labelled {list(own)}, but must be labelled {list(labels)}.")
     try:
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
-        raise ValueError(f"{argument} must hold numbers, not {value!r}.") from None
+        raise InputError(f"{argument} must hold numbers, not {value!r}.") from None
     if not np.isfinite(array).all():
         at = f" at position {tuple(np.argwhere(~np.isfinite(array))[0].tolist())}" if array.ndim else ""
-        raise ValueError(f"{argument} (shape {array.shape}) has a missing or infinite value{at}.")
+        raise InputError(f"{argument} (shape {array.shape}) has a missing or infinite value{at}.")
     return array
 
 
@@ -223,15 +221,15 @@ def as_covariance(
     """A (size, size) covariance matrix, from one variance, a vector of them or the matrix itself."""
     matrix = as_numbers(argument, value, labels)
     if matrix.shape not in ((), (size,), (size, size)):
-        raise ValueError(f"{argument} has shape {matrix.shape}, but must be a number, ({size},) or ({size}, {size}).")
+        raise InputError(f"{argument} has shape {matrix.shape}, but must be a number, ({size},) or ({size}, {size}).")
     if matrix.ndim < 2:
         matrix = np.eye(size) * matrix
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = scale.max() or 1.0
     scaled = matrix / np.outer(scale, scale)
     if np.abs(scaled - scaled.T).max() > 1e-8:
-        raise ValueError(f"{argument} is not symmetric, so it is no covariance matrix.")
+        raise InputError(f"{argument} is not symmetric, so it is no covariance matrix.")
     if np.linalg.eigvalsh(scaled)[0] < (-1e-10 if singular else 1e-12):
         kind = "positive semi-definite" if singular else "positive definite"
-        raise ValueError(f"{argument} is not {kind}: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.3g}.")
+        raise InputError(f"{argument} is not {kind}: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.3g}.")
     return (matrix + matrix.T) / 2

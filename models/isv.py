@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .cloud import Cloud
 from .draws import Draws
@@ -72,7 +73,7 @@ def isv(
         ("coefficients", coefficients, "regressors", regressors is not None),
     ):
         if value is not None and not has:
-            raise ValueError(f"{argument} needs {needs}.")
+            raise InputError(f"{argument} needs {needs}.")
     returns = as_returns(y, zeros)
     with building(returns, name) as graph:
         inputs = mean_inputs(graph, mean, regressors, coefficients)
@@ -154,7 +155,7 @@ class Volatility(Part):
     def future_mean(self, draws: Draws, horizon: int, future: dict[str, Any]) -> Array:
         """(draw, time, series), or a shape that broadcasts to it."""
         if self.inputs["mean"].ndim > len(self.series_dims):
-            raise ValueError("A mean given day by day has no future values. Build the model with regressors= instead.")
+            raise InputError("A mean given day by day has no future values. Build the model with regressors= instead.")
         mean = columns(draws.of(self.inputs["mean"]))[:, None]
         if "regressors" in self.inputs:
             labels = pd.Index(self.model.coords[self.dims(self.inputs["regressors"])[1]])
@@ -195,7 +196,7 @@ class Volatility(Part):
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         if whole_mean(self.inputs).ndim > len(self.series_dims):
-            raise ValueError("The particle filter needs a mean that does not vary with time.")
+            raise InputError("The particle filter needs a mean that does not vary with time.")
         given = {
             "mean": self.inputs["mean"],
             "nu": self.nu,

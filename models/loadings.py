@@ -10,10 +10,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.linalg import qr
 
+from ..kernels.exceptions import DataWarning, InputError
 from ..kernels.jit import Array
 from .draws import current_value
 from .graph import Graph, Parameter, claim, shape_of
-from .inputs import as_count, as_numbers, warn
+from .inputs import as_count, as_numbers
+from .notices import warn
 from .variable import Tensor
 
 
@@ -32,16 +34,16 @@ def correlations(values: Array) -> Array:
 def check_factors(values: Array, series: pd.Index, factors: Any, unit_diagonal: bool) -> int:
     k, m = as_count("factors", factors), len(series)
     if k > most_factors(m):
-        raise ValueError(f"factors is {k}, but {m} series can identify at most {most_factors(m)} (Ledermann's bound).")
+        raise InputError(f"factors is {k}, but {m} series can identify at most {most_factors(m)} (Ledermann's bound).")
     matrix = correlations(values)
     for i, j in np.argwhere(np.triu(np.abs(matrix) > 1 - 1e-10, 1)):
-        raise ValueError(f"{series[i]} and {series[j]} are identical or perfectly collinear. Drop one of them.")
+        raise InputError(f"{series[i]} and {series[j]} are identical or perfectly collinear. Drop one of them.")
     whole = values[~np.isnan(values).any(axis=1)]
     if len(whole) > 2 * m and np.ptp(whole, axis=0).all():
         spreads, mixes = np.linalg.eigh(np.corrcoef(whole.T))
         if spreads[0] < 1e-11:
             names = ", ".join(map(str, series[np.abs(mixes[:, 0]) > 1e-3]))
-            raise ValueError(
+            raise InputError(
                 f"{names} are perfectly collinear: one is a sum of multiples of the others. Drop one of them."
             )
     if unit_diagonal:
@@ -57,7 +59,8 @@ def _check_leaders(common: Array, series: pd.Index) -> None:
     if weak.size:
         warn(
             f"{series[weak[0]]} hardly loads on factor {weak[0] + 1}, whose scale it sets under a unit diagonal. "
-            f"Put {', '.join(map(str, series[order[:k]]))} first, or use unit_diagonal=False."
+            f"Put {', '.join(map(str, series[order[:k]]))} first, or use unit_diagonal=False.",
+            DataWarning,
         )
 
 
@@ -79,7 +82,7 @@ def add_loadings(
     series, m = graph.table.series, len(spread)
     free, factor = np.tri(m, k, -int(unit_diagonal), dtype=bool), graph.dim("factor", range(1, k + 1))
     if shrinkage and given is not None:
-        raise ValueError("shrinkage is a prior for the loadings. Give either it or loadings=.")
+        raise InputError("shrinkage is a prior for the loadings. Give either it or loadings=.")
     if given is None:
         scale = (2 * spread[:, None] / spread[:k] if unit_diagonal else spread[:, None] * np.ones(k))[free]
         name, dim = (
@@ -94,7 +97,7 @@ def add_loadings(
         if given.shape == (m, k):
             return graph.adopt("loadings", given, None), None
     if shape_of(given) not in ((free.sum(),), ()):
-        raise ValueError(
+        raise InputError(
             f"loadings has shape {shape_of(given)}, but must list the {free.sum()} free entries, row by row."
         )
     place = np.eye(m, k, dtype=int) * unit_diagonal

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .draws import Draws, current_value
 from .filtered import Filtered, FilteredObservations, observe_filtered
@@ -175,7 +176,7 @@ class Multiregression(Filtered):
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
         if when.ahead:
-            raise ValueError("An MDM has no closed covariance ahead. Take that of dz.forecast's draws.")
+            raise InputError("An MDM has no closed covariance ahead. Take that of dz.forecast's draws.")
         each, states, m = self.engine.regressions, self._at(draws, "states", when.row), len(self.series)
         mixing = np.tile(np.eye(m), (draws.count, 1, 1))
         for j, some in enumerate(each.parents):

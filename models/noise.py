@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .graph import Dims, Graph, Parameter, claim, shape_of
 from .inputs import as_covariance
@@ -55,7 +56,7 @@ def noise(
     elif isinstance(given, Variable):
         shape = shape_of(given)
         if shape not in ((), (len(rows),), (len(rows), len(rows))):
-            raise ValueError(f"{name} has shape {shape}, but must be one variance or cover {len(rows)} rows.")
+            raise InputError(f"{name} has shape {shape}, but must be one variance or cover {len(rows)} rows.")
         value = graph.adopt(name, given, (graph.square(dims) if len(shape) == 2 else dims[: len(shape)]) or None)
     else:
         labels = pd.Index(graph.model.coords[dims[0]]) if dims else None

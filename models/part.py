@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .cloud import Cloud
+from .compat import mend_observed
 from .draws import Draws, current_value
 from .variable import Tensor, ZooVariable, inputs_of, is_a
 
@@ -61,7 +63,7 @@ class Part:
         """(time, series), as the data now stand."""
         values = current_value(self.model.rvs_to_values.get(self.y))
         if np.isinf(values).any():
-            raise ValueError(f"{self.y.name}_data is infinite in row {np.argwhere(np.isinf(values))[0, 0]}.")
+            raise InputError(f"{self.y.name}_data is infinite in row {np.argwhere(np.isinf(values))[0, 0]}.")
         return np.ascontiguousarray(values.reshape(len(values), -1))
 
     def used_data(self) -> Array:
@@ -88,11 +90,11 @@ class Part:
 
     def variance_shares(self, draws: Draws, row: int) -> Array:
         """(draw, series, factor + 1): the last column is each series' own."""
-        raise ValueError(f"This model has no factors: {self.title}.")
+        raise InputError(f"This model has no factors: {self.title}.")
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         """The draws at the last time, for the particle filter: one cloud for each run of series that is independent."""
-        raise ValueError(f"The particle filter does not serve this model, which has a filter of its own: {self.title}.")
+        raise InputError(f"The particle filter does not serve this model, which has a filter of its own: {self.title}.")
 
     def align(self, groups: dict[str, Any]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""
@@ -111,6 +113,7 @@ class Part:
 
 
 def parts_of(model: pm.Model) -> list[Part]:
+    mend_observed(model)
     return [y.owner.op.part(model, y) for y in model.observed_RVs if is_a(y, Observed)]
 
 
@@ -118,9 +121,9 @@ def only_part(model: pm.Model, name: str | None = None) -> Part:
     """The part that the builder called `name` added, or the only one."""
     parts = {part.prefix.removesuffix("_"): part for part in parts_of(model)}
     if not parts:
-        raise ValueError("The model holds nothing that a dynzoo builder made.")
+        raise InputError("The model holds nothing that a dynzoo builder made.")
     if name is None and len(parts) == 1:
         return next(iter(parts.values()))
     if (name or "") not in parts:
-        raise ValueError(f"name must say which of the model's parts is meant: one of {list(parts)}, not {name!r}.")
+        raise InputError(f"name must say which of the model's parts is meant: one of {list(parts)}, not {name!r}.")
     return parts[name or ""]

@@ -9,6 +9,7 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.transforms import Transform
 from scipy import stats
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .compat import PYMC6
 from .inputs import as_covariance
@@ -66,10 +67,10 @@ def inverse_wishart(name: str, nu: float, scale: Any, dims: Any = None) -> Tenso
     Wishart with `nu` degrees of freedom and mean `nu * inv(scale)`.
     """
     if np.ndim(scale) != 2:
-        raise ValueError(f"scale must be a matrix, but its shape is {np.shape(scale)}.")
+        raise InputError(f"scale must be a matrix, but its shape is {np.shape(scale)}.")
     size = len(scale)
     if not nu > size - 1:
-        raise ValueError(f"nu must be above {size - 1} for a proper prior on a {size} x {size} matrix, not {nu}.")
+        raise InputError(f"nu must be above {size - 1} for a proper prior on a {size} x {size} matrix, not {nu}.")
     inputs = {"nu": np.float64(nu), "scale": as_covariance("scale", scale, size)}
     variable = InverseWishart.of(pt.zeros((size, size)), {"size": size}, **inputs)
     return pm.modelcontext(None).register_rv(variable, name, dims=dims)

@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from typing import Any, NamedTuple, TypeVar
 
 import pymc as pm
@@ -32,9 +33,15 @@ class _KeepVariables(dict[int, Any]):
             self.note(list(vars(value).values()))
 
 
+def _offer_steps() -> None:
+    """Importing the samplers offers them to `pm.sample`. They import the models, so it waits for a builder's call."""
+    import_module("dynzoo.samplers")
+
+
 def recorded(builder: Builder) -> Builder:
     @wraps(builder)
     def build(*args: Any, **kwargs: Any) -> pm.Model:
+        _offer_steps()
         outer = pm.Model.get_context(error_if_none=False)
         before = set(outer.named_vars) if outer is not None else set()
         model = builder(*args, **kwargs)

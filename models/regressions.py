@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..kernels import discount
 from ..kernels.discount import D, N, State
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .inputs import Table, as_count, as_covariance, as_numbers
 from .network import Parents, early_mean_square, early_variance, parents_first
@@ -32,22 +33,22 @@ class Regressions:
         """Each prior is None, one value for all, or a dict by series."""
         series, values, lags = table.series, table.values, as_count("lags", lags, 0)
         if len(values) <= lags:
-            raise ValueError(f"y has too few rows: {len(values)}, with {lags} lags.")
+            raise InputError(f"y has too few rows: {len(values)}, with {lags} lags.")
         outside = np.zeros((len(values), 0)) if regressors is None else regressors.values
         sizes = np.array([1.0, *(early_mean_square(column) for column in np.hstack([values, outside]).T)])
         given = {key: _by_series(key, value, series) for key, value in (("m0", m0), ("C0", C0), ("n0", n0), ("s0", s0))}
         priors = []
         for j, name in enumerate(series):
             if np.isnan(values[:, j]).all():
-                raise ValueError(f"{name} is empty: every value is missing. Drop the column.")
+                raise InputError(f"{name} is empty: every value is missing. Drop the column.")
             own = sizes[1 + np.array([-1, *[j] * lags, *parents[j], *range(len(series), len(sizes) - 1)])]
             defaults = {"m0": 0.0, "C0": sizes[1 + j] / own, "n0": 5.0, "s0": early_variance(values[:, j])}
             chosen = {key: defaults[key] if each[j] is None else each[j] for key, each in given.items()}
             mean, n, s = (as_numbers(key, chosen[key]) for key in ("m0", "n0", "s0"))
             if mean.shape not in ((), own.shape):
-                raise ValueError(f"m0 has shape {mean.shape}, but {name} has {own.size} states.")
+                raise InputError(f"m0 has shape {mean.shape}, but {name} has {own.size} states.")
             if n.ndim or s.ndim or not (n > 0 and s > 0):
-                raise ValueError(f"n0 and s0 must be numbers above 0, but for {name} they are {n} and {s}.")
+                raise InputError(f"n0 and s0 must be numbers above 0, but for {name} they are {n} and {s}.")
             priors.append((mean + 0 * own, as_covariance(f"C0 of {name}", chosen["C0"], own.size), n, s))
         means, covariances, n0, s0 = zip(*priors)
         return cls(
@@ -122,7 +123,7 @@ class Regressions:
             if not np.isnan(rows[t - self.lags : t]).any()
         ]
         if not whole:
-            raise ValueError("A forecast needs a recent stretch in which every series has all its lags.")
+            raise InputError("A forecast needs a recent stretch in which every series has all its lags.")
         ahead = np.vstack([rows[whole[-1] - self.lags :], self.rows(np.full((horizon, m), np.nan), outside)])
         paths = np.repeat(np.where(np.isnan(ahead), np.inf, ahead)[None], len(sets[0].sizes), axis=0)
         for j in parents_first(self.parents):
@@ -141,14 +142,14 @@ class Regressions:
             (lag, place), each, w = self.sources(j).T, sets[j], weights[j]
             x, pick = row[-1 - lag, place], np.zeros((len(lag), m))
             if np.isnan(x).any():
-                raise ValueError("A series lacks its last values, so the moments have no closed form. Use forecast().")
+                raise InputError("A series lacks its last values, so the moments have no closed form. Use forecast().")
             is_parent = (lag == 0) & (place < m)
             pick[is_parent, place[is_parent]] = 1.0
             second, (a, *_, scalars) = pick @ Q @ pick.T, each.states
             spread, xs = second[each.columns[:, :, None], each.columns[:, None, :]], x[each.columns]
             r, d = each.discounts[:, 1] * scalars[:, N], each.discounts[:, 1] * scalars[:, D]
             if (r[w > 1e-9] <= 2).any():
-                raise ValueError(
+                raise InputError(
                     "A forecast has 2 degrees of freedom or fewer, so no variance. Raise beta, or use forecast()."
                 )
             own = d / (r - 2) * (1 + np.einsum("nab,nab->n", each.evolved(), spread + xs[:, :, None] * xs[:, None, :]))
@@ -164,7 +165,7 @@ class Regressions:
 def _by_series(argument: str, value: Any, series: pd.Index) -> list[Any]:
     if isinstance(value, dict | pd.Series):
         if unknown := [name for name in dict(value) if name not in series]:
-            raise ValueError(f"{argument} names {unknown[0]!r}, which is not one of the series.")
+            raise InputError(f"{argument} names {unknown[0]!r}, which is not one of the series.")
         return [value.get(name) for name in series]
     return list(value) if argument in ("n0", "s0") and np.shape(value) == (len(series),) else [value] * len(series)
 

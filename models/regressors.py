@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .inputs import Table, as_table, show
 
@@ -14,7 +15,7 @@ def as_regressors(data: Any, argument: str, time: pd.Index | None = None) -> Tab
     table = as_table(data, argument)
     if np.isnan(table.values).any():
         name, row, _ = table.where(np.isnan(table.values))
-        raise ValueError(f"{argument} (shape {table.values.shape}) has a missing value in {name} at {row}.")
+        raise InputError(f"{argument} (shape {table.values.shape}) has a missing value in {name} at {row}.")
     if time is not None:
         check_rows(table, argument, time)
     return table
@@ -22,24 +23,24 @@ def as_regressors(data: Any, argument: str, time: pd.Index | None = None) -> Tab
 
 def check_rows(table: Table, argument: str, time: pd.Index) -> None:
     if len(table.time) != len(time):
-        raise ValueError(f"{argument} has shape {table.values.shape}, but y has {len(time)} rows.")
+        raise InputError(f"{argument} has shape {table.values.shape}, but y has {len(time)} rows.")
     if not isinstance(table.time, pd.RangeIndex) and not isinstance(time, pd.RangeIndex) and any(table.time != time):
         t = int(np.argmax(table.time != time))
-        raise ValueError(f"Row {t + 1} of {argument} is {show(table.time[t])}, but that of y is {show(time[t])}.")
+        raise InputError(f"Row {t + 1} of {argument} is {show(table.time[t])}, but that of y is {show(time[t])}.")
 
 
 def future_regressors(future: dict[str, Any], labels: pd.Index, horizon: int) -> Array:
     """(horizon, regressor), in the order of `labels`."""
     wanted, data = (horizon, len(labels)), future.get("regressors")
     if data is None:
-        raise ValueError(f"This model needs its regressors' future values: pass regressors= with shape {wanted}.")
+        raise InputError(f"This model needs its regressors' future values: pass regressors= with shape {wanted}.")
     future["used"] = {*future.get("used", ()), "regressors"}
     if isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
         data = data.rename(columns=str)
         if absent := [str(label) for label in labels if str(label) not in data.columns]:
-            raise ValueError(f"regressors (shape {data.shape}) lacks the columns {absent}.")
+            raise InputError(f"regressors (shape {data.shape}) lacks the columns {absent}.")
         data = data[[str(label) for label in labels]]
     values = as_regressors(data, "regressors").values
     if values.shape != wanted:
-        raise ValueError(f"regressors has shape {values.shape}, but {horizon} steps need shape {wanted}.")
+        raise InputError(f"regressors has shape {values.shape}, but {horizon} steps need shape {wanted}.")
     return values

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from ..kernels import kalman
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .draws import Draws
 from .gaussian_ops import Propagate, normal_rows, own, stacked
@@ -180,12 +181,12 @@ class States:
             values[:, 0, list(columns)] = future_regressors(future, pd.Index(labels), horizon)
             return values[None]
         if future.get(key) is None:
-            raise ValueError(
+            raise InputError(
                 f"{key} varies with time, so a forecast needs its future values: pass {key}= with shape {wanted}."
             )
         values = as_numbers(key, future[key])
         if values.shape not in (wanted, (horizon, wanted[2]) if wanted[1] == 1 else wanted):
-            raise ValueError(f"{key} has shape {values.shape}, but {horizon} steps need shape {wanted}.")
+            raise InputError(f"{key} has shape {values.shape}, but {horizon} steps need shape {wanted}.")
         future["used"] = {*future.get("used", ()), key}
         return values.reshape(1, *wanted)
 
@@ -207,7 +208,7 @@ class States:
     def present(self, draws: Draws) -> dict[str, Array]:
         """A cloud's fields for the last state."""
         if self.F.ndim == 3 or self.G.ndim == 3:
-            raise ValueError("The particle filter needs an F and a G that do not vary with time. Use dz.kalman_filter.")
+            raise InputError("The particle filter needs an F and a G that do not vary with time. Use dz.kalman_filter.")
         W = draws.of(self.W)
         return {
             "F": draws.of(self.F),

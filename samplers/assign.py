@@ -8,10 +8,12 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 
+from ..kernels.exceptions import FallbackWarning, InputError
 from ..models.compat import step_methods
-from ..models.inputs import warn
+from ..models.notices import warn, warn_ignored
 from ..models.part import Part, parts_of
 from ..models.variable import Tensor
+from .linear import HamiltonianStep
 from .nuts import VARIANTS
 from .parameters import Point
 from .step import ZooStep, obstacle
@@ -41,7 +43,7 @@ def make_steps(
             continue
         fitting = steps_for(part)
         if reason := obstacle(part) or (None if fitting else "no tuned step fits it"):
-            warn(f"NUTS takes the paths of {part.y.name}, which is slower, because {reason}.")
+            warn(f"NUTS takes the paths of {part.y.name}, which is slower, because {reason}.", FallbackWarning)
             continue
         kind = fitting.get(method, fitting["default"])
         groups.setdefault((kind, None if kind.shared else part.y), []).append(part)
@@ -66,13 +68,29 @@ def methods_for(model: pm.Model) -> list[str]:
     return list(dict.fromkeys(["default", *common, *([] if model.discrete_value_vars else ["nuts"])]))
 
 
-def steps_by_method(model: pm.Model, method: str, point: Point, **options: Any) -> list[Any]:
-    """The steps for `dz.sample`. PyMC assigns whatever they leave."""
+def steps_by_method(
+    model: pm.Model, method: str, point: Point, options: dict[str, Any], nuts: dict[str, Any] | None = None
+) -> list[Any]:
+    """The steps for `dz.sample`. PyMC assigns whatever they leave. `nuts` holds keywords for the variants of NUTS."""
     if options and method in ("default", "nuts", *VARIANTS):
-        raise ValueError(f"method {method!r} takes no options, but got {list(options)}.")
+        raise InputError(f"method {method!r} takes no options, but got {list(options)}.")
     if method in VARIANTS:
-        return [VARIANTS[method][1](model=model, initial_point=point)]
+        return [VARIANTS[method][1](model=model, initial_point=point, **(nuts or {}))]
     return [] if method == "nuts" else make_steps(model, method, model.value_vars, point, **options)
+
+
+def pass_on_nuts_keywords(steps: Sequence[BlockedStep], nuts: dict[str, Any], nuts_runs: bool) -> None:
+    """Give our Hamiltonian steps the `target_accept` that is meant for NUTS. Warn of any keyword that reaches none."""
+    unused = set(nuts)
+    if "target_accept" in nuts:
+        if not 0 < nuts["target_accept"] < 1:
+            raise InputError(f"target_accept must lie in (0, 1), not {nuts['target_accept']}.")
+        for step in steps:
+            if isinstance(step, HamiltonianStep) and "diverging" in step.stats_dtypes_shapes:
+                step.target_accept = nuts["target_accept"]
+                unused.discard("target_accept")
+    if unused and not nuts_runs:
+        warn_ignored(", ".join(sorted(unused)), "NUTS moves none of these variables")
 
 
 class AutoStep(BlockedStep):
@@ -81,12 +99,16 @@ class AutoStep(BlockedStep):
     It stands for the real steps, and NUTS for what they leave.
     """
 
-    name = "dynzoo"
+    name = "nuts"  # `pm.sample` hands out keywords such as `target_accept` by this name.
 
-    def __new__(cls, vars: Sequence[Tensor], *, model: pm.Model, initial_point: Point, **kwargs: Any) -> Any:
+    def __new__(
+        cls, vars: Sequence[Tensor], *, model: pm.Model, initial_point: Point, compile_kwargs: Any = None, **nuts: Any
+    ) -> Any:
         steps: list[Any] = make_steps(model, "default", vars, initial_point)
-        if left := [v for v in vars if not any(v in step.vars for step in steps)]:
-            steps.append(pm.NUTS(left, model=model, initial_point=initial_point, **kwargs))
+        left = [v for v in vars if not any(v in step.vars for step in steps)]
+        pass_on_nuts_keywords(steps, nuts, nuts_runs=bool(left) or len(vars) < len(model.value_vars))
+        if left:
+            steps.append(pm.NUTS(left, model=model, initial_point=initial_point, compile_kwargs=compile_kwargs, **nuts))
         return steps[0] if len(steps) == 1 else CompoundStep(steps)
 
     @staticmethod

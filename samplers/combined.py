@@ -12,20 +12,22 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from ..kernels.exceptions import FallbackWarning
 from ..kernels.jit import Array
 from ..kernels.log_variance import H
 from ..models.combined import Combined
+from ..models.notices import warn
 from ..models.priors import cholesky
 from ..models.states import times
 from ..models.variable import Tensor
 from .factors import OWN_OUTPUTS, FactorStep
 from .hamiltonian import Hamiltonian
-from .linear import TapedSystem
+from .linear import HamiltonianStep, TapedSystem
 from .parameters import Point
 from .step import sweeps_for
 
 
-class CombinedStep(FactorStep):
+class CombinedStep(HamiltonianStep, FactorStep):
     """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep."""
 
     name = "combined"
@@ -49,6 +51,11 @@ class CombinedStep(FactorStep):
             set(ancestors(self.model.replace_rvs_by_values([*map(pt.as_tensor, x)])))
             for x in (self._system(), super().outputs())
         )
+        if both := sorted(variable.name for variable in offered & linear & errors):
+            warn(
+                f"NUTS takes {', '.join(both)}, which is slower, because both the states and the errors depend on it.",
+                FallbackWarning,
+            )
         return offered - (linear & errors)
 
     def known_loadings(self) -> Array:
@@ -66,7 +73,9 @@ class CombinedStep(FactorStep):
         )
         self.entries = parameters.entries[linear]
         target = taped.target._replace(entries=self.entries)
-        self.hamiltonian = Hamiltonian(target, taped.system, taped.filtered, self.scales[linear], longest=2.0)
+        self.hamiltonian = Hamiltonian(
+            target, taped.system, taped.filtered, self.scales[linear], self.target_accept, longest=2.0
+        )
 
     def read_data(self) -> None:
         y = self.taped.target.y

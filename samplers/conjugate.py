@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.dlm import Linear
 from ..models.draws import current_value
@@ -14,7 +15,7 @@ from ..models.variable import Tensor, inputs_of, is_a
 from .parameters import other_terms
 
 
-class NotConjugateError(ValueError):
+class NotConjugateError(InputError):
     pass
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..kernels import coupled
 from ..kernels.coupled import Settings, State
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.coupling import Coupling, checked_designs
 from ..models.cscdlm import future_designs
@@ -40,7 +41,7 @@ class CSCDLMFilter:
     def _run(self, state: State, table: Table, H: Array, F: Array, keep: bool = False) -> Any:
         run = self._coupling.run(state, self._settings, table.values, H, F, keep)
         if not np.isfinite(run.log_density).all():
-            raise ValueError(
+            raise InputError(
                 f"The filter lost its accuracy at {show(table.time[np.argmin(np.isfinite(run.log_density))])}. "
                 "Lower C0, or raise V."
             )
@@ -126,7 +127,7 @@ class CSCDLMFilter:
     def moments(self, common: Any = None, own: Any = None) -> Moments:
         """The next row's joint `mean`, `covariance` and `precision`, for a model without parents."""
         if any(self._coupling.parents):
-            raise ValueError("With parents the moments have no closed form. Use approximate_moments(), or forecast().")
+            raise InputError("With parents the moments have no closed form. Use approximate_moments(), or forecast().")
         return self.approximate_moments(common, own)
 
     def approximate_moments(self, common: Any = None, own: Any = None) -> Moments:
@@ -212,7 +213,7 @@ def cscdlm_filter(
         ("own_", own_delta, own_W, coupling.own_labels),
     ):
         if discount is not None and explicit is not None:
-            raise ValueError(f"Give either {prefix}delta or {prefix}W, not both.")
+            raise InputError(f"Give either {prefix}delta or {prefix}W, not both.")
         discount = (0.99 if explicit is None else 1.0) if discount is None else discount
         evolution[f"{prefix}delta"] = (
             as_discounts(f"{prefix}delta", discount, series)
@@ -223,10 +224,10 @@ def cscdlm_filter(
             0.0 if explicit is None else as_covariance(f"{prefix}W", explicit, len(labels), singular=True)
         )
     if V is None and approximate_beta is None:
-        raise ValueError("Give the variances as V=, or learn them approximately with approximate_beta=, such as 0.98.")
+        raise InputError("Give the variances as V=, or learn them approximately with approximate_beta=, such as 0.98.")
     V = as_numbers("V", [early_variance(column) for column in table.values.T] if V is None else V, series)
     if V.shape not in ((), (len(series),)) or not (V > 0).all():
-        raise ValueError(f"V must be above 0, and one number or {len(series)} of them, but it is {V}.")
+        raise InputError(f"V must be above 0, and one number or {len(series)} of them, but it is {V}.")
     evolution["beta"] = (
         0.0 if approximate_beta is None else float(as_discounts("approximate_beta", approximate_beta)[0])
     )

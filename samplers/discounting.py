@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.inputs import Table, as_count, as_covariance, as_table, check_memory, next_rows
 from ..models.network import as_discounts, early_mean_square
@@ -100,7 +101,7 @@ class VarianceDiscounting:
     def moments(self) -> Moments:
         """The next row's `mean`, `covariance` and `precision`."""
         if (r := self.delta * self._n[-1]) <= 2:
-            raise ValueError("The forecast has 2 degrees of freedom or fewer, so no variance. Raise delta.")
+            raise InputError("The forecast has 2 degrees of freedom or fewer, so no variance. Raise delta.")
         return labelled_moments(self._table.series, np.zeros(len(self._S0)), self._S[-1] * r / (r - 2))
 
     def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Any = None) -> xr.Dataset:
@@ -131,13 +132,13 @@ def variance_discounting(y: Any, delta: float = 0.96, *, S0: Any = None, n0: flo
     m = len(table.series)
     check_memory(8 * table.values.size * m, f"The covariances of {m:,} series on {len(table.time):,} days")
     if not n0 > 0 or np.ndim(delta):
-        raise ValueError(f"n0 must be above 0 and delta one number, not {n0} and {delta}.")
+        raise InputError(f"n0 must be above 0 and delta one number, not {n0} and {delta}.")
     start = as_covariance(
         "S0", [early_mean_square(column) for column in table.values.T] if S0 is None else S0, m, labels=table.series
     )
     try:
         return VarianceDiscounting(table, start, float(n0), float(as_discounts("delta", delta)[0]))
     except np.linalg.LinAlgError:
-        raise ValueError(
+        raise InputError(
             "The covariance became singular: some series are constant or collinear, or delta is too low for so many."
         ) from None

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..kernels.kalman import System, forward
 from ..kernels.score import score
 from ..models.designs import in_state_units
 from ..models.dlm import Linear
-from ..models.inputs import as_count, warn
+from ..models.inputs import as_count
 from ..models.noise import change_variance
+from ..models.notices import warn
 from ..models.part import only_part
 from .conjugate import NotConjugateError, conjugates
 from .linear import TapedSystem
@@ -39,13 +41,13 @@ def em(model: pm.Model, *, iterations: int = 20_000, tolerance: float = 1e-8, na
     """
     part = only_part(model, name)
     if not isinstance(part, Linear):
-        raise ValueError(f"em needs a dynamic linear model, not this one: {part.title}.")
+        raise InputError(f"em needs a dynamic linear model, not this one: {part.title}.")
     if reason := obstacle(part):
-        raise ValueError(f"em cannot integrate the states out: {reason}.")
+        raise InputError(f"em cannot integrate the states out: {reason}.")
     try:
         blocks = conjugates(part)
     except NotConjugateError as error:
-        raise ValueError(f"em needs conjugate priors, but {error}.") from None
+        raise InputError(f"em needs conjugate priors, but {error}.") from None
     y, parameters = part.data(), Parameters(model, part.system(), [], [], model.initial_point())
     taped = TapedSystem(parameters, parameters.outputs, y)
     system, history, converged = taped.system, [], False

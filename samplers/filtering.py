@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from ..kernels import kalman
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..kernels.kalman import System
 from ..models.calendar import future_labels
@@ -43,7 +44,7 @@ class KalmanFilter:
         self._filtered = kalman.workspace(table.values, len(self._states))
         if not np.isfinite(kalman.forward(table.values, self._system, self._filtered)):
             row = show(table.time[int(np.argmin(np.isfinite(self._filtered.log_density)))])
-            raise ValueError(f"The forecast of row {row} has a singular or infinite covariance. Check V, W and G.")
+            raise InputError(f"The forecast of row {row} has a singular or infinite covariance. Check V, W and G.")
 
     def _vectors(self, values: Array, labels: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, self._table.time, labels, copy=True)
@@ -109,14 +110,14 @@ class KalmanFilter:
         system, last, n = self._system, self._filtered, len(table.time)
         for name, given, old in (("F", F, system.F), ("G", G, system.G)):
             if given is None and len(old) > 1:
-                raise ValueError(
+                raise InputError(
                     f"{name} varies with time, so pass its new values: {name}= with shape {(n, *old.shape[1:])}."
                 )
         F, G = design_matrices(
             system.F[0] if F is None else F, system.G[0] if G is None else G, table.time, table.series
         )
         if G.shape[-1] != len(self._states):
-            raise ValueError(f"F has shape {F.shape}, but the filter has {len(self._states)} states.")
+            raise InputError(f"F has shape {F.shape}, but the filter has {len(self._states)} states.")
         start = {"m0": last.m[-1].copy(), "C0": last.C[last.slot[-1]].copy()}
         return KalmanFilter(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
 
@@ -170,10 +171,10 @@ def kalman_filter(
     """
     if isinstance(y, pm.Model):
         if any(value is not None for value in (F, G, V, W, m0, C0)):
-            raise ValueError("A model brings its own F, G, V, W, m0 and C0. Pass either a model or data and matrices.")
+            raise InputError("A model brings its own F, G, V, W, m0 and C0. Pass either a model or data and matrices.")
         return _of_model(y, idata)
     if V is None or W is None or idata is not None:
-        raise ValueError("kalman_filter needs V= and W=, by name.")
+        raise InputError("kalman_filter needs V= and W=, by name.")
     table = as_table(y)
     labels = F.columns if isinstance(F, pd.DataFrame) else table.series if F is None else None
     F, G = design_matrices(np.eye(len(table.series)) if F is None else F, G, table.time, table.series)
@@ -181,7 +182,7 @@ def kalman_filter(
     states = pd.Index([f"state_{j}" for j in range(p)] if labels is None else labels)
     m0 = as_numbers("m0", 0.0 if m0 is None else m0, states)
     if m0.shape not in ((), (p,)):
-        raise ValueError(f"m0 has shape {m0.shape}, but F has shape {F.shape}, so m0 must be a number or {(p,)}.")
+        raise InputError(f"m0 has shape {m0.shape}, but F has shape {F.shape}, so m0 must be a number or {(p,)}.")
     V = as_covariance("V", V, len(table.series), singular=True, labels=table.series)
     W, C0 = (
         as_covariance(k, x, p, singular=True, labels=states) for k, x in (("W", W), ("C0", 1e7 if C0 is None else C0))
@@ -192,7 +193,7 @@ def kalman_filter(
 def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
     part = only_part(model)
     if not isinstance(part, Linear):
-        raise ValueError(f"kalman_filter needs a dynamic linear model, not this one: {part.title}.")
+        raise InputError(f"kalman_filter needs a dynamic linear model, not this one: {part.title}.")
     draws = Draws(model, idata, xr.Dataset(coords={"chain": [0], "draw": [0]}) if idata is None else None)
     *matrices, m0, C0 = (draws.of(x)[0] if draws.is_fixed(x) else draws.of(x).mean(axis=0) for x in part.system())
     dims = part.dims(part.states.variable)[1:]

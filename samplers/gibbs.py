@@ -9,6 +9,7 @@ from ..models.states import times
 from .conjugate import NotConjugateError, conjugates
 from .linear import LinearStep
 from .parameters import Point
+from .step import ZooStep
 
 
 def complete(errors: Array, V: Array, rng: np.random.Generator) -> Array:
@@ -28,6 +29,7 @@ class GibbsStep(LinearStep):
 
     name = "gibbs"
     method = "gibbs"
+    stats_dtypes_shapes = ZooStep.stats_dtypes_shapes
 
     @classmethod
     def declines(cls, part: Any) -> str | None:
@@ -54,6 +56,9 @@ class GibbsStep(LinearStep):
             parameters.registers[at] = block.unconstrained(block.draw(rows.T @ rows, len(rows), self.rng))
         point |= self.parts[0].states.values(path, system.G, point)
         return 1.0, 1.0
+
+    def more_stats(self) -> dict[str, float]:
+        return {}
 
     def adapt(self, last: bool) -> None:
         """Gibbs sampling has nothing to tune."""

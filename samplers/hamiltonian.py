@@ -10,7 +10,6 @@ from ..kernels.jit import Array
 from ..kernels.kalman import Filtered, System
 from ..kernels.marginal import Target
 
-ACCEPTANCE = 0.8
 MOST_STEPS = 48
 
 
@@ -22,7 +21,11 @@ def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
 class Hamiltonian:
     """`root @ root.T` approximates the posterior covariance, so a path of length pi / 2 gives a nearly fresh draw."""
 
-    def __init__(self, target: Target, system: System, filtered: Filtered, scales: Array, longest: float = 2.6) -> None:
+    def __init__(
+        self, target: Target, system: System, filtered: Filtered, scales: Array, acceptance: float, longest: float = 2.6
+    ) -> None:
+        self.acceptance = acceptance
+        self.diverged = False  # Whether the last move did.
         self.problem, self.longest = (target, system, filtered), longest
         self.root, self.step = np.diag(scales), 0.1
         self.x, self.gradient, self.density = np.zeros(scales.size), np.zeros(scales.size), np.nan
@@ -66,10 +69,10 @@ class Hamiltonian:
         # Some much shorter steps, for regions that are narrower than the bulk.
         step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
         steps = int(min(np.ceil(rng.uniform(1.0, self.longest) / self.step), MOST_STEPS))
-        self.density, probability = marginal.trajectory(
+        self.density, probability, self.diverged = marginal.trajectory(
             *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
         )
-        self.step *= np.exp(rate * (probability - ACCEPTANCE))
+        self.step *= np.exp(rate * (probability - self.acceptance))
         return probability
 
     def fit(self, draws: Array, gradients: Array) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import kalman, marginal
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.dlm import Linear
 from ..models.gaussian_ops import check_system, stacked
@@ -41,11 +42,22 @@ class TapedSystem:
     def draw(self, rng: np.random.Generator, filtered: bool = False) -> Array:
         """A path, given the parameters in the tape's registers."""
         if not filtered and not np.isfinite(self.filter()):
-            raise ValueError("The Kalman filter failed: V, W or C0 is not a covariance matrix at these parameters.")
+            raise InputError("The Kalman filter failed: V, W or C0 is not a covariance matrix at these parameters.")
         return kalman.sample(self.system, self.filtered, rng)
 
 
-class LinearStep(ZooStep):
+class HamiltonianStep(ZooStep):
+    """A step that moves some parameters by Hamiltonian Monte Carlo, and reports divergences as NUTS does."""
+
+    stats_dtypes_shapes = ZooStep.stats_dtypes_shapes | {"diverging": (bool, [])}
+    target_accept = 0.8
+    hamiltonian: Hamiltonian
+
+    def more_stats(self) -> dict[str, float]:
+        return {"diverging": self.hamiltonian.diverged}
+
+
+class LinearStep(HamiltonianStep):
     """Moves the parameters by Hamiltonian Monte Carlo on the Kalman likelihood, then draws the states by FFBS.
 
     Given the paths alone, it is plain forward filtering backward sampling.
@@ -60,7 +72,7 @@ class LinearStep(ZooStep):
 
     def prepare(self) -> None:
         self.taped = taped = TapedSystem(self.parameters, self.parameters.outputs, self.parts[0].data())
-        self.hamiltonian = Hamiltonian(taped.target, taped.system, taped.filtered, self.scales)
+        self.hamiltonian = Hamiltonian(taped.target, taped.system, taped.filtered, self.scales, self.target_accept)
 
     def read_data(self) -> None:
         self.taped.target.y[:] = self.parts[0].data()

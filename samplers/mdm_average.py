@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ..kernels.bank import Tile
 from ..kernels.discount import State
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.inputs import Table, as_count, as_table, check_memory
 from ..models.network import as_discounts, later_columns, parents_first
@@ -207,7 +208,7 @@ def as_bank(
 ) -> tuple[Table, Array, Regressions, Grid]:
     table = as_table(y)
     if not 0 < rho < 1:
-        raise ValueError(f"rho must lie in (0, 1), not {rho}.")
+        raise InputError(f"rho must lie in (0, 1), not {rho}.")
     orders = np.unique([as_count("lags", lag, 0) for lag in np.atleast_1d(lags)])
     grid = Grid(
         orders, as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha), float(rho)
@@ -259,11 +260,11 @@ def mdm_average(
     table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, m0, C0, n0, s0)
     m = len(table.series)
     if (count := (2**m - 1) * len(grid.lags) * len(grid.deltas) * len(grid.betas)) > MOST_MODELS:
-        raise ValueError(
+        raise InputError(
             f"{m} series give {count:,} models, and the limit is {MOST_MODELS:,}. "
             "Use dz.mdm_search, which needs no list of them."
         )
     if not 0 <= threshold < 1:
-        raise ValueError(f"threshold must lie in [0, 1), not {threshold}.")
+        raise InputError(f"threshold must lie in [0, 1), not {threshold}.")
     rows = len(table.time) if training is None else as_count("training", training)
     return MDMAverage(table, outside, regressions, grid, float(threshold), rows, executor, workers)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..kernels import discount
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.inputs import Table, as_count, as_table, next_rows
 from ..models.network import as_discounts, as_parents
@@ -32,7 +33,7 @@ class SequentialMDM:
         if len(self._regressions.outside):
             return future_regressors({"regressors": regressors}, self._regressions.outside, horizon)
         if regressors is not None:
-            raise ValueError("This model has no regressors.")
+            raise InputError("This model has no regressors.")
         return np.zeros((horizon, 0))
 
     def _rows(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..models.inputs import as_count
 from ..models.regressions import Regressions
@@ -99,7 +100,7 @@ def mdm_search(
     """
     table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, m0, C0, n0, s0)
     if not annealing > 0:
-        raise ValueError(f"annealing must be above 0, not {annealing}.")
+        raise InputError(f"annealing must be above 0, not {annealing}.")
     series, rows, iterations, keep = (
         table.series,
         each.rows(table.values, outside),

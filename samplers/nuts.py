@@ -8,8 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.model.core import ValueGradFunction
 from pymc.step_methods.compound import CompoundStep
+from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.replace import graph_replace
 
+from ..kernels.exceptions import InputError
 from ..models.dlm import Linear
 from ..models.gaussian_ops import Propagate, kalman_log_likelihood
 from ..models.log_variance import LogVariance, shocks_of
@@ -30,7 +32,10 @@ def _density(model: pm.Model, total: Tensor, variables: list[Tensor], point: Poi
 
 
 class NonCentredNUTS(pm.NUTS):
-    """NUTS on the standard normal shocks of each log-variance path, in place of the path."""
+    """NUTS on the standard normal shocks of each log-variance path, in place of the path.
+
+    It samples `vars`, by default every continuous variable. The other keywords are those of `pm.NUTS`.
+    """
 
     name = "nuts_noncentred"
 
@@ -39,7 +44,10 @@ class NonCentredNUTS(pm.NUTS):
     ) -> None:
         model = pm.modelcontext(model)
         point = model.initial_point() if initial_point is None else initial_point
-        paths = [v for v in model.free_RVs if is_a(v, LogVariance)]
+        variables = model.continuous_value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        paths = [v for v in model.free_RVs if is_a(v, LogVariance) and model.rvs_to_values[v] in variables]
+        if not paths:
+            raise InputError("NonCentredNUTS needs a log-variance path, such as h, among its variables. Use pm.NUTS.")
         values = [model.rvs_to_values[path] for path in paths]
         coloured, whitened = [], []
         for path, value in zip(paths, values):
@@ -58,7 +66,6 @@ class NonCentredNUTS(pm.NUTS):
         self.colour, self.whiten = (
             model.compile_fn(x, inputs=model.value_vars, on_unused_input="ignore") for x in (coloured, whitened)
         )
-        variables = model.continuous_value_vars
         point = point | dict(zip(self.names, self.whiten(point)))
         super().__init__(
             variables,
@@ -73,7 +80,7 @@ class NonCentredNUTS(pm.NUTS):
         return point | dict(zip(self.names, self.colour(point))), stats
 
 
-def marginal_nuts(*, model: pm.Model | None = None, initial_point: Point | None = None) -> CompoundStep:
+def marginal_nuts(*, model: pm.Model | None = None, initial_point: Point | None = None, **nuts: Any) -> CompoundStep:
     """NUTS on a linear model's parameters under the Kalman likelihood, followed by FFBS for the states."""
     model = pm.modelcontext(model)
     point = model.initial_point() if initial_point is None else initial_point
@@ -87,7 +94,8 @@ def marginal_nuts(*, model: pm.Model | None = None, initial_point: Point | None 
     if not variables:
         return CompoundStep(draws)
     function = _density(model, total, variables, point)
-    return CompoundStep([pm.NUTS(variables, model=model, initial_point=point, logp_dlogp_func=function), *draws])
+    parameters = pm.NUTS(variables, model=model, initial_point=point, logp_dlogp_func=function, **nuts)
+    return CompoundStep([parameters, *draws])
 
 
 VARIANTS: dict[str, tuple[Callable[[Part], bool], Callable[..., Any]]] = {

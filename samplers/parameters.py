@@ -56,9 +56,11 @@ class Parameters:
         reached.update(ancestors(self.term_graphs))
         self.inputs = [v for v in model.value_vars if v in reached]
         self.function = None
+        self.untraceable = ""  # The operation that cost it the offered variables, if one did.
         try:
             self.trace(point)
-        except (UntraceableError, NotImplementedError):
+        except (UntraceableError, NotImplementedError) as error:
+            self.untraceable = (str(error) or "unknown") if self.owned else ""
             self.owned, self.term_graphs = [], []
             self.function = pytensor.function(self.inputs, self.graphs, on_unused_input="ignore")
             self.trace(point)
@@ -102,6 +104,11 @@ class Parameters:
 
     def run(self) -> float:
         return tape.run(self.program, self.terms, self.registers)
+
+    def impossible(self) -> list[str]:
+        """The owned variables that reach a term of no density, at the present values."""
+        broken = self.terms[~np.isfinite(self.registers[self.terms])]
+        return [v.name for v in self.owned if broken.size and self.reach(self.at[v.name].ravel())[1][broken].any()]
 
     def load(self, point: Point) -> None:
         for name, at in self.at.items():

@@ -9,10 +9,12 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
+from ..kernels.exceptions import ParticleCollapseWarning
 from ..kernels.jit import Array
 from ..models.cloud import Cloud
 from ..models.draws import Draws
-from ..models.inputs import Table, as_count, next_rows, show, warn
+from ..models.inputs import Table, as_count, next_rows, show
+from ..models.notices import warn
 from ..models.part import only_part
 from ..models.states import square_root
 from .sequential import Moments, labelled_draws, labelled_moments
@@ -86,7 +88,8 @@ class ParticleFilter:
         if len(few := sizes[sizes < max(COLLAPSE * len(weights[0]), 2)]):
             warn(
                 f"The particle filter collapsed to {few.min():.0f} effective particles "
-                f"on {show(few.idxmin())}. Refit, or use more particles."
+                f"on {show(few.idxmin())}. Refit, or use more particles.",
+                ParticleCollapseWarning,
             )
         return self
 

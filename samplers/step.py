@@ -9,6 +9,8 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
+from ..kernels.exceptions import FallbackWarning, InputError
+from ..models.notices import warn, warn_ignored
 from ..models.part import Part, parts_of
 from ..models.variable import Tensor
 from .parameters import Parameters, Point, Watch, other_terms
@@ -60,6 +62,8 @@ class ZooStep(BlockedStep):
         also: Sequence[Tensor] | None = None,
     ) -> None:
         self.model = model = pm.modelcontext(model)
+        if not blocked:
+            warn_ignored("blocked=False", "our steps move a model's variables together")
         asked = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
         self.parts = [
             part
@@ -67,10 +71,10 @@ class ZooStep(BlockedStep):
             if type(part) is self.serves and any(model.rvs_to_values.get(path) in asked for path in part.paths)
         ]
         if not self.parts or (len(self.parts) > 1 and not self.shared):
-            raise ValueError(f"{type(self).__name__} needs the paths of one model of its kind: {self.serves.title}.")
+            raise InputError(f"{type(self).__name__} needs the paths of one model of its kind: {self.serves.title}.")
         for part in self.parts:
             if reason := obstacle(part) or self.declines(part):
-                raise ValueError(f"{type(self).__name__} cannot sample this graph: {reason}.")
+                raise InputError(f"{type(self).__name__} cannot sample this graph: {reason}.")
         point = model.initial_point() if initial_point is None else initial_point
         paths = [model.rvs_to_values[path] for part in self.parts for path in part.paths]
         every_path = {model.rvs_to_values.get(path) for part in parts_of(model) for path in part.paths}
@@ -79,7 +83,15 @@ class ZooStep(BlockedStep):
         self.parameters = Parameters(model, self.outputs(), served, self.choose(offered), point)
         self.vars = [*paths, *self.parameters.owned]
         if vars is not None and (left := [v.name for v in asked if v not in self.vars]):
-            raise ValueError(f"{type(self).__name__} cannot move {left}. Leave them to another step.")
+            raise InputError(f"{type(self).__name__} cannot move {left}. Leave them to another step.")
+        if self.parameters.untraceable:
+            warn(
+                f"NUTS takes the parameters of {self.parts[0].y.name}, which is slower, because the tuned step cannot "
+                f"follow this operation in their priors: {self.parameters.untraceable}.",
+                FallbackWarning,
+            )
+        if vars is not None and (more := [path.name for path in paths if path not in asked]):
+            warn(f"{type(self).__name__} also samples {', '.join(more)}: it moves a model's paths together.")
         self.data = Watch([model.rvs_to_values[part.y] for part in self.parts])
         self.rng, self.jitter = np.random.default_rng(0), False
         self.reset_tuning()
@@ -127,6 +139,7 @@ class ZooStep(BlockedStep):
             self.count, self.history, self.window, self.shapes = 0, [], 20, shapes
         parameters.load(point)
         if self.count == 0:
+            self._check_start(point)
             self.scales = parameters.scales()
             if self.tune and self.jitter:
                 self._jitter(point)
@@ -147,7 +160,19 @@ class ZooStep(BlockedStep):
             if self.count >= self.window:
                 self.window = int(self.window * 1.3) + 5
                 self.adapt(last=False)
-        return point, [{"path_acceptance": by_path, "parameter_acceptance": by_parameter}]
+        return point, [{"path_acceptance": by_path, "parameter_acceptance": by_parameter, **self.more_stats()}]
+
+    def more_stats(self) -> dict[str, float]:
+        """What `sample_stats` holds of the last draw, besides the acceptance rates."""
+        return {}
+
+    def _check_start(self, point: Point) -> None:
+        """PyMC does not check a start that only our steps will move."""
+        outside = [variable.name for variable in self.vars if not np.isfinite(point[variable.name]).all()]
+        outside = outside or self.parameters.impossible()
+        if outside:
+            names = [self.model.values_to_rvs[v].name for v in self.vars if v.name in outside]
+            raise InputError(f"The starting value of {', '.join(names)} lies outside its support. Change initvals=.")
 
     def tracked(self) -> Any:
         """What tuning remembers of each draw."""

@@ -38,6 +38,7 @@ _HOMES = {
 }
 _MODULES = {
     "components": "models.components",
+    "exceptions": "kernels.exceptions",
     **{name: name for name in ("diagnostics", "electricity", "plots", "portfolio", "samplers")},
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -50,8 +51,6 @@ def __getattr__(name: str) -> Any:
         return import_module(f".{_MODULES[name]}", __name__)
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOME_OF[name].startswith("models."):
-        import_module(".samplers", __name__)  # A model's steps must be on offer before `pm.sample` sees it.
     value = globals()[name] = getattr(import_module(f".{_HOME_OF[name]}", __name__), name)
     return value
 

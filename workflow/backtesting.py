@@ -17,8 +17,10 @@ from . import __version__, portfolio
 from .conic import per_asset
 from .evaluation import evaluate, hold
 from .files.writing import write_text
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
-from .models.inputs import as_count, check_choice, check_memory, show, warn
+from .models.inputs import as_count, check_choice, check_memory, show
+from .models.notices import warn
 from .prices import as_prices
 from .samplers.parallel import completed
 from .scoring import Backtest
@@ -104,7 +106,7 @@ def backtest(
         n // 2 if start is None else start if isinstance(start, int | np.integer) else table.time.searchsorted(start)
     )
     if not 2 <= first < n:
-        raise ValueError(f"start must lie after the first two rows and within the {n} rows of prices, not at {start}.")
+        raise InputError(f"start must lie after the first two rows and within the {n} rows of prices, not at {start}.")
     check_choice("data", data, (None, "log returns", "log prices"))
     choice, costs = choose(model, model_options), per_asset("cost", cost, table.series)
     choice = choice if data is None else choice._replace(of_returns=data == "log returns")
@@ -139,7 +141,7 @@ def _rule(rule: Any, options: dict[str, Any]) -> Callable[[Outlook], Any]:
     try:
         signature.bind(**dict.fromkeys(taken), **options)
     except TypeError as error:
-        raise ValueError(f"The options do not fit the rule {name}: {error}.") from None
+        raise InputError(f"The options do not fit the rule {name}: {error}.") from None
     return lambda outlook: function(
         **{key: outlook.mean.index if key == "assets" else getattr(outlook, key) for key in taken}, **options
     )
@@ -169,7 +171,7 @@ def _seed(folder: Path | None, seed: int | None, settings: Any) -> int:
     if not (record := folder / "run.json").exists():
         write_text(record, json.dumps({"key": key, "seed": fresh}))
     if (found := json.loads(record.read_text()))["key"] != key:
-        raise ValueError(
+        raise InputError(
             f"The checkpoint {folder} is from other prices, settings or another version. Remove it, or name another."
         )
     return found["seed"]
@@ -236,7 +238,7 @@ class _Book:
                         "The rule's result", self.decide(outlook), labels
                     )
                 except ValueError as error:
-                    raise ValueError(f"The rule failed for {show(self.prices.index[t])}: {error}") from error
+                    raise InputError(f"The rule failed for {show(self.prices.index[t])}: {error}") from error
             held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.costs)[:2]
             w, pit = held[assets], np.full(len(names), np.nan)
             pit[assets] = _rank(draws, self.moves[t, assets])

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import click
 
 from . import __version__
+from .models.notices import ignore_library_chatter
 
 _notes: list[str] = []
 """Warnings so far, which reports repeat."""
@@ -28,6 +30,19 @@ def _options(*options: Any) -> Callable[[Any], Any]:
     return decorate
 
 
+def _note_debug(context: click.Context, option: click.Parameter, given: bool) -> None:
+    if given:
+        context.ensure_object(dict)["debug"] = True
+
+
+_debugging = click.option(
+    "--debug",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_note_debug,
+    help="Show the traceback of a failure.",
+)
 _reading = _options(
     click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path)),
     click.option("--columns", multiple=True, help="The series to use, with commas between them.  [default: all]"),
@@ -108,6 +123,7 @@ def _folder(given: dict[str, Any], *names: str) -> Path:
 
 @click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dynzoo")
+@_debugging
 def dynzoo() -> None:
     """Bayesian dynamic models for PyMC: from a file of prices to a report."""
 
@@ -115,6 +131,7 @@ def dynzoo() -> None:
 @dynzoo.command()
 @_writing
 @_sampling(3000, 1000, 4)
+@_debugging
 def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")
@@ -138,6 +155,7 @@ def demo(seed: int, **given: Any) -> None:
 @click.option("--cores", type=_COUNT)
 @_writing
 @_reading
+@_debugging
 def fit(**given: Any) -> None:
     """Fit a model to FILES, and write report.html, fit.nc and forecast.csv."""
     out, (choice, data) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
@@ -155,6 +173,7 @@ def fit(**given: Any) -> None:
 @_sampling(5000, 1000, 2)
 @_writing
 @_reading
+@_debugging
 def compare(methods: str | None, seed: int, **given: Any) -> None:
     """Race the samplers on FILES, and write comparison.html and comparison.csv."""
     out, (choice, data) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
@@ -183,6 +202,7 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 @click.option("--scheduler", help="The address of a Dask scheduler.  [default: local processes]")
 @_writing
 @_reading
+@_debugging
 def backtest(**given: Any) -> None:
     """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
     fresh = given["overwrite"]
@@ -195,6 +215,7 @@ def backtest(**given: Any) -> None:
 
 @dynzoo.command()
 @_reading
+@_debugging
 def data(**given: Any) -> None:
     """Print FILES as tidy CSV. What was chosen or dropped goes to standard error."""
     from .files.writing import csv_text
@@ -210,29 +231,40 @@ def data(**given: Any) -> None:
 
 def _show(message: Any, category: type, *where: Any) -> None:
     text = " ".join(str(message).split())
-    if category is UserWarning and "BLAS" not in text and text not in _notes:
+    if text not in _notes:
         _notes.append(text)
         click.echo(f"Warning: {text}", err=True)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. A failure is one line on standard error."""
+    """Run a command. A failure is one line on standard error, or a traceback with `--debug`."""
     os.environ["MPLBACKEND"] = "Agg"
     _notes.clear()
-    message, status = "", 1
+    settings = {"debug": False}
+    status = 1
     with warnings.catch_warnings():
         warnings.showwarning = _show  # type: ignore[assignment]
+        ignore_library_chatter()
         try:
-            dynzoo.main(arguments, "dynzoo", standalone_mode=False)
+            dynzoo.main(arguments, "dynzoo", standalone_mode=False, obj=settings)
             return
         except click.exceptions.NoArgsIsHelpError as error:
             click.echo(error.format_message())
             return
-        except click.ClickException as error:
-            message, status = error.format_message(), error.exit_code
-        except click.Abort:
-            message, status = "Stopped.", 130
-        except (ValueError, OSError, MemoryError, ImportError) as error:
-            message = str(error) or type(error).__name__
+        except Exception as error:
+            if settings["debug"]:
+                traceback.print_exc()
+            message, status = _failure(error)
     click.echo(f"Error: {' '.join(message.split())}", err=True)
     sys.exit(status)
+
+
+def _failure(error: Exception) -> tuple[str, int]:
+    """What to say of an error, and the exit status."""
+    if isinstance(error, click.ClickException):
+        return error.format_message(), error.exit_code
+    if isinstance(error, click.Abort):
+        return "Stopped.", 130
+    if isinstance(error, ValueError | OSError | MemoryError | ImportError):
+        return str(error) or type(error).__name__, 1
+    return f"{type(error).__name__}: {error}. This is a fault in dynzoo; --debug shows where.", 1

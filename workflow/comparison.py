@@ -13,8 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from .diagnosis import dependence_factor, diagnose, fixed_entries
 from .entries import TIME_POINTS, mark_fixed
+from .kernels.exceptions import InputError, StoppedEarlyWarning
 from .models import compat
-from .models.inputs import as_count, warn
+from .models.inputs import as_count
+from .models.notices import warn, warn_ignored
 from .models.part import parts_of
 from .samplers.assign import methods_for, steps_by_method
 from .samplers.parameters import Point
@@ -71,9 +73,11 @@ def compare_samplers(
     methods = fitting if methods is None else [methods] if isinstance(methods, str) else list(methods)
     for method in (*methods, *options):
         if method not in fitting:
-            raise ValueError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+            raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+    for method in options.keys() - set(methods):
+        warn_ignored(f"options[{method!r}]", "that method is not among methods=")
     if time_budget is not None and not time_budget > 0:
-        raise ValueError(f"time_budget must be above 0, not {time_budget}.")
+        raise InputError(f"time_budget must be above 0, not {time_budget}.")
     race = _Race(
         model, as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains), time_budget or np.inf
     )
@@ -84,7 +88,7 @@ def compare_samplers(
                 method, options.get(method, {}), np.random.default_rng([seed, *method.encode()])
             )
         except KeyboardInterrupt:
-            warn(f"Stopped during {method}. The table holds the methods before it.")
+            warn(f"Stopped during {method}. The table holds the methods before it.", StoppedEarlyWarning)
             break
         except Exception as error:  # One method's failure must not lose the others' results.
             exact = not method.endswith("approximate")
@@ -134,7 +138,7 @@ class _Race:
         self, method: str, options: dict[str, Any], rng: np.random.Generator
     ) -> tuple[dict[str, Any], pd.DataFrame]:
         started, model = time.perf_counter(), self.model
-        steps = steps_by_method(model, method, self.point, **options)
+        steps = steps_by_method(model, method, self.point, options)
         if left := [v for v in model.value_vars if not any(v in step.vars for step in steps)]:
             steps.append(pm.NUTS(left, model=model, initial_point=self.point))
         step, parts = CompoundStep(steps), flatten_steps(CompoundStep(steps))
@@ -156,7 +160,7 @@ class _Race:
             "dependence_factor": pd.Series(
                 [np.median([dependence_factor(c) for c in entries[label].draws]) for label in slowest], dtype=float
             ).max(),
-            "converged": bool(diagnosis.converged and not stats.get("diverging", np.zeros(1)).any()),
+            "converged": bool(diagnosis.converged and not stats["diverging"].any()),
             "exact": all(part.exact for part in parts if isinstance(part, ZooStep)),
             "draws": length * self.chains,
             "compile_seconds": ready - started,
@@ -185,6 +189,7 @@ class _Race:
             point, each = step.step(point)
             kept.append({name: np.array(value[self.rows.get(name, ())]) for name, value in self.read(point).items()})
             stats.append({key: value for part in each for key, value in part.items()})
+            stats[-1]["diverging"] = any(part.get("diverging", False) for part in each)
         return kept, stats
 
     def _groups(self, chains: list[list[Point]]) -> dict[str, xr.Dataset]:

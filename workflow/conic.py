@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.inputs import as_numbers
 
 
-class InfeasibleError(ValueError):
+class InfeasibleError(InputError):
     pass
 
 
-class UnboundedError(ValueError):
+class UnboundedError(InputError):
     pass
 
 
 def per_asset(argument: str, value: Any, assets: pd.Index) -> Array:
     values = as_numbers(argument, value, None if isinstance(assets, pd.RangeIndex) else assets)
     if values.shape not in ((), (len(assets),)):
-        raise ValueError(f"{argument} has shape {values.shape}, but there are {len(assets)} assets.")
+        raise InputError(f"{argument} has shape {values.shape}, but there are {len(assets)} assets.")
     return values + np.zeros(len(assets))
 
 
@@ -55,13 +56,13 @@ class Problem:
     ) -> "Problem":
         n, costs = len(assets), per_asset("cost", cost, assets)
         if (costs < 0).any() or (costs.any() and previous is None):
-            raise ValueError("cost must be at least 0, and needs previous=, the weights now held.")
+            raise InputError("cost must be at least 0, and needs previous=, the weights now held.")
         held, eye = per_asset("previous", 0.0 if previous is None else previous, assets), np.eye(n)
         problem = cls(
             n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held
         )
         if bounds is not None and len(bounds) != 2:
-            raise ValueError("bounds must be a pair (lowest, highest), each None, a number, or one for each asset.")
+            raise InputError("bounds must be a pair (lowest, highest), each None, a number, or one for each asset.")
         for sign, bound in [
             *zip((-1, 1), (None, None) if bounds is None else bounds),
             (-1, 0.0 if long_only else None),
@@ -116,7 +117,7 @@ class Problem:
         if "DualInfeasible" in status:
             raise UnboundedError("There is no best portfolio: larger positions are always better. Set bounds=.")
         if status not in ("Solved", "AlmostSolved"):
-            raise ValueError(f"The convex solver, Clarabel, failed: {status}. Check the scale of the inputs.")
+            raise InputError(f"The convex solver, Clarabel, failed: {status}. Check the scale of the inputs.")
         return np.array(solution.x)
 
     def weights(self, x: Array) -> Array:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from . import diagnostics
 from .entries import Entry, entries_of, posterior_of
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.compat import group
 from .traces import Reader
@@ -144,7 +145,10 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
             f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws."
         )
     if divergences:
-        problems.append(f"NUTS diverged {divergences} times. Raise target_accept=, or use the default method.")
+        problems.append(
+            f"Hamiltonian moves diverged {divergences} times, so some of the posterior may have been missed. "
+            "Raise target_accept= to 0.95 or more."
+        )
     return problems
 
 
@@ -157,7 +161,7 @@ def diagnose(idata: Any, model: pm.Model | None = None) -> Diagnosis:
     fixed = None if model is None else fixed_entries(model, model.initial_point())
     entries = {name: entry for name, entry in entries_of(idata, fixed).items() if not entry.fixed}
     if not entries:
-        raise ValueError("The posterior holds nothing that is free to move.")
+        raise InputError("The posterior holds nothing that is free to move.")
     draws = np.stack([entry.draws for entry in entries.values()], axis=-1)
     if draws.shape[1] < 8:
         table = pd.DataFrame({"mean": draws.mean(axis=(0, 1))}, list(entries))

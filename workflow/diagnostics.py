@@ -14,8 +14,10 @@ import pandas as pd
 from scipy import special, stats
 
 from .entries import entries_of
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
-from .models.inputs import as_numbers, warn
+from .models.inputs import as_numbers
+from .models.notices import warn
 
 __all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
 
@@ -49,9 +51,9 @@ def _each_chain(x: Any, test: Callable[[Array], Any], shortest: int, why: str) -
     def checked(chain: Any) -> Any:
         chain = as_numbers("x", chain)
         if chain.ndim != 1:
-            raise ValueError(f"x must be one chain or ArviZ data, but its shape is {chain.shape}.")
+            raise InputError(f"x must be one chain or ArviZ data, but its shape is {chain.shape}.")
         if chain.size < shortest:
-            raise ValueError(f"{why} needs at least {shortest} draws in a chain, but this one has {chain.size}.")
+            raise InputError(f"{why} needs at least {shortest} draws in a chain, but this one has {chain.size}.")
         return test(chain)
 
     if not (hasattr(x, "posterior") or hasattr(x, "data_vars")):
@@ -85,7 +87,7 @@ def _spectrum_at_zero(x: Array) -> float:
 def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
     """Geweke's (1992) z for equal means in the `first` and `last` shares of a chain."""
     if not (first > 0 and last > 0 and first + last <= 1):
-        raise ValueError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
+        raise InputError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
 
     def test(x: Array) -> float:
         early, late = x[: math.ceil(1 + first * (x.size - 1))], x[math.floor(x.size - last * (x.size - 1)) - 1 :]
@@ -144,7 +146,7 @@ def _is_markov(below: Array) -> bool:
 def raftery_lewis(x: Any, quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95) -> Any:
     """Raftery and Lewis's (1992) run length: enough to place `quantile` within `accuracy`, with that `probability`."""
     if not all(0 < value < 1 for value in (quantile, accuracy, probability)):
-        raise ValueError("quantile, accuracy and probability must each lie in (0, 1).")
+        raise InputError("quantile, accuracy and probability must each lie in (0, 1).")
     reach = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
     minimum = math.ceil(quantile * (1 - quantile) * reach)
 

@@ -9,8 +9,10 @@ import xarray as xr
 from scipy import sparse, special, stats
 
 from .conic import Problem, UnboundedError
+from .kernels.exceptions import DataWarning, InputError
 from .kernels.jit import Array
-from .models.inputs import as_numbers, check_choice, warn
+from .models.inputs import as_numbers, check_choice
+from .models.notices import warn
 from .moment_rules import check_positive, labelled
 
 Utility = Callable[[Array], tuple[float, Array, Array]]
@@ -39,14 +41,16 @@ def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) ->
     values, assets = y.values.reshape(-1, *y.shape[-2:]), y.get_index("series")
     if of.endswith("prices"):
         if last is None:
-            raise ValueError(f"A forecast of {of} needs last=, the last row of the data, to give returns.")
+            raise InputError(f"A forecast of {of} needs last=, the last row of the data, to give returns.")
         start = as_numbers("last", last, assets)
         return pd.DataFrame(
             values[:, -1] / start - 1 if of == "prices" else np.expm1(values[:, -1] - start), columns=assets
         )
     if np.median(np.abs(values)) > 0.2:
         warn(
-            "These draws are too large for returns as fractions. Divide per cent by 100, or say what they are with of=."
+            "These draws are too large for returns as fractions. "
+            "Divide per cent by 100, or say what they are with of=.",
+            DataWarning,
         )
     return pd.DataFrame(
         np.expm1(values.sum(axis=1)) if of == "log returns" else (1 + values).prod(axis=1) - 1, columns=assets
@@ -61,7 +65,7 @@ def _as_draws(draws: Any) -> tuple[Array, pd.Index]:
         draws = pd.DataFrame(values.reshape(-1, values.shape[-1]), columns=draws.get_index("series"))
     values = as_numbers("draws", draws)
     if values.ndim != 2 or len(values) <= values.shape[1]:
-        raise ValueError(f"draws must be (draw, asset), with more draws than assets, but its shape is {values.shape}.")
+        raise InputError(f"draws must be (draw, asset), with more draws than assets, but its shape is {values.shape}.")
     return values, draws.columns if isinstance(draws, pd.DataFrame) else pd.RangeIndex(values.shape[1])
 
 
@@ -93,7 +97,7 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
     for _ in range(200):
         value, slope, bend = utility(rows @ x)
         if not np.isfinite(value):
-            raise ValueError(
+            raise InputError(
                 "The expected utility does not exist: even the safest weights lose all wealth in some draw."
             )
         gradient = slope @ rows
@@ -133,7 +137,7 @@ def expected_utility(
     if not callable(utility):
         check_choice("utility", utility, ("exponential", "power", "log"))
     if (utility in ("exponential", "power")) == (risk_aversion is None):
-        raise ValueError("Exponential and power utility need risk_aversion, and the others take none.")
+        raise InputError("Exponential and power utility need risk_aversion, and the others take none.")
     aversion = 1.0 if risk_aversion is None else risk_aversion
     check_positive("risk_aversion", aversion)
     returns, assets = _as_draws(draws)
@@ -164,7 +168,7 @@ def min_expected_shortfall(
 ) -> Any:
     """The least mean loss over the worst `1 - level` of the draws (Rockafellar and Uryasev 2000)."""
     if not 0 < level < 1:
-        raise ValueError(f"level must lie in (0, 1), not {level}.")
+        raise InputError(f"level must lie in (0, 1), not {level}.")
     returns, assets = _as_draws(draws)
     problem, count = Problem.of(assets, long_only, bounds, previous, cost), len(returns)
     losses, size = -problem.net(returns) / (returns.std() or 1.0), problem.cost.size

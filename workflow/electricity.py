@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import BSpline
 
-from .models.inputs import as_count, as_table, show, warn
+from .kernels.exceptions import DataWarning, InputError
+from .models.inputs import as_count, as_table, show
+from .models.notices import warn
 
 __all__ = ["by_day", "day_types", "degrees", "design", "periodic_splines"]
 
@@ -19,16 +21,16 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
     The two values of the hour that repeats when clocks go back are averaged, with a warning.
     """
     if not (isinstance(hourly, pd.Series) and isinstance(hourly.index, pd.DatetimeIndex)):
-        raise ValueError("hourly must be a Series with a DatetimeIndex.")
+        raise InputError("hourly must be a Series with a DatetimeIndex.")
     clock, values = hourly.index.tz_localize(None), as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
     if (between := clock != clock.floor("h")).any():
-        raise ValueError(
+        raise InputError(
             f"hourly has a row at {clock[between][0]}, which is not on the hour. Use .resample('h').mean()."
         )
     if len(again := clock[clock.duplicated()]):
         if again.year.has_duplicates:
-            raise ValueError(f"hourly repeats more hours than a clock change explains, such as {again[-1]}.")
-        warn(f"Averaged the two values of each repeated hour: {', '.join(map(show, again))}.")
+            raise InputError(f"hourly repeats more hours than a clock change explains, such as {again[-1]}.")
+        warn(f"Averaged the two values of each repeated hour: {', '.join(map(show, again))}.", DataWarning)
     table = pd.Series(values).groupby([clock.normalize(), clock.hour]).mean().unstack()
     return table.reindex(
         index=pd.date_range(clock.min().normalize(), clock.max().normalize(), name="date"),
@@ -39,7 +41,7 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
 def periodic_splines(count: int, points: int = 24) -> np.ndarray:
     """(point, count): evenly spaced cubic B-splines that wrap around the day, and sum to 1."""
     if as_count("count", count) > as_count("points", points):
-        raise ValueError(f"count is {count}, but {points} points can tell apart at most {points} splines.")
+        raise InputError(f"count is {count}, but {points} points can tell apart at most {points} splines.")
     basis = BSpline.design_matrix(np.arange(points) * count / points, np.arange(-3.0, count + 4), 3).toarray()
     return basis @ np.eye(count)[(np.arange(count + 3) - 1) % count]
 
@@ -76,10 +78,10 @@ def design(like: pd.DataFrame, effects: dict[str, Any], splines: int | dict[str,
     for name, effect in effects.items():
         if isinstance(effect, pd.Series | pd.DataFrame):
             if len(absent := like.index.difference(effect.index)):
-                raise ValueError(f"{name} has no row for {show(absent[0])}.")
+                raise InputError(f"{name} has no row for {show(absent[0])}.")
             effect = effect.loc[like.index].to_numpy(float).reshape(len(like), -1)
         if np.shape(effect) not in ((), (len(like), 1), like.shape):
-            raise ValueError(f"{name} has shape {np.shape(effect)}, but the data have shape {like.shape}.")
+            raise InputError(f"{name} has shape {np.shape(effect)}, but the data have shape {like.shape}.")
         count = splines.get(name, 1) if isinstance(splines, dict) else splines
         blocks.append(np.broadcast_to(effect, like.shape)[..., None] * periodic_splines(count, like.shape[1]))
         labels += [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.compat import group
 from .models.inputs import show
@@ -26,7 +27,7 @@ class Entry(NamedTuple):
 def posterior_of(idata: Any) -> xr.Dataset:
     posterior = idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
     if posterior is None:
-        raise ValueError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
+        raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
     return posterior
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .conic import per_asset
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.inputs import Table, as_table, same_labels, show
 
@@ -62,17 +63,17 @@ def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Arr
 def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
     w, r = as_table(weights, "weights"), as_table(returns, "returns")
     if w.values.shape != r.values.shape:
-        raise ValueError(f"weights has shape {w.values.shape}, but returns has shape {r.values.shape}.")
+        raise InputError(f"weights has shape {w.values.shape}, but returns has shape {r.values.shape}.")
     if not (isinstance(weights, pd.DataFrame) and isinstance(returns, pd.DataFrame)):
         named = w if isinstance(weights, pd.DataFrame) else r
         return Table(w.values, named.time, named.series), Table(r.values, named.time, named.series)
     if set(w.series) != set(r.series):
-        raise ValueError(
+        raise InputError(
             f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}."
         )
     if not same_labels(w.time, r.time):
         t = int(np.argmax(w.time != r.time))
-        raise ValueError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
+        raise InputError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
     return w, as_table(returns[w.series])
 
 
@@ -86,15 +87,15 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
     w, r = _aligned(weights, returns)
     missing, costs = np.isnan(w.values), per_asset("cost", cost, w.series)
     if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
-        raise ValueError(
+        raise InputError(
             "The weight of {} is missing at {}. Give a whole row, or none of it.".format(*w.where(partial))
         )
     if (r.values < -1).any():
-        raise ValueError(
+        raise InputError(
             "{} at {} has a return of {:g}. Pass simple returns, as fractions.".format(*r.where(r.values < -1))
         )
     if (costs < 0).any():
-        raise ValueError("cost must be at least 0.")
+        raise InputError("cost must be at least 0.")
     rows, drifted = [], np.zeros(len(w.series))
     for wanted, moves in zip(w.values, r.values):
         rows.append(hold(drifted, wanted, moves, costs))

@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from .kernels.exceptions import InputError
 from .models.calendar import future_labels
 from .models.draws import Draws
 from .models.inputs import as_count, check_memory, show
@@ -46,7 +47,7 @@ def forecast(
             shaped = values.reshape(*draws.shape, *values.shape[1:])
             result[part.prefix + name] = xr.DataArray(shaped, coords, ["chain", "draw", *coords])
     if unused := set(given) - inputs.get("used", set()):
-        raise ValueError(f"This model's forecast has no use for {', '.join(sorted(unused))}.")
+        raise InputError(f"This model's forecast has no use for {', '.join(sorted(unused))}.")
     return result
 
 
@@ -58,7 +59,7 @@ def _row(part: Part, time: Any) -> int:
     else:
         row = part.time.get_loc(time) if time in part.time else None
         if not isinstance(row, int | np.integer):
-            raise ValueError(
+            raise InputError(
                 f"time {time!r} is not one row of the data, {show(part.time[0])} to {show(part.time[-1])}."
             )
     return -1 if row == n - 1 else int(row)
@@ -82,7 +83,7 @@ def covariance(
     draws.check_matches(part.y)
     row = _row(part, time)
     if as_count("ahead", ahead, 0) and row != -1:
-        raise ValueError("ahead counts from the end of the data. Give either time= or ahead=.")
+        raise InputError("ahead counts from the end of the data. Give either time= or ahead=.")
     draws = draws if row == -1 else draws.with_paths()
     check_memory(
         16 * draws.count * len(part.series) ** 2, f"{draws.count:,} covariance matrices of {len(part.series):,} series"

@@ -14,7 +14,7 @@ from .comparison import compare_samplers
 from .files.storage import save
 from .files.writing import csv_text, write_text
 from .forecasting import forecast
-from .models.inputs import warn
+from .models.notices import warn
 from .report import write_comparison, write_report
 from .sampling import sample
 from .zoo import Choice

@@ -1,9 +1,5 @@
 """Fit each series of a universe by itself, on any executor."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,26 +7,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from rich.progress import track
-from threadpoolctl import threadpool_limits
 
 from .diagnosis import diagnose
-from .models.inputs import warn
+from .kernels.exceptions import InputError, StoppedEarlyWarning, ThinnedPathsWarning
+from .models.notices import quiet_task, warn
 from .samplers.parallel import completed
 from .sampling import sample
 from .zoo import MODELS, Choice, choose
-
-
-@contextmanager
-def quiet_worker() -> Iterator[None]:
-    """One BLAS thread, so that sums come out the same wherever a task runs, and no chatter from PyMC."""
-    log = logging.getLogger("pymc")
-    level = log.level
-    log.setLevel(logging.CRITICAL)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        log.setLevel(level)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,16 +42,15 @@ class ManyFits:
 
 
 def _fit(choice: Choice, y: pd.Series, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    with quiet_worker(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", "All draws of the paths|.*BLAS")
+    with quiet_task() as notices:
         try:
             diagnosis = diagnose(idata := sample(choice(y), **keywords))
         except Exception as error:  # One series must not lose the others.
             return None, {"converged": False, "error": f"{type(error).__name__}: {error}"}
-    notes = " ".join(str(each.message) for each in caught if each.category is UserWarning)
-    if "stopped early" in notes:
+    if any(notice.category is StoppedEarlyWarning for notice in notices):
         raise KeyboardInterrupt
+    # Thinning is what `path_memory` asks for.
+    notes = " ".join(dict.fromkeys(notice.text for notice in notices if notice.category is not ThinnedPathsWarning))
     table = diagnosis.table
     return idata, {
         "converged": diagnosis.converged,
@@ -106,7 +88,7 @@ def fit_many(
     """
     y, choice = pd.DataFrame(y).copy(), choose(model, model_options, MODELS | {"dlm": False})
     if y.columns.has_duplicates or y.empty:
-        raise ValueError("y is empty, or has two columns of one name.")
+        raise InputError("y is empty, or has two columns of one name.")
     shared = {
         "cores": 1,
         "progressbar": False,

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .conic import InfeasibleError, Problem, UnboundedError, per_asset
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.inputs import as_count, as_covariance, as_numbers
 
@@ -15,7 +16,7 @@ def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
     """Arrays in one order, and the assets' names: a RangeIndex if they have none."""
     mean, cov = (x.to_pandas() if hasattr(x, "to_pandas") and x.ndim <= 2 else x for x in (mean, cov))
     if np.ndim(cov) != 2 or (mean is not None and np.ndim(mean) != 1):
-        raise ValueError(
+        raise InputError(
             f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}."
         )
     named = [axis for x in (mean, cov) if isinstance(x, pd.Series | pd.DataFrame) for axis in x.axes]
@@ -24,17 +25,17 @@ def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
     for axis in named:
         if set(axis) != set(assets) or axis.has_duplicates:
             odd = sorted(map(str, {*axis} ^ {*assets} | {*axis[axis.duplicated()]}))
-            raise ValueError(f"The assets of mean and cov do not match one to one: {', '.join(odd)}.")
+            raise InputError(f"The assets of mean and cov do not match one to one: {', '.join(odd)}.")
     labels = assets if named else None
     means = np.zeros(len(assets)) if mean is None else as_numbers("mean", mean, labels)
     if np.shape(cov) != (means.size, means.size):
-        raise ValueError(f"The assets do not match: mean has shape {means.shape}, but cov has shape {np.shape(cov)}.")
+        raise InputError(f"The assets do not match: mean has shape {means.shape}, but cov has shape {np.shape(cov)}.")
     matrix = as_covariance("cov", cov, means.size, singular=True, labels=labels)
     scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     if values[0] < 1e-12:
         riskless = ", ".join(map(str, assets[np.abs(vectors[:, 0]) > 0.01]))
-        raise ValueError(f"cov is singular, not positive definite: a mix of {riskless} has no risk. Drop one of them.")
+        raise InputError(f"cov is singular, not positive definite: a mix of {riskless} has no risk. Drop one of them.")
     return means, matrix, assets
 
 
@@ -44,7 +45,7 @@ def labelled(weights: Array, assets: pd.Index) -> Any:
 
 def check_positive(argument: str, value: float) -> None:
     if not 0 < value < np.inf:
-        raise ValueError(f"{argument} must be above 0, not {value}.")
+        raise InputError(f"{argument} must be above 0, not {value}.")
 
 
 def equal_weights(assets: Any) -> Any:
@@ -119,7 +120,7 @@ def target_return(
     problems = [Problem.of(assets, long_only, bounds, previous, cost, sum_to_one) for _ in range(2)]
     if neutral_to is not None:
         if np.ndim(neutral_to) == 0 and neutral_to not in assets:
-            raise ValueError(f"neutral_to is {neutral_to!r}, which is not one of the assets.")
+            raise InputError(f"neutral_to is {neutral_to!r}, which is not one of the assets.")
         benchmark = assets == neutral_to if np.ndim(neutral_to) == 0 else per_asset("neutral_to", neutral_to, assets)
         for problem in problems:
             problem.fix(cov @ benchmark, 0.0)
@@ -131,7 +132,7 @@ def target_return(
         low, high = _reach(free, mean)
         if low <= target <= high:
             raise
-        raise ValueError(
+        raise InputError(
             f"target {target:g} cannot be reached. The mean return can range from {low:.6g} to {high:.6g}."
         ) from None
 
@@ -160,9 +161,9 @@ def max_sharpe(
     try:
         x = problem.solve(cov, problem.cost)
     except InfeasibleError:
-        raise ValueError(f"No allowed portfolio has a mean return above risk_free, {risk_free:g}.") from None
+        raise InputError(f"No allowed portfolio has a mean return above risk_free, {risk_free:g}.") from None
     if x[-1] < 1e-6 * np.abs(x).max():
-        raise ValueError(
+        raise InputError(
             "The Sharpe ratio has no maximum: the least-variance portfolio earns no more than risk_free, so the ratio "
             "rises without end as positions grow. Set long_only= or bounds=."
         )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .kernels.exceptions import InputError
 from .models.inputs import Table, as_table
 
 
@@ -17,7 +18,7 @@ def as_prices(prices: Any) -> Table:
             if np.mean(table.values < 0) > 0.1
             else ""
         )
-        raise ValueError(f"{name} is {value:g} at {row}, but a price must be above zero.{hint}")
+        raise InputError(f"{name} is {value:g} at {row}, but a price must be above zero.{hint}")
     return table
 
 
@@ -29,7 +30,7 @@ def log_returns(prices: Any) -> Any:
     """
     table = as_prices(prices)
     if len(table.time) < 2:
-        raise ValueError("prices has too few rows: a return needs two.")
+        raise InputError("prices has too few rows: a return needs two.")
     values = np.diff(np.log(table.values), axis=0)
     if isinstance(prices, pd.DataFrame):
         return pd.DataFrame(values, table.time[1:], table.series)
@@ -42,7 +43,7 @@ def compounded(returns: pd.DataFrame, logs: bool) -> pd.DataFrame:
     """Prices that start from 1, one step before the first of these returns. A missing return is a missing price."""
     table = as_table(returns, "returns")
     if np.nanmedian(np.abs(table.values)) > 0.1 or (not logs and (table.values <= -1).any()):
-        raise ValueError("These are too large for returns as fractions. If they are in per cent, pass --percent.")
+        raise InputError("These are too large for returns as fractions. If they are in per cent, pass --percent.")
     prices = np.exp((returns if logs else np.log1p(returns)).cumsum())
     before = table.time[0] - (table.time[1:] - table.time[:-1]).min()
     return pd.DataFrame(np.vstack([np.ones(len(table.series)), prices]), table.time.insert(0, before), table.series)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from .kernels.exceptions import InputError
 from .models.inputs import check_choice
 
 SAMPLE = ("chain", "draw")
@@ -18,7 +19,7 @@ def _returns(future: Any, cumulative: bool) -> xr.DataArray:
 
 def _tail(level: float) -> float:
     if not 0.5 <= level < 1:
-        raise ValueError(f"level must lie in [0.5, 1), such as 0.99 for the worst 1% of outcomes, not {level}.")
+        raise InputError(f"level must lie in [0.5, 1), such as 0.99 for the worst 1% of outcomes, not {level}.")
     return 1 - level
 
 

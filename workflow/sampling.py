@@ -6,18 +6,25 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import flatten_steps
+import pytensor
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fn
+from pymc.step_methods.compound import BlockedStep, flatten_steps
 
 from .diagnosis import diagnose, fixed_entries
 from .entries import mark_fixed
+from .kernels.exceptions import InputError, StoppedEarlyWarning
 from .models import compat
-from .models.inputs import as_count, warn
+from .models.inputs import as_count
+from .models.notices import warn, warn_ignored
 from .models.part import parts_of
-from .samplers.assign import methods_for, steps_by_method, without_our_steps
+from .samplers.assign import methods_for, pass_on_nuts_keywords, steps_by_method, without_our_steps
+from .samplers.nuts import VARIANTS
 from .samplers.parallel import usable_cores
+from .samplers.parameters import Point
 from .samplers.step import ZooStep
-from .traces import LeanTrace, PathStore
+from .traces import LeanTrace, PathStore, thin_paths
 
+PATH_MEMORY = 2**30
 _log = logging.getLogger("pymc")
 
 
@@ -25,11 +32,11 @@ def sample(
     model: pm.Model | None = None,
     draws: int = 1000,
     *,
-    tune: int = 1000,
-    chains: int = 4,
+    tune: int | None = 1000,
+    chains: int | None = 4,
     method: str = "default",
     options: dict[str, Any] | None = None,
-    path_memory: float = 2**30,
+    path_memory: float = PATH_MEMORY,
     **kwargs: Any,
 ) -> Any:
     """Draw from a model's posterior. Takes every keyword of `pm.sample`, and returns what that returns.
@@ -40,6 +47,8 @@ def sample(
     ----------
     model : pm.Model, optional
         By default the enclosing model.
+    tune, chains : int or None
+        None gives PyMC's defaults: 1,000 draws of tuning, and a chain for each of `cores`, but at least two.
     method : str
         The sampler for the zoo's variables; NUTS takes any others. An unknown name lists those that fit the model.
     options : dict, optional
@@ -49,43 +58,84 @@ def sample(
         every draw of the parameters and of the last states, such as `h_last`.
     """
     if not (model is None or isinstance(model, pm.Model)):
-        raise ValueError(f"model must be a pm.Model, such as dz.isv(returns) gives, not {type(model).__name__}.")
+        raise InputError(f"model must be a pm.Model, such as dz.isv(returns) gives, not {type(model).__name__}.")
     model = pm.modelcontext(model)
-    draws, tune, chains = as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains)
+    compat.mend_observed(model)
+    draws = as_count("draws", draws)
+    tune = 1000 if tune is None else as_count("tune", tune, 0)
+    chains = max(2, kwargs.get("cores") or min(4, usable_cores())) if chains is None else as_count("chains", chains)
+    if not path_memory >= 0:
+        raise InputError(f"path_memory must be a number of bytes, at least 0, not {path_memory}.")
     if method not in ("default", "nuts") and method not in (fitting := methods_for(model)):
-        raise ValueError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
-    if kwargs.get("step") is not None and method != "default":
-        raise ValueError("Give either method= or step=, not both.")
-    started, point = time.perf_counter(), model.initial_point(random_seed=0)
+        raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+    assigned = kwargs.get("step") is None
+    if not assigned and (method != "default" or options):
+        raise InputError("Give either method= and its options=, or step=, not both.")
+    started = time.perf_counter()
+    point = model.initial_point(random_seed=0)
     if kwargs.get("cores") is None:
         kwargs["cores"] = min(chains, usable_cores())
     check = kwargs.pop("compute_convergence_checks", True)
-    if assigned := kwargs.get("step") is None:
-        kwargs["step"] = steps_by_method(model, method, point, **(options or {})) or None
-    given = kwargs["step"] if isinstance(kwargs["step"], list | tuple) else [kwargs["step"]] if kwargs["step"] else []
-    ours = [step for group in given for step in flatten_steps(group) if isinstance(step, ZooStep)]
+    _check_start(model, kwargs.get("initvals"))
+    steps = _choose_steps(model, method, options or {}, point, kwargs)
+    ours = [step for step in steps if isinstance(step, ZooStep)]
     for step in ours:
         step.jitter = kwargs.get("initvals") is None
-    store = _store(model, point, chains, draws, path_memory, kwargs) if given else None
+    store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
     prepared = time.perf_counter() - started
     try:
         with model, without_our_steps(assigned):
             idata = pm.sample(draws, tune=tune, chains=chains, compute_convergence_checks=False, **kwargs)
     except ValueError as error:
-        if "Not enough samples" not in str(error):
+        if not compat.stopped_before_any_draw(error):
             raise
         raise KeyboardInterrupt("Stopped during tuning, before any draw was made.") from None
     if not kwargs.get("return_inferencedata", True):
+        if path_memory != PATH_MEMORY:
+            warn_ignored("path_memory", "with return_inferencedata=False PyMC's trace keeps every draw")
         return idata
-    idata = _finish(model, store.attach(idata) if store else idata, point, store)
+    idata = _finish(model, store.attach(idata) if store else thin_paths(model, idata, path_memory), point, store)
     posterior = idata["posterior"]
     posterior.attrs |= {"dynzoo_method": method, "dynzoo_exact": int(all(step.exact for step in ours))}
     posterior.attrs["dynzoo_preparation_time"] = prepared
     if (made := (posterior.sizes["chain"], posterior.sizes["draw"])) != (chains, draws):
-        warn(f"Sampling was stopped early. The result holds {made[0]} chains of {made[1]} draws.")
+        warn(f"Sampling was stopped early. The result holds {made[0]} chains of {made[1]} draws.", StoppedEarlyWarning)
     elif check and not kwargs.get("quiet") and not (diagnosis := diagnose(idata)).converged:
         _log.warning(diagnosis.verdict)
     return idata
+
+
+def _check_start(model: pm.Model, initvals: Any) -> None:
+    """Refuse starting values that have no density. PyMC checks them only when NUTS takes every variable."""
+    for given in initvals if isinstance(initvals, list | tuple) else [initvals]:
+        if not given:
+            continue
+        with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
+            point = make_initial_point_fn(model=model, overrides=convert_str_to_rv_dict(model, given))(0)
+            densities = model.point_logps(point)
+        outside = [name for name, density in densities.items() if not np.isfinite(density)]
+        if outside:
+            raise InputError(f"At initvals, {outside[0]} has no density: a starting value lies outside its support.")
+
+
+def _choose_steps(
+    model: pm.Model, method: str, options: dict[str, Any], point: Point, kwargs: dict[str, Any]
+) -> list[BlockedStep]:
+    """Put the steps among the keywords of `pm.sample`, and send NUTS's keywords where they apply. Lists the steps."""
+    nuts = dict(kwargs.pop("nuts", {}))
+    if "target_accept" in kwargs:
+        nuts["target_accept"] = kwargs.pop("target_accept")
+    if kwargs.get("step") is None:
+        kwargs["step"] = steps_by_method(model, method, point, options, nuts) or None
+    given = kwargs["step"] if isinstance(kwargs["step"], list | tuple) else [kwargs["step"]] if kwargs["step"] else []
+    steps = [step for group in given for step in flatten_steps(group)]
+    left = [v for v in model.continuous_value_vars if not any(v in step.vars for step in steps)]
+    pass_on_nuts_keywords(steps, nuts, nuts_runs=bool(left) or method in VARIANTS)
+    if nuts and left:
+        kwargs["nuts"] = nuts
+    if steps and kwargs.get("init", "auto") != "auto":
+        warn_ignored("init", "PyMC uses it only with method='nuts'")
+    return steps
 
 
 def _store(
@@ -99,9 +149,12 @@ def _store(
     names = kwargs.pop("var_names", None)
     variables = [v for v in model.unobserved_RVs if names is None or v.name in names]
     if unknown := set(names or ()) - {v.name for v in variables}:
-        raise ValueError(f"var_names holds {sorted(unknown)}, which the model does not.")
+        raise InputError(f"var_names holds {sorted(unknown)}, which the model does not.")
     store = PathStore(model, variables, point, chains, draws, budget)
     store.sequential = kwargs["cores"] == 1
+    store.labels = extra.get("coords", {})
+    if renamed := set(extra.get("dims", {})) & set(store.paths):
+        raise InputError(f"idata_kwargs cannot give {sorted(renamed)} other dims: forecasts find paths by theirs.")
     kwargs["trace"] = LeanTrace.around(store, point)
     # ArviZ copies the coordinates for each group, which is slow for dates held one by one.
     times = {

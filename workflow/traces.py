@@ -8,9 +8,11 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.ndarray import NDArray
 
+from .kernels.exceptions import ThinnedPathsWarning
 from .models import compat
 from .models.draws import LAST, PATHS_GROUP
-from .models.inputs import check_memory, warn
+from .models.inputs import check_memory
+from .models.notices import warn
 from .models.part import parts_of
 from .models.variable import Tensor
 from .samplers.parameters import Point
@@ -53,7 +55,8 @@ class PathStore:
         self.paths = [v.name for v in path_variables(model, variables)]
         first = self.read(point)
         self.size = sum(first[name].nbytes for name in self.paths) * chains * draws
-        self.stride = int(np.ceil(draws / max(1, budget // (self.size / draws)))) if self.size > budget else 1
+        self.stride = _stride(self.size, draws, budget)
+        self.labels: dict[str, Any] = {}  # The caller's own, by dimension.
         kept = -(-draws // self.stride)
         each = {name: value[-1].nbytes if name in self.paths else value.nbytes for name, value in first.items()}
         check_memory(
@@ -91,16 +94,43 @@ class PathStore:
         for name, array in self.arrays.items():
             dims = self.model.named_vars_to_dims[name]
             paths[name] = (("chain", "draw", *dims), array[rows, : -(-length // self.stride)])
-            paths = paths.assign_coords({dim: labels_of(self.model, dim) for dim in dims if dim not in paths.coords})
+            for dim in [dim for dim in dims if dim not in paths.coords]:
+                paths.coords[dim] = self.labels.get(dim, labels_of(self.model, dim))
         if self.stride == 1:
             groups["posterior"] = posterior.drop_vars(list(self.dims())).assign(paths.data_vars)
         else:
             groups[PATHS_GROUP] = paths
-            warn(
-                f"All draws of the paths would take {self.size / 2**30:.1f} GiB, so one in {self.stride} is kept, in "
-                f"idata.{PATHS_GROUP}. Parameters and last states keep every draw. path_memory= sets the budget."
-            )
+            _warn_of_thinning(self.size, self.stride)
         return compat.from_groups(groups)
+
+
+def _stride(size: int, draws: int, budget: float) -> int:
+    """One in how many `draws` of paths, `size` bytes in all, fit the budget. At least one is kept."""
+    return int(np.ceil(draws / max(1, budget // (size / draws)))) if size > budget else 1
+
+
+def _warn_of_thinning(size: int, stride: int) -> None:
+    warn(
+        f"All draws of the paths would take {size / 2**20:,.1f} MiB, so one in {stride} is kept, in "
+        f"idata.{PATHS_GROUP}. Parameters and last states keep every draw. path_memory= sets the budget.",
+        ThinnedPathsWarning,
+    )
+
+
+def thin_paths(model: pm.Model, idata: Any, budget: float) -> Any:
+    """What `PathStore` would have kept of a fit whose every draw PyMC stored."""
+    groups = compat.groups(idata)
+    posterior = groups["posterior"]
+    paths = posterior[[v.name for v in path_variables(model, model.unobserved_RVs) if v.name in posterior]]
+    size = sum(path.nbytes for path in paths.values())
+    stride = _stride(size, posterior.sizes["draw"], budget)
+    if stride == 1:
+        return idata
+    last = {name + LAST: path.isel({path.dims[2]: -1}, drop=True).copy() for name, path in paths.items()}
+    groups["posterior"] = posterior.drop_vars(list(paths)).assign(last)
+    groups[PATHS_GROUP] = paths.isel(draw=slice(None, None, stride)).copy(deep=True)
+    _warn_of_thinning(size, stride)
+    return compat.from_groups(groups)
 
 
 def labels_of(model: pm.Model, dim: str) -> Any:

@@ -12,10 +12,11 @@ import pymc as pm
 
 from .diagnosis import diagnose
 from .files.writing import atomic
+from .kernels.exceptions import InputError
 from .kernels.jit import Array
-from .many import quiet_worker
 from .models.draws import Draws
 from .models.inputs import show
+from .models.notices import quiet_task as quiet_worker
 from .models.part import only_part
 from .samplers.tracking import tracker
 from .sampling import sample
@@ -67,7 +68,7 @@ def walk(plan: Plan, prices: pd.DataFrame, first: int, start: tuple[Array, dict[
     past, days = prices.iloc[max(0, first - 1 - (plan.window or first)) : first], len(prices) - first
     assets = np.flatnonzero(((past.diff().abs() > 0).sum() >= FEWEST_MOVES) & past.iloc[-10:].notna().any())
     if not assets.size:
-        raise ValueError(f"No price has changed {FEWEST_MOVES} times before {show(prices.index[first])}. Start later.")
+        raise InputError(f"No price has changed {FEWEST_MOVES} times before {show(prices.index[first])}. Start later.")
     prices, rng = prices.iloc[first - len(past) :, assets], np.random.default_rng([plan.seed, first])
     data, rows = plan.choice.data(prices), []
     with quiet_worker(), warnings.catch_warnings(record=True) as caught:

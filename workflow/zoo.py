@@ -8,6 +8,7 @@ import pandas as pd
 
 import dynzoo
 
+from .kernels.exceptions import InputError
 from .models.inputs import check_choice
 from .prices import as_prices, log_returns
 
@@ -52,5 +53,5 @@ def choose(
         return Choice(model, options or {}, True)
     check_choice("model", name, tuple(known))
     if unknown := set(options or ()) - set(inspect.signature(getattr(dynzoo, name)).parameters):
-        raise ValueError(f"The model {name} takes no {', '.join(sorted(unknown))}.")
+        raise InputError(f"The model {name} takes no {', '.join(sorted(unknown))}.")
     return Choice(name, _DEFAULTS.get(name, {}) | (options or {}), known[name])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from charset_normalizer import from_bytes
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .dates import is_date
 
@@ -57,7 +58,7 @@ def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
     )
     for count, most, unit in limits:
         if count > most:
-            raise ValueError(f"It holds at least {count:,} {unit}, and the limit is {most:,}. Split the file.")
+            raise InputError(f"It holds at least {count:,} {unit}, and the limit is {most:,}. Split the file.")
 
 
 def read_cells(path: Path, encoding: str | None, sheet: str | None, notes: Notes) -> tuple[Array, str]:
@@ -69,18 +70,18 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None, notes: Notes
     if raw.startswith(b"PAR1"):
         return _parquet(raw), ""
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise ValueError("It is an old .xls, a packed file or a PDF. Save it as CSV or .xlsx.")
+        raise InputError("It is an old .xls, a packed file or a PDF. Save it as CSV or .xlsx.")
     check_size(rows=max(raw.count(b"\n"), raw.count(b"\r")))
     text = _decode(raw, encoding, notes)
     if not text.strip():
-        raise ValueError("It is empty.")
+        raise InputError("It is empty.")
     try:
         delimiter = max(",;\t|", key=lambda mark: _dated_rows(text[: 2**22], mark))
         check_size(columns=text.count(delimiter) // (max(text.count("\n"), text.count("\r")) + 1) // 2)
         notes.chosen.append(f"Cells are parted by {delimiter!r}.")
         return _grid(_rows(text, delimiter)), delimiter
     except csv.Error as error:
-        raise ValueError(f"It is not a table of text: {error}. Look for a quote that is never closed.") from None
+        raise InputError(f"It is not a table of text: {error}. Look for a quote that is never closed.") from None
 
 
 def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
@@ -90,11 +91,11 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     try:
         return raw.decode(known or "utf-8").lstrip("\ufeff")
     except LookupError:
-        raise ValueError(f"encoding {encoding!r} is not known.") from None
+        raise InputError(f"encoding {encoding!r} is not known.") from None
     except UnicodeDecodeError as error:
         loose = raw[: 2**20].decode("utf-8", "replace")
         if known or sum(not mark.isascii() for mark in loose) > 4 * loose.count("\ufffd") > 0:  # Nearly all UTF-8.
-            raise ValueError(
+            raise InputError(
                 f"Byte {error.start} is not {known or 'UTF-8'} text. Name its encoding with encoding=."
             ) from None
     guess = _code_page(b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), HEAD)))
@@ -102,7 +103,7 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     try:
         return raw.decode(guess)
     except UnicodeDecodeError:
-        raise ValueError("Its text is in no encoding that could be told. Name one with encoding=.") from None
+        raise InputError("Its text is in no encoding that could be told. Name one with encoding=.") from None
 
 
 def _code_page(sample: bytes) -> str:
@@ -155,15 +156,15 @@ def _workbook(raw: bytes, sheet: str | None, notes: Notes) -> Any:
             if any(any(row) for row in page.iter_rows(max_row=HEAD, max_col=20, values_only=True))
         ]
         if not names:
-            raise ValueError("It is empty.")
+            raise InputError("It is empty.")
         if sheet not in names and (sheet is not None or len(names) > 1):
-            raise ValueError(f"Say with sheet= which sheet to read: {', '.join(names)}.")
+            raise InputError(f"Say with sheet= which sheet to read: {', '.join(names)}.")
         page = book[sheet or names[0]]
         notes.chosen.append(f"Read the sheet {page.title}.")
         page.reset_dimensions()  # Some writers state a wrong size, which would cut rows off.
         yield from page.iter_rows(values_only=True)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"It is not a whole .xlsx workbook: {error}.") from None
+        raise InputError(f"It is not a whole .xlsx workbook: {error}.") from None
 
 
 def _parquet(raw: bytes) -> Array:
@@ -176,7 +177,7 @@ def _parquet(raw: bytes) -> Array:
         check_size(file.metadata.num_rows, file.metadata.num_columns, size)
         frame = file.read(use_pandas_metadata=True).to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"It is not a whole Parquet file: {error}") from None
+        raise InputError(f"It is not a whole Parquet file: {error}") from None
     if frame.index.name is not None or frame.index.dtype.kind != "i":
         frame = frame.reset_index()
     head = np.array([frame.columns.get_level_values(i).astype(str) for i in range(frame.columns.nlevels)], object)

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..kernels.exceptions import InputError
+
 # Stored name, and where the class lives. A stored name and its fields are part of the file format.
 CLASSES = {
     "Table": "models.inputs",
@@ -75,7 +77,7 @@ class Encoder:
         if isinstance(value, datetime.date):
             return {"stamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
         if self.other is None:
-            raise ValueError(f"A {name} cannot be saved.")
+            raise InputError(f"A {name} cannot be saved.")
         return self.other(value)
 
     def _array(self, value: Any) -> dict[str, Any]:

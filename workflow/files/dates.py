@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import InputError
+
 _MONTHS = {
     name: number
     for number, names in enumerate(
@@ -87,7 +89,7 @@ def parse_dates(cells: Any, dayfirst: bool | None, notes: Any) -> pd.DatetimeInd
     fields, long = np.array([part[:3] for part in good]).astype(int), np.array([len(part[0]) == 4 for part in good])
     days = _days(fields, long, "year first") if long.all() else _settle(fields, long, distinct[dated], dayfirst, notes)
     if days.hasnans:
-        raise ValueError(f"{distinct[dated][days.isna()][0]} is not a day of the calendar.")
+        raise InputError(f"{distinct[dated][days.isna()][0]} is not a day of the calendar.")
     if any(part[3] for part in good):
         days = _with_clock(days, good, notes)
     return days.as_unit("us").take(np.where(dated, np.cumsum(dated) - 1, -1)[codes], fill_value=pd.NaT)
@@ -101,7 +103,7 @@ def _settle(fields: Any, long: Any, cells: Any, dayfirst: bool | None, notes: An
     valid = {order: days for order, days in readings.items() if not days.hasnans}
     if not valid:
         bad = (f"{cells[days.isna()][0]} is not {order}" for order, days in readings.items())
-        raise ValueError(f"The dates fit no one order: {', and '.join(bad)}.")
+        raise InputError(f"The dates fit no one order: {', and '.join(bad)}.")
     best = [order for order, days in valid.items() if _disorder(days) == 0] or list(valid)
     if len(best) > 1 and "year first" in best:
         # Either reading of 24-01-03, 24-01-04 is in order, but only one has rows less than a year apart.
@@ -109,7 +111,7 @@ def _settle(fields: Any, long: Any, cells: Any, dayfirst: bool | None, notes: An
         best = ["year first"] if min(span, key=span.__getitem__) == "year first" else best[:-1]
     if len(best) > 1 and not valid[best[0]].equals(valid[best[1]]) and str(cells[0]).count(".") < 2:
         example = cells[valid[best[0]] != valid[best[1]]][0]
-        raise ValueError(
+        raise InputError(
             f"Dates such as {example} could be day first or month first. Set dayfirst= (--day-first or --month-first)."
         )
     notes.chosen.append(f"Dates are {best[0]}.")
@@ -124,7 +126,7 @@ def _with_clock(days: pd.DatetimeIndex, parts: list[Any], notes: Any) -> pd.Date
     if any(zones) and (
         not all(zones) or any(zone.isalpha() and zone.upper() not in ("Z", "UTC", "GMT") for zone in zones)
     ):
-        raise ValueError("Times within a day need an offset such as +01:00 on every row, or no zone on any.")
+        raise InputError("Times within a day need an offset such as +01:00 on every row, or no zone on any.")
     stamps = [f"{day} {part[3] or '0:00'} {zone}" for day, part, zone in zip(days.strftime("%Y-%m-%d"), parts, zones)]
     notes.chosen += ["Times are in UTC."] * any(zones)
     return pd.DatetimeIndex(pd.to_datetime(stamps, format="mixed", utc=any(zones)))

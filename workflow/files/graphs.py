@@ -16,9 +16,11 @@ from pytensor.graph.traversal import ancestors
 
 import dynzoo
 
+from ..kernels.exceptions import InputError
 from ..models.draws import current_value
 from ..models.graph import shape_of
-from ..models.inputs import same_labels, warn
+from ..models.inputs import same_labels
+from ..models.notices import warn
 from ..models.part import parts_of
 from ..models.priors import InverseWishart, inverse_wishart
 from ..models.variable import Tensor, ZooVariable, is_a
@@ -85,7 +87,7 @@ class Unsaved(ZooVariable):
     """Stands for a part of the user's graph that the file does not hold."""
 
     def _refuse(self, *inputs: Any, **named: Any) -> Any:
-        raise ValueError(
+        raise InputError(
             f"The file does not hold {self.option('what')}, so the loaded model cannot be sampled. Build it again."
         )
 
@@ -102,14 +104,14 @@ class ModelWriter:
         model, calls = self.model, []
         for part in parts_of(model):
             if (recipe := getattr(part.y.tag, "recipe", None)) is None or model.name:
-                raise ValueError(
+                raise InputError(
                     "Only an unnamed model that dynzoo's builders made can be saved, not a copy or a transformed one."
                 )
             self.aliases = [model[name] for name in recipe.made if model[name] in model.deterministics]
             calls.append({"builder": recipe.builder, "arguments": self.encode(recipe.arguments)})
             self.written.update(recipe.made)
         if not calls:
-            raise ValueError("The model holds nothing that a dynzoo builder made.")
+            raise InputError("The model holds nothing that a dynzoo builder made.")
         self.lost += [v.name for v in (*model.basic_RVs, *model.potentials) if v.name not in self.written]
         if self.lost:
             warn(
@@ -122,7 +124,7 @@ class ModelWriter:
 
     def _variable(self, variable: Any) -> Any:
         if not isinstance(variable, Variable):
-            raise ValueError(f"A {type(variable).__name__} cannot be saved.")
+            raise InputError(f"A {type(variable).__name__} cannot be saved.")
         before = set(self.written)
         try:
             return self._expression(variable)
@@ -134,7 +136,7 @@ class ModelWriter:
             else next((v for v in self.aliases if variable in v.owner.inputs), None)
         )
         if stored is None:
-            raise ValueError(
+            raise InputError(
                 "An expression given to a builder cannot be saved. Wrap it in pm.Deterministic, and sample again."
             )
         self.lost.append(stored.name)
@@ -180,6 +182,14 @@ def _is_constrained(model: pm.Model, variable: Tensor) -> bool:
     return type(model.rvs_to_transforms[variable]) is not type(default)
 
 
+def _without_repeats(calls: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The first call under each name. A version 2 file lists a call again for each predictive check on PyMC 5."""
+    first: dict[str, dict[str, Any]] = {}
+    for call in calls:
+        first.setdefault(dict(call["arguments"]["dict"]).get("name") or "", call)
+    return list(first.values())
+
+
 class ModelReader:
     def __init__(self, arrays: xr.Dataset) -> None:
         self.model, self.decode = pm.Model(model=None), Decoder(arrays, self._expression)
@@ -188,7 +198,7 @@ class ModelReader:
     def read(self, content: dict[str, Any]) -> pm.Model:
         self.coords, data = self.decode(content["coords"]), self.decode(content["data"])
         with self.model as model:
-            for call in content["calls"]:
+            for call in _without_repeats(content["calls"]):
                 builder = BUILDERS[BUILDERS.index(call["builder"])]
                 getattr(dynzoo, builder)(**upgraded(self.version, builder, self.decode(call["arguments"])))
             for name, values in data.items():  # They differ from the builder's after `pm.set_data`.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from .cells import HEAD, Notes, check_size
 from .dates import is_date, parse_dates
@@ -67,7 +68,7 @@ def _start(grid: Array) -> tuple[int, int]:
     places = list(dict.fromkeys([*range(min(head.shape[1], 8)), head.shape[1] - 1]))
     dated = np.array([[is_date(cell) for cell in row] for row in head[:, places]])
     if not dated.any():
-        raise ValueError(
+        raise InputError(
             f"No column holds dates, such as 2024-01-31, in the first {HEAD} rows. "
             "Dates must run down a column, written as dates and not as day numbers."
         )
@@ -102,14 +103,14 @@ def _header(head: Array, column: int, field: str | None) -> tuple[list[str], lis
 def _price_columns(names: list[str], columns: list[int], field: str | None, long: bool, notes: Notes) -> list[int]:
     keys = {_key(names[j]) for j in columns}
     if field is not None and _key(field) not in keys:
-        raise ValueError(
+        raise InputError(
             f"field {field!r} is not one of its columns: {', '.join(dict.fromkeys(names[j] for j in columns))}."
         )
     quotes = long or keys & _OTHER_FIELDS or keys <= set(_CLOSES)
     wanted = _key(field) if field else next((key for key in _CLOSES if key in keys and quotes), None)
     if wanted is None:
         if (long and len(keys) > 1) or len(keys & _OTHER_FIELDS) > 2:
-            raise ValueError(
+            raise InputError(
                 f"Say with field= (--field) which column holds the prices: {', '.join(names[j] for j in columns)}."
             )
         return columns
@@ -136,7 +137,7 @@ def _body(grid: Array, first: int, column: int, dayfirst: bool | None, notes: No
         if (row < rows[-1] and not str(cells[0]).startswith("#")) or (
             any(map(is_number, cells)) and not re.match(r"\D", label)
         ):
-            raise ValueError(f"Row {row + 1} has no date: {label!r}.")
+            raise InputError(f"Row {row + 1} has no date: {label!r}.")
         (notes.doubts if any(map(is_number, cells)) else notes.chosen).append(
             f"Left out row {row + 1}, which has no date: {str(cells[0])[:40]!r}."
         )
@@ -158,7 +159,7 @@ def to_table(
             columns.remove(0)
         else:
             row = rows[np.argmax(body[:, unnamed[-1]] != "")] + 1
-            raise ValueError(
+            raise InputError(
                 f"Row {row} has a value in column {unnamed[-1] + 1}, which has no name. "
                 f"Look for a stray {delimiter or 'cell'!r}."
             )
@@ -168,7 +169,7 @@ def to_table(
         text if dates.has_duplicates else []
     )
     if text and not set(columns) - set(text):
-        raise ValueError(
+        raise InputError(
             f"{names[text[-1]] or 'It'} holds text, not a number, in row {rows[0] + 1}: {body[0, text[-1]]!r}."
         )
     if left := [names[j] for j in text if j not in keyed[:1] and _key(names[j]) not in _OTHER_FIELDS]:
@@ -176,7 +177,7 @@ def to_table(
     numeric = [j for j in columns if j not in text and j not in keyed[:1]]
     chosen = _price_columns(names, numeric, field, bool(keyed), notes)
     if not chosen:
-        raise ValueError("It has dates, but no column of numbers.")
+        raise InputError("It has dates, but no column of numbers.")
     elsewhere = proven_mark(body[:HEAD, numeric].ravel())
     marks = [decimal or decimal_mark(names[j], body[:, j], elsewhere, delimiter) for j in chosen]
     notes.chosen += ["The decimal mark is a comma."] * ("," in marks)
@@ -192,7 +193,7 @@ def to_table(
 
 def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array, notes: Notes) -> pd.DataFrame:
     if (tickers == "").any():
-        raise ValueError(f"Row {rows[np.argmax(tickers == '')]} has no ticker.")
+        raise InputError(f"Row {rows[np.argmax(tickers == '')]} has no ticker.")
     (t, days), (i, names) = pd.factorize(dates, sort=True), pd.factorize(tickers)
     spellings: dict[str, Any] = {}
     usual = [
@@ -202,7 +203,7 @@ def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array, 
     i, names = pd.factorize(np.array(usual, object)[i])
     check_size(len(days), len(names))
     if (again := pd.Index(t * len(names) + i).duplicated()).any():
-        raise ValueError(f"Row {rows[again][0]} repeats the date {dates[again][0]:%Y-%m-%d} for {tickers[again][0]}.")
+        raise InputError(f"Row {rows[again][0]} repeats the date {dates[again][0]:%Y-%m-%d} for {tickers[again][0]}.")
     table = np.full((len(days), len(names)), np.nan)
     table[t, i] = values
     return pd.DataFrame(table, days, [str(name) for name in names])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 
 MISSING = {
@@ -70,7 +71,7 @@ def decimal_mark(name: str, cells: Any, elsewhere: str | None, delimiter: str) -
         return mark
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or ("." in cell and delimiter == ";")) and is_number(cell):
-            raise ValueError(
+            raise InputError(
                 f"{cell} in {name} is ambiguous: its mark could be for "
                 "thousands or for decimals. Set decimal= (--decimal)."
             )
@@ -95,5 +96,5 @@ def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
                 if is_number(cell)
                 else "holds text, not a number,"
             )
-            raise ValueError(f"{name} {cause} in row {rows[i]}: {cells[i]!r}.")
+            raise InputError(f"{name} {cause} in row {rows[i]}: {cells[i]!r}.")
     return values

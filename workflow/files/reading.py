@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.inputs import as_table, check_choice, show, warn
+from ..kernels.exceptions import DataWarning, InputError
+from ..models.inputs import as_table, check_choice, show
+from ..models.notices import warn
 from ..prices import as_prices
 from .cells import Notes, read_cells
 from .layout import to_table
@@ -50,10 +52,10 @@ def read_prices(
     check_choice("decimal", decimal, (None, ".", ","))
     paths = [Path(each) for each in ([path] if isinstance(path, str | PathLike) else path)]
     if not paths:
-        raise ValueError("path is an empty list.")
+        raise InputError("path is an empty list.")
     tables = [_read(each, field, dayfirst, decimal, encoding, sheet) for each in paths]
     if len({table.index.tz is None for table in tables}) > 1:
-        raise ValueError("Some of the files have time zones and some do not, so their rows cannot be matched.")
+        raise InputError("Some of the files have time zones and some do not, so their rows cannot be matched.")
     table = pd.concat(tables, axis=1, sort=True).rename_axis(index="date")
     table.index.freq = None
     if columns is not None:
@@ -76,11 +78,11 @@ def _read(
             notes.chosen.append("The newest row came first, so the rows were reversed.")
         as_table(table.rename(columns=unquoted), "It")
     except ValueError as error:
-        raise ValueError(f"{path.name}: {str(error).replace('Use .sort_index()', 'Sort its rows')}") from None
+        raise InputError(f"{path.name}: {str(error).replace('Use .sort_index()', 'Sort its rows')}") from None
     for note in notes.chosen:
         _log.info("%s: %s", path.name, note)
     for note in notes.doubts:
-        warn(f"{path.name}: {note}")
+        warn(f"{path.name}: {note}", DataWarning)
     return table.rename(columns=unquoted)
 
 
@@ -89,7 +91,7 @@ def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
     for name in wanted:
         same = [name] if name in names else [each for each in names if each.casefold() == str(name).casefold()]
         if len(same) != 1:
-            raise ValueError(f"There is no series {name!r}. There are: {', '.join(names[:50])}.")
+            raise InputError(f"There is no series {name!r}. There are: {', '.join(names[:50])}.")
         found += same
     return found
 
@@ -97,13 +99,14 @@ def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
 def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
     empty, closed = table.columns[table.isna().all()], table.index[table.isna().all(axis=1)]
     if len(empty) == table.shape[1] or (asked and len(empty)):
-        raise ValueError(f"{empty[0]} is empty: every value is missing.")
+        raise InputError(f"{empty[0]} is empty: every value is missing.")
     if len(empty):
-        warn(f"Dropped {len(empty)} empty columns: {', '.join(empty)}.")
+        warn(f"Dropped {len(empty)} empty columns: {', '.join(empty)}.", DataWarning)
     if len(closed):
         warn(
             f"Dropped {len(closed)} days with no value in any series: "
-            f"{', '.join(map(show, closed[:5]))}{' and more' * (len(closed) > 5)}."
+            f"{', '.join(map(show, closed[:5]))}{' and more' * (len(closed) > 5)}.",
+            DataWarning,
         )
     return table.drop(index=closed, columns=empty)
 
@@ -124,4 +127,7 @@ def _warn_of_jumps(table: pd.DataFrame) -> None:
                     f"a split on {show(moves.index[t])} (the price is multiplied by {np.exp(moves.iloc[t]):.3g})"
                 )
         if found:
-            warn(f"{name} may have {'; '.join(found[:5])}{'; and more' * (len(found) > 5)}. Nothing was changed.")
+            warn(
+                f"{name} may have {'; '.join(found[:5])}{'; and more' * (len(found) > 5)}. Nothing was changed.",
+                DataWarning,
+            )

@@ -1,7 +1,6 @@
 """Saved fits and filters: one NetCDF file, with ArviZ's groups and a group `dynzoo` of our own."""
 
 import json
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..kernels.exceptions import InputError
 from ..models import compat
+from ..models.notices import gathering
 from .codec import CLASSES, Decoder, Encoder
 from .graphs import ModelReader, ModelWriter
 from .writing import atomic
@@ -29,14 +30,14 @@ def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
     name, content = type(model).__name__, dict[str, Any]()
     if isinstance(model, pm.Model):
         if idata is None or compat.group(idata, "posterior") is None:
-            raise ValueError("A model is saved with its fit: save(path, model, idata).")
+            raise InputError("A model is saved with its fit: save(path, model, idata).")
         writer = ModelWriter(model)
         encode, content["model"] = writer.encode, writer.write()
     elif name in CLASSES and hasattr(model, "update") and idata is None:
         encode = Encoder()
         content["filter"] = encode(model)
     else:
-        raise ValueError(f"save takes a model and its idata, or a filter alone, not a {name}.")
+        raise InputError(f"save takes a model and its idata, or a filter alone, not a {name}.")
     groups = {key: value for key, value in (compat.groups(idata) if idata is not None else {}).items() if key != GROUP}
     content["labels"] = {
         key: {dim: encode(index) for dim, index in value.indexes.items()} for key, value in groups.items()
@@ -81,19 +82,19 @@ def load(path: str | PathLike[str]) -> Any:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise ValueError(f"{path.name} is cut off, damaged or not a NetCDF file.") from None
+        raise InputError(f"{path.name} is cut off, damaged or not a NetCDF file.") from None
     own = groups.pop(GROUP, None)
     if own is None or "format_version" not in own.attrs:
-        raise ValueError(f"{path.name} was not written by dz.save. ArviZ's from_netcdf may open it.")
+        raise InputError(f"{path.name} was not written by dz.save. ArviZ's from_netcdf may open it.")
     if (version := own.attrs["format_version"]) > VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path.name} has format version {version}, "
             f"newer than the {VERSION} that this dynzoo reads. Upgrade dynzoo."
         )
     try:
         return _restore(json.loads(own["content"].values.tobytes()), own, groups)
     except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise ValueError(f"{path.name} is damaged: its record of the model cannot be read ({error!r}).") from error
+        raise InputError(f"{path.name} is damaged: its record of the model cannot be read ({error!r}).") from error
 
 
 def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
@@ -106,6 +107,5 @@ def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Data
             .rename(content["names"][key])
             .assign_coords({dim: decode(index) for dim, index in labels.items()})
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # The builders said these things when the model was made.
+    with gathering():  # The builders gave these warnings when the model was made.
         return ModelReader(own).read(content["model"]), compat.from_groups(groups)

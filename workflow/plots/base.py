@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 
 Figure = Any
@@ -110,5 +111,5 @@ def chosen(labels: pd.Index, wanted: Any, argument: str = "series") -> list[int]
         return list(range(min(len(labels), MOST_PANELS)))
     wanted = wanted if isinstance(wanted, list | pd.Index) else [wanted]
     if unknown := [label for label in wanted if label not in labels]:
-        raise ValueError(f"{argument} holds {unknown}, which is not among {list(labels)}.")
+        raise InputError(f"{argument} holds {unknown}, which is not among {list(labels)}.")
     return [labels.get_loc(label) for label in wanted]

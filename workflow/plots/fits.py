@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from ..entries import Entry, entries_of
+from ..kernels.exceptions import InputError
 from ..models.draws import Draws
 from ..models.inputs import Table, as_table
 from ..models.part import Moment, only_part
@@ -41,7 +42,7 @@ def summary(model: pm.Model, idata: Any, *, name: str | None = None) -> Figure:
     """Heat maps of posterior means: a factor model's loadings and variance shares, or an MDM's parents."""
     tables = only_part(model, name).tables(Draws(model, idata))
     if not tables:
-        raise ValueError("This model has no loadings or parents to show.")
+        raise InputError("This model has no loadings or parents to show.")
     return heat_maps(tables)
 
 
@@ -62,7 +63,7 @@ def correlation(
     """
     part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(300)
     if len(part.series) < 2:
-        raise ValueError("A correlation needs two series.")
+        raise InputError("A correlation needs two series.")
     pairs = pairs or [(part.series[0], other) for other in part.series[1:7]]
     i, j = np.array([chosen(part.series, list(pair), "pairs") for pair in pairs]).T
     rows, values = np.unique(np.linspace(0, len(part.time) - 1, 400, dtype=int)), []

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..kernels.exceptions import InputError
 from .base import Figure, along, chosen, legend, lines, panels, text
 
 
@@ -40,7 +41,7 @@ def inclusion(average: Any, series: Any = None) -> Figure:
     labels = path.get_index("series")
     picks = [j for j in chosen(labels, series) if j < len(labels) - 1]
     if not picks:
-        raise ValueError("The last series has no parents to show.")
+        raise InputError("The last series has no parents to show.")
     figure, grid = panels([f"Parents of {labels[j]}" for j in picks], columns=2, sharex=True)
     for axes, j in zip(grid, picks):
         rows, shares = np.arange(len(labels) - j - 1), path.values[1:, j, j + 1 :].T
