@@ -7,14 +7,43 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln
 
+from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..kernels.kalman import LOG_TAU
+from .regressors import future_matrices, future_regressors
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+@dataclass(frozen=True)
+class Varying:
+    """What a cloud must be given for each new row."""
+
+    regressors: tuple[str, ...] = ()
+    columns: tuple[int, ...] = ()
+    """Where the regressors lie in F. With none, they act on the mean through the cloud's `coefficients`."""
+    matrices: tuple[str, ...] = ()
+    """Which of F and G are given whole."""
+
+    def rows(self, cloud: "Cloud", count: int, given: dict[str, Any]) -> list[dict[str, Array]]:
+        """The cloud's fields for so many rows, from the user's `regressors`, `F` and `G`."""
+        needed = {*self.matrices, *(["regressors"] if self.regressors else [])}
+        if unused := [key for key, value in given.items() if value is not None and key not in needed]:
+            raise InputError(f"This model has no use for {', '.join(unused)}.")
+        fields = {key: future_matrices(given, key, (count, *getattr(cloud, key).shape[1:])) for key in self.matrices}
+        if self.regressors:
+            values = future_regressors(dict(given), pd.Index(self.regressors), count)
+            if self.columns:
+                fields["F"] = np.repeat(cloud.F[:1], count, axis=0)
+                fields["F"][:, 0, list(self.columns)] = values
+            else:
+                fields["regressors"] = values
+        return [{key: values[t] for key, values in fields.items()} for t in range(count)]
 
 
 @dataclass(frozen=True)
@@ -40,6 +69,22 @@ class Cloud:
     W: Any = None
     x: Any = None  # A linear model's state is N(x, C).
     C: Any = None
+    coefficients: Any = None  # (draw, regressor, series)
+    regressors: Any = None  # Their values in the present row.
+    tick: Any = None  # If zeros are rounded moves.
+
+    def given(self, row: dict[str, Array]) -> "Cloud":
+        """With one row's values of the fields that vary with time."""
+        return replace(self, **{key: np.broadcast_to(x, (len(self.mean), *x.shape)) for key, x in row.items()})
+
+    def variety(self, weights: Array) -> float:
+        """The effective number of distinct values of the parameters."""
+        parameters = (self.mean, self.mu, self.phi, self.sigma, self.loadings, self.nu, self.rho, self.V, self.W)
+        mark = sum(
+            x.reshape(len(x), -1).sum(axis=1) for x in (*parameters, self.coefficients) if x is not None and x.size
+        )
+        shares = np.bincount(np.unique(mark, return_inverse=True)[1], weights)
+        return float(1 / (shares @ shares))
 
     def take(self, rows: Array) -> "Cloud":
         return replace(
@@ -73,6 +118,8 @@ class Cloud:
         return variance[:, :m] + _times(self.loadings**2, variance[:, m:])
 
     def centre(self) -> Array:
+        if self.coefficients is not None:
+            return self.mean + _times(self.coefficients.swapaxes(1, 2), self.regressors)
         return self.mean if self.x is None else self.mean + _times(self.F, self.x)
 
     def covariance(self) -> Array:
@@ -97,10 +144,19 @@ class Cloud:
 
     def weigh(self, y: Array, rng: np.random.Generator) -> tuple["Cloud", Array]:
         """The cloud given one row of data, and each draw's log density of it."""
+        if self.tick is None or not (y == 0).any():
+            return self._weigh_exact(y, rng)
+        # The tick times the density at a uniform point within it is an unbiased estimate of a zero's probability.
+        hidden = np.where(y == 0, self.tick * (rng.random(self.tick.shape) - 0.5), y)
+        cloud, density = self._weigh_exact(hidden, rng)
+        return cloud, density + np.log(self.tick) @ (y == 0)
+
+    def _weigh_exact(self, y: Array, rng: np.random.Generator) -> tuple["Cloud", Array]:
+        m = self.mean.shape[1]
         seen, error = ~np.isnan(np.atleast_2d(y)[0]), np.nan_to_num(y - self.centre())
         if self.x is not None:
             return self._weigh_linear(seen, error[:, seen])
-        h, cloud = self.h[:, : len(y)], self
+        h, cloud = self.h[:, :m], self
         precision = seen * np.exp(-h)
         squares = error**2 * precision
         if self.rho is not None:
@@ -113,7 +169,7 @@ class Cloud:
             return cloud, (constant - h / 2 - (self.nu + 1) / 2 * np.log1p(squares / (self.nu - 2))) @ seen
         density = -(LOG_TAU + h + squares) @ seen / 2
         if self.loadings.size:  # Woodbury's identity keeps the cost linear in the series.
-            scaled = self.loadings * np.exp(self.h[:, None, len(y) :] / 2)
+            scaled = self.loadings * np.exp(self.h[:, None, m:] / 2)
             weighted = scaled.swapaxes(1, 2) * precision[:, None, :]
             inner, pull = weighted @ scaled + np.eye(scaled.shape[2]), _times(weighted, error)
             density += (

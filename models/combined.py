@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from ..kernels.jit import Array
-from .cloud import Cloud
+from .cloud import Cloud, Varying
 from .designs import general, polynomial
 from .draws import Draws
 from .factors import FactorReturns, Factors, independent_factors
@@ -147,6 +147,9 @@ class Combined(Factors):
             super().forecast(draws, horizon, rng, future),
         )
         return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
+
+    def varying(self) -> Varying:
+        return self.states.varying()
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return self.states.curves(draws, i) | super().curves(draws, i)

@@ -4,10 +4,11 @@ Each takes `W`, the variance of its steps: None for the default prior, a number 
 variable. In the posterior the path is called `name`, and its variance `W_name`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
@@ -50,6 +51,23 @@ class Components:
         for name in {block.name for block in self.blocks} & {block.name for block in other.blocks}:
             raise InputError(f"Two components are called {name}. Give one another name=.")
         return Components(self.blocks + other.blocks)
+
+    def _rows(self, which: slice) -> "Components":
+        """With only these rows of any regressors."""
+        return Components(
+            tuple(
+                replace(block, regressors=Table(table.values[which], table.time[which], table.series))
+                if (table := block.regressors)
+                else block
+                for block in self.blocks
+            )
+        )
+
+    def _regressors(self) -> pd.DataFrame | None:
+        """Those of all its regressions, side by side."""
+        tables = [block.regressors for block in self.blocks if block.regressors]
+        frames = [pd.DataFrame(table.values, columns=table.series.map(str)) for table in tables]
+        return pd.concat(frames, axis=1) if frames else None
 
     def __repr__(self) -> str:
         return " + ".join(block.name for block in self.blocks)

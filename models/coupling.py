@@ -11,9 +11,11 @@ from ..kernels import coupled
 from ..kernels.coupled import Settings, State
 from ..kernels.exceptions import DataWarning, InputError
 from ..kernels.jit import Array
-from .inputs import Table, as_covariance, as_numbers, check_choice, check_memory, show
-from .network import Parents, as_parents, early_mean_square, parents_first
-from .notices import warn
+from .dates import as_dates, first_difference, show
+from .early import early_mean_square, last_early_rows
+from .inputs import Table, as_covariance, as_numbers, check_choice, check_memory
+from .network import Parents, as_parents, parents_first
+from .notices import warn, warn_ignored
 from .states import square_root
 
 GROWTH = 1e4
@@ -45,18 +47,19 @@ def as_design(
     ) if found is None else found.rename(None)
 
 
+def warn_of_unused_own(coupling: "Coupling", **given: Any) -> None:
+    for argument, value in given.items():
+        if value is not None and not len(coupling.own_labels):
+            warn_ignored(argument, "without own= or parents= the series have no states of their own")
+
+
 def checked_designs(
     table: Table, common: Any, own: Any, labels: tuple[Any, Any] = (None, None)
 ) -> tuple[Array, Array, pd.Index, pd.Index]:
     for argument, design in (("common", common), ("own", own)):
-        time = design.get_index(design.dims[0]) if isinstance(design, xr.DataArray) else None
-        if (
-            isinstance(time, pd.DatetimeIndex)
-            and isinstance(table.time, pd.DatetimeIndex)
-            and len(time) == len(table.time)
-            and any(time != table.time)
-        ):
-            t = int(np.argmax(time != table.time))
+        time = design.get_index(design.dims[0]) if isinstance(design, xr.DataArray) else pd.Index([])
+        dated = len(time) == len(table.time) and as_dates(time) is not None and as_dates(table.time) is not None
+        if dated and (t := first_difference(time, table.time)) is not None:
             raise InputError(
                 f"Row {t + 1} of {argument} is {show(time[t])}, but that of the data is {show(table.time[t])}."
             )
@@ -86,15 +89,31 @@ class Coupling:
 
     @classmethod
     def of(
-        cls, table: Table, designs: Any, parents: Any, form: str, m0: Any, C0: Any, own_m0: Any, own_C0: Any
+        cls,
+        table: Table,
+        designs: Any,
+        parents: Any,
+        form: str,
+        m0: Any,
+        C0: Any,
+        own_m0: Any,
+        own_C0: Any,
+        sequential: bool = False,
     ) -> "Coupling":
+        """If `sequential`, a series' default priors see no row after its early moves.
+
+        The common state's then see none after those of the first series to make them.
+        """
         check_choice("parents_form", form, ("data", "residuals"))
         (H, F, first, second), y, links = designs, table.values, as_parents(parents, table.series)
         (m, p), most = H.shape[1:], max(map(len, links))
-        q, sizes = F.shape[2] + most, [early_mean_square(column) for column in y.T]
+        q = F.shape[2] + most
+        last_rows = last_early_rows(y) if sequential else np.full(m, len(y))
+        sizes = [early_mean_square(column, last) for column, last in zip(y.T, last_rows)]
         own_C0 = C0 if own_C0 is None and np.ndim(C0) == 0 else own_C0
-        size = np.mean(sizes)
-        wide = [size / early_mean_square(column) for column in np.abs(np.nan_to_num(H)).max(axis=1).T]
+        last = last_rows.min()
+        size = np.mean([early_mean_square(column) for column in y[: last + 1].T if (np.abs(column) > 0).any()] or 1.0)
+        wide = [size / early_mean_square(column, last) for column in np.abs(np.nan_to_num(H)).max(axis=1).T]
         means = [as_numbers(key, value) for key, value in (("m0", m0), ("own_m0", own_m0))]
         if means[0].shape not in ((), (p,)) or means[1].shape not in ((), (q,), (m, q)):
             raise InputError(
@@ -102,7 +121,7 @@ class Coupling:
             )
         U, used = np.zeros((m, q, q)), np.arange(q) < F.shape[2] + np.array(list(map(len, links)))[:, None]
         for j in range(m if q else 0):
-            default = [*(sizes[j] / early_mean_square(column) for column in F[:, j].T), *[1.0] * most]
+            default = [*(sizes[j] / early_mean_square(column, last_rows[j]) for column in F[:, j].T), *[1.0] * most]
             U[j] = as_covariance("own_C0", default if own_C0 is None else own_C0, q, singular=True) * np.outer(
                 used[j], used[j]
             )

@@ -10,7 +10,7 @@ import pymc as pm
 from ..kernels import coupled
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
-from .coupling import Coupling, as_design, checked_designs
+from .coupling import Coupling, as_design, checked_designs, warn_of_unused_own
 from .draws import Draws, current_value
 from .filtered import Filtered, FilteredObservations, observe_filtered
 from .graph import Parameter, building
@@ -53,6 +53,7 @@ def cscdlm(
         Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0),
         0.002 * change_variance(table.values),
     )
+    warn_of_unused_own(coupling, own_delta=own_delta, own_C0=own_C0)
     with building(table, name) as graph:
         each, state = np.zeros(len(table.series)), graph.dim("state", coupling.common_labels)
         inputs = {

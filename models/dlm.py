@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from ..kernels.jit import Array
-from .cloud import Cloud
+from .cloud import Cloud, Varying
 from .designs import general, polynomial
 from .draws import Draws
 from .gaussian_ops import normal_rows
@@ -141,6 +141,9 @@ class Linear(Part):
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         V, none = draws.of(self.inputs["V"]), np.zeros((draws.count, 0))
         return [Cloud(0 * V[:, 0], none, none, none, none, V[..., :0], V=V, **self.states.present(draws))]
+
+    def varying(self) -> Varying:
+        return self.states.varying()
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return self.states.curves(draws, i)

@@ -1,5 +1,6 @@
 """Factor stochastic volatility, and the dynamic factor model of Aguilar and West."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .log_variance import HALF_LOG_TAU, VAGUE, Defaults, at_time, columns, level
 from .part import Forecast, Moment, Observed, Part
 from .priors import inverse_wishart
 from .recipe import recorded
+from .rounding import log_chance_of_zero, rounded, tick_inputs
 from .states import square_root
 from .variable import Tensor, ZooVariable, inputs_of
 
@@ -44,6 +46,7 @@ def fsv(
     factor_sigma: Parameter = None,
     mean: Parameter = 0.0,
     zeros: str = "missing",
+    tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
     """Factor stochastic volatility of a table of returns.
@@ -74,7 +77,9 @@ def fsv(
         }
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
         inputs["factors"] = independent_factors(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
-        graph.observe(FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs)
+        graph.observe(
+            FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs, **tick_inputs(graph, zeros, tick)
+        )
     return graph.model
 
 
@@ -93,6 +98,7 @@ def dynamic_factor(
     factor_phi: Parameter = None,
     U: Parameter = None,
     zeros: str = "missing",
+    tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
     """Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
@@ -114,6 +120,7 @@ def dynamic_factor(
         process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
         path = LinkedLogVariance.of(graph.like(dims), **process, U=_shock_covariance(graph, U, graph.square(dims[1:])))
         inputs["factors"] = _factors(graph, graph.path("factor_h", path, dims))
+        inputs |= tick_inputs(graph, zeros, tick)
         graph.observe(FactorReturns, {"zeros": zeros, "title": "Dynamic factor model"}, **inputs)
     return graph.model
 
@@ -222,7 +229,9 @@ class Factors(Part):
         )
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
-        return [self._errors(draws, -1)]
+        cloud = self._errors(draws, -1)
+        ticks = self.ticks()
+        return [cloud if ticks is None else replace(cloud, tick=ticks[-1] + 0 * cloud.mean)]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
         cloud, steps, m = self._errors(draws, -1), [], len(self.series)
@@ -303,8 +312,12 @@ class FactorReturns(Observed):
         return mean if factors is None else mean + factors.dot(loadings.T)
 
     def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:
-        return self.centre(**inputs) + np.exp(h / 2) * rng.standard_normal(like.shape)
+        return rounded(self.centre(**inputs) + np.exp(h / 2) * rng.standard_normal(like.shape), inputs.get("tick"))
 
     def log_density(self, y: Tensor, h: Tensor, **inputs: Tensor) -> Tensor:
         seen, y = skip_missing(y, self.option("zeros"))
-        return pt.switch(seen, -(h + (y - self.centre(**inputs)) ** 2 * pt.exp(-h)) / 2 - HALF_LOG_TAU, 0.0)
+        centre = self.centre(**inputs)
+        density = -(h + (y - centre) ** 2 * pt.exp(-h)) / 2 - HALF_LOG_TAU
+        if "tick" in inputs:
+            density = pt.switch(pt.eq(y, 0), log_chance_of_zero(centre, pt.exp(h / 2), inputs["tick"]), density)
+        return pt.switch(seen, density, 0.0)

@@ -111,7 +111,9 @@ class Graph:
         dims, table = (self.time, *self.series), self.table
         data = self.data("y_data", table.values[:, 0] if table.single else table.values, dims)
         options = {"label": str(table.series[0]), "single": table.single, **(options or {})}
-        self.model.register_rv(kind.of(self.like(dims), options, **inputs), self.name("y"), observed=data, dims=dims)
+        variable = kind.of(self.like(dims), options, **inputs)
+        observed = self.model.register_rv(variable, self.name("y"), observed=data, dims=dims)
+        observed.tag.time = table.time  # PyMC keeps only the labels, and not their calendar.
 
 
 def claim(variable: Tensor) -> Tensor:

@@ -1,23 +1,22 @@
 """Users' data, checked and copied into one shape: times down, series across."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import DataWarning, InputError, ZerosWarning
+from ..kernels.exceptions import DataWarning, InputError, UnsortedError, ZerosWarning
 from ..kernels.jit import Array
 from .calendar import future_labels
+from .dates import plain_index, readings, show
 from .notices import warn
 
 FEWEST_POINTS = 3
-
-
-def show(label: Any) -> str:
-    """A row's label as a message gives it."""
-    return str(label).removesuffix(" 00:00:00")
+ROWS_TO_READ_DATES = 50
+"""Enough to tell day first from month first."""
 
 
 def same_labels(first: Any, second: Any) -> bool:
@@ -39,7 +38,11 @@ class Table:
         return len(self.series) == 1
 
     def followed_by(self, later: "Table") -> "Table":
-        return Table(np.concatenate([self.values, later.values]), self.time.append(later.time), self.series)
+        time = self.time.append(later.time)
+        if isinstance(time, pd.DatetimeIndex) and time.freq is None and (freq := getattr(self.time, "freq", None)):
+            with suppress(ValueError):  # The new rows may be off that calendar.
+                time = pd.DatetimeIndex(time, freq=freq)
+        return Table(np.concatenate([self.values, later.values]), time, self.series)
 
     def where(self, mask: Array) -> tuple[str, str, float]:
         """The series, row and value of the first cell in `mask`."""
@@ -56,9 +59,9 @@ def as_table(data: Any, argument: str = "y") -> Table:
         raise InputError(f"{argument} has a MultiIndex. Give one label for each row and one for each column.")
     if frame.columns.has_duplicates:
         raise InputError(f"{argument} has two columns named {frame.columns[frame.columns.duplicated()][0]}.")
-    _check_order(frame.index, argument)
+    check_order(frame.index, argument)
     values = np.column_stack([_numbers(column) for _, column in frame.items()])
-    table = Table(np.ascontiguousarray(values), frame.index.copy(), frame.columns.copy())
+    table = Table(np.ascontiguousarray(values), plain_index(frame.index), frame.columns.copy())
     if np.isinf(values).any():
         series, row, _ = table.where(np.isinf(values))
         raise InputError(f"{series} is infinite at {row}. Correct the value, or mark it missing with NaN.")
@@ -79,16 +82,21 @@ def next_rows(table: Table, rows: Any) -> Table:
         new = as_table(rows[table.series] if isinstance(rows, pd.DataFrame) else rows, "rows")
     if len(new.series) != len(table.series):
         raise InputError(f"rows has shape {new.values.shape}, but there are {len(table.series)} series.")
-    if table.time.inferred_type != "string" and not _follows(new.time[0], table.time[-1]):
+    if not _follows(table.time, new.time):
         raise InputError(
             f"rows begins at {show(new.time[0])}, which is not after the last row, {show(table.time[-1])}."
         )
     return Table(new.values, new.time, table.series)
 
 
-def _follows(label: Any, last: Any) -> bool:
+def _follows(time: pd.Index, later: pd.Index) -> bool:
+    """Whether the `later` rows begin after the last of `time`. Text that is no date has no order to break."""
+    if not isinstance(time, pd.DatetimeIndex) or not isinstance(later, pd.DatetimeIndex):
+        recent = time[-ROWS_TO_READ_DATES:]
+        if both := readings(recent.astype(object).append(later.astype(object))):
+            return any(dates[len(recent)] > dates[len(recent) - 1] for dates in both)
     try:
-        return bool(label > last)
+        return time.inferred_type == "string" or bool(later[0] > time[-1])
     except TypeError:
         return False
 
@@ -116,18 +124,20 @@ def _numbers(column: pd.Series) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def _check_order(index: pd.Index, argument: str) -> None:
+def check_order(index: pd.Index, argument: str, advice: str | None = None) -> None:
+    """Rows must run oldest first. Text that could be day first or month first need only do so one way."""
     if index.hasnans:
         raise InputError(f"Row {int(np.argmax(index.isna())) + 1} of {argument} has no date.")
-    if index.has_duplicates:
-        raise InputError(f"{argument} repeats the date {show(index[index.duplicated()][0])}. Keep one row for each.")
-    order = index
-    if index.inferred_type == "string":
-        order = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
-    if not order.hasnans and not order.is_monotonic_increasing:
-        t = int(np.argmax(order[1:] < order[:-1]))
-        raise InputError(
-            f"{argument} is not sorted by date: {show(index[t + 1])} follows {show(index[t])}. Use .sort_index()."
+    orders = readings(index) or ([] if index.inferred_type == "string" else [index])
+    if (again := (orders[0] if orders else index).duplicated()).any():
+        raise InputError(f"{argument} repeats the date {show(index[again][0])}. Keep one row for each.")
+    if orders and not any(order.is_monotonic_increasing for order in orders):
+        t = int(np.argmax(orders[0][1:] < orders[0][:-1]))
+        if advice is None:
+            as_text = index.inferred_type == "string"
+            advice = "Make its index dates with pd.to_datetime, and sort it." if as_text else "Use .sort_index()."
+        raise UnsortedError(
+            f"{argument} is not sorted by date: {show(index[t + 1])} follows {show(index[t])}. {advice}"
         )
 
 
@@ -147,7 +157,7 @@ def as_series(data: Any, to_estimate: str = "variance") -> Table:
 
 def as_returns(data: Any, zeros: str) -> Table:
     """Returns for a volatility model, with a warning for whatever would mislead it."""
-    check_choice("zeros", zeros, ("missing", "exact"))
+    check_choice("zeros", zeros, ("missing", "exact", "rounded"))
     table = as_series(data, "volatility")
     set_aside = []
     for name, column in zip(table.series, table.values.T):
@@ -164,7 +174,7 @@ def as_returns(data: Any, zeros: str) -> Table:
             )
             continue
         values, counts = np.unique(moves, return_counts=True)
-        if counts.max() >= max(10, 0.02 * seen.size):
+        if zeros != "rounded" and counts.max() >= max(10, 0.02 * seen.size):
             warn(
                 f"{name} repeats the value {values[counts.argmax()]:.6g} {counts.max()} times, as stale quotes do once "
                 "demeaned. That distorts the volatility. Set those days to NaN, or pass the returns as they were.",
@@ -172,7 +182,9 @@ def as_returns(data: Any, zeros: str) -> Table:
             )
     if set_aside:
         warn(
-            f"Set aside exact zero returns as missing ({'; '.join(set_aside)}). zeros='exact' keeps them.", ZerosWarning
+            f"Set aside exact zero returns as missing ({'; '.join(set_aside)}). "
+            "If they are rounded moves, that overstates the volatility: use zeros='rounded'.",
+            ZerosWarning,
         )
     return table
 

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
-from .cloud import Cloud
+from .cloud import Cloud, Varying
 from .draws import Draws
 from .graph import Graph, Parameter, building, shape_of
 from .inputs import as_numbers, as_returns, check_choice
@@ -20,6 +20,7 @@ from .part import Forecast, Moment, Observed, Part
 from .priors import DegreesOfFreedom, SignedBeta
 from .recipe import recorded
 from .regressors import as_regressors, future_regressors
+from .rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
 from .variable import Tensor, ZooVariable, inputs_of
 
 
@@ -38,6 +39,7 @@ def isv(
     regressors: Any = None,
     coefficients: Parameter = None,
     zeros: str = "missing",
+    tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
     """Stochastic volatility of one series of returns, or of each column by itself.
@@ -61,8 +63,12 @@ def isv(
         Fixed at 0 unless given. It may also have the shape of `y`.
     regressors : DataFrame or array, shape (time, regressor), optional
         `coefficients` has shape (regressor,) or (regressor, series).
-    zeros : {"missing", "exact"}
-        An exact zero is usually a stale quote, and its density has no bound as `h` falls.
+    zeros : {"missing", "rounded", "exact"}
+        What a return of exactly zero means: a stale quote, a move of less than half a `tick`, or a value like any
+        other, whose density has no bound as `h` falls.
+    tick : number or array, optional
+        With `zeros="rounded"`, the smallest move that shows, in the units of `y`: one for all, one for each series,
+        or of the shape of `y`. By default it is each series' smallest move near its zeros.
     name : str, optional
         A prefix for the variables, so that two builders can share a model.
     """
@@ -86,7 +92,7 @@ def isv(
         if leverage and errors == "t":
             dims = (graph.time, *graph.series)
             inputs["log_tau"] = graph.path("log_tau", LogMixing.of(graph.like(dims), nu=inputs.pop("nu")), dims)
-        graph.observe(Returns, {"zeros": zeros}, **inputs)
+        graph.observe(Returns, {"zeros": zeros}, **inputs, **tick_inputs(graph, zeros, tick))
     return graph.model
 
 
@@ -168,7 +174,10 @@ class Volatility(Part):
         y, mean = self.used_data()[-1], whole_mean(self.inputs)
         mean = mean[-1] if mean.ndim > len(self.series_dims) else mean
         log_variance = sum(at_time(draws, path, -1) for path in self.paths)
-        shock = (y - columns(draws.of(mean))) * np.exp(-log_variance / 2)
+        centre = columns(draws.of(mean))
+        if (ticks := self.ticks()) is not None:
+            y = with_hidden_moves(rng, y + 0 * log_variance, centre, np.exp(log_variance / 2), ticks[-1])
+        shock = (y - centre) * np.exp(-log_variance / 2)
         return np.where(np.isnan(y), rng.standard_normal(shock.shape), shock)
 
     def future_errors(self, draws: Draws, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -195,8 +204,8 @@ class Volatility(Part):
         return np.exp(h)[:, :, None] * np.eye(len(self.series))
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
-        if whole_mean(self.inputs).ndim > len(self.series_dims):
-            raise InputError("The particle filter needs a mean that does not vary with time.")
+        if self.inputs["mean"].ndim > len(self.series_dims):
+            raise InputError("A mean given day by day has no future values. Build the model with regressors= instead.")
         given = {
             "mean": self.inputs["mean"],
             "nu": self.nu,
@@ -207,10 +216,19 @@ class Volatility(Part):
         values = {key: columns(draws.of(value)) + 0 * h for key, value in given.items() if value is not None} | {"h": h}
         if "rho" in values:
             values["shock"] = self.last_shock(draws, rng)
+        if (ticks := self.ticks()) is not None:
+            values["tick"] = ticks[-1] + 0 * h
+        if "regressors" in self.inputs:
+            values["coefficients"] = draws.of(self.inputs["coefficients"]).reshape(draws.count, -1, h.shape[1])
         none = np.zeros((draws.count, 1, 0))
         return [
-            Cloud(loadings=none, **{key: value[:, [i]] for key, value in values.items()}) for i in range(h.shape[1])
+            Cloud(loadings=none, **{key: value[..., [i]] for key, value in values.items()}) for i in range(h.shape[1])
         ]
+
+    def varying(self) -> Varying:
+        if "regressors" not in self.inputs:
+            return Varying()
+        return Varying(tuple(map(str, self.model.coords[self.dims(self.inputs["regressors"])[1]])))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return {"volatility": np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i] / 2)}
@@ -228,7 +246,7 @@ class Returns(Observed):
             eps[:-1] = rho * eta + np.sqrt(1 - rho**2) * eps[:-1]
         if "nu" in inputs:
             eps *= np.sqrt(draw_mixing(rng, inputs["nu"], like.shape))
-        return whole_mean(inputs) + np.exp((h + inputs.get("log_tau", 0.0)) / 2) * eps
+        return rounded(whole_mean(inputs) + np.exp((h + inputs.get("log_tau", 0.0)) / 2) * eps, inputs.get("tick"))
 
     def log_density(self, y: Tensor, h: Tensor, **inputs: Tensor) -> Tensor:
         seen, y = skip_missing(y, self.option("zeros"))
@@ -245,4 +263,18 @@ class Returns(Observed):
             density = check_parameters(density, pt.abs(rho) < 1, msg="-1 < rho < 1")
         else:
             density = -(eps**2) / 2 - HALF_LOG_TAU
-        return pt.switch(seen, density - log_variance / 2, 0.0)
+        density -= log_variance / 2
+        if "tick" in inputs:
+            density = pt.switch(pt.eq(y, 0), _log_chance_of_zero(h, log_variance, inputs), density)
+        return pt.switch(seen, density, 0.0)
+
+
+def _log_chance_of_zero(h: Tensor, log_variance: Tensor, inputs: dict[str, Tensor]) -> Tensor:
+    centre = whole_mean(inputs)
+    scale = pt.exp(log_variance / 2)
+    if "rho" in inputs:  # Each error but the last leans on the next step of h.
+        rho = inputs["rho"]
+        eta = shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
+        centre = centre + scale * pt.concatenate([rho * eta, pt.zeros_like(h[-1:])])
+        scale = pt.concatenate([scale[:-1] * pt.sqrt(1 - rho**2), scale[-1:]])
+    return log_chance_of_zero(centre, scale, inputs["tick"], inputs.get("nu"))

@@ -16,6 +16,7 @@ from .filtered import Filtered, FilteredObservations, observe_filtered
 from .graph import Graph, Parameter, building, claim
 from .inputs import as_series, check_memory
 from .network import as_discounts, as_parents, later_columns
+from .notices import warn_ignored
 from .part import Forecast, Moment
 from .recipe import recorded
 from .regressions import Models, Regressions, Run
@@ -27,7 +28,7 @@ from .variable import Tensor
 def mdm(
     y: Any,
     parents: Any = None,
-    lags: int = 0,
+    lags: int | dict[Any, int] = 0,
     *,
     regressors: Any = None,
     delta: Parameter = None,
@@ -50,11 +51,13 @@ def mdm(
         probability `rho`; the posterior's `parents` is then 1 where `other_series` is a parent of `series`.
     delta, beta
         Each series' discount of its states, and of its variance.
-    regressors, m0, C0, n0, s0
+    lags, regressors, m0, C0, n0, s0
         As in `mdm_filter`.
     """
     table, learn = as_series(y), isinstance(parents, str) and parents == "learn"
     m, outside = len(table.series), None if regressors is None else as_regressors(regressors, "regressors", table.time)
+    if not learn and not (isinstance(rho, float) and rho == 0.3):
+        warn_ignored("rho", "it is the prior probability of a parent under parents='learn'")
     candidates = later_columns(m) if learn else as_parents(parents, table.series)
     regressions = Regressions.of(table, candidates, lags, outside, m0, C0, n0, s0)
     labels = [regressions.labels(j, table.series) for j in range(m)]
@@ -63,7 +66,7 @@ def mdm(
     engine = _Engine(
         regressions,
         tuple(np.array([states.index(label) for label in each]) for each in labels),
-        table.values[:lags].copy(),
+        table.values[: regressions.lags].copy(),
     )
     with building(table, name) as graph:
         inputs = {
@@ -180,7 +183,7 @@ class Multiregression(Filtered):
         each, states, m = self.engine.regressions, self._at(draws, "states", when.row), len(self.series)
         mixing = np.tile(np.eye(m), (draws.count, 1, 1))
         for j, some in enumerate(each.parents):
-            mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + each.lags :][: len(some)]]
+            mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + each.order(j) :][: len(some)]]
         root = np.linalg.inv(mixing) * np.sqrt(self._at(draws, "variance", when.row)).swapaxes(1, 2)
         return root @ root.swapaxes(1, 2)
 

@@ -52,17 +52,3 @@ def as_discounts(argument: str, value: Any, series: pd.Index | None = None) -> A
     if not values.size or not ((values > 0) & (values <= 1)).all():
         raise InputError(f"{argument} must lie in (0, 1], but it is {values}.")
     return np.unique(values) if series is None else values + np.zeros(len(series))
-
-
-def early_mean_square(values: Array) -> float:
-    """Of the first 20 values that are neither zero nor missing.
-
-    Default priors see no more, so updates equal a batch run.
-    """
-    early = values[np.nan_to_num(values) != 0][:20]
-    return float(np.mean(early**2)) if early.size else 1.0
-
-
-def early_variance(values: Array) -> float:
-    changes = np.diff(values[~np.isnan(values)])
-    return early_mean_square(changes) / 2 if changes.any() else 1e-4 * early_mean_square(values)

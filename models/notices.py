@@ -26,7 +26,7 @@ class Notice(NamedTuple):
 _gathered: ContextVar[list[Notice] | None] = ContextVar("gathered", default=None)
 
 
-def warn(message: str, category: type[DynzooWarning] = DynzooWarning) -> None:
+def warn(message: str, category: type[Warning] = DynzooWarning) -> None:
     """Warn, pointing at the user's own line."""
     if (notices := _gathered.get()) is not None:
         notices.append(Notice(category, message))

@@ -9,9 +9,10 @@ import pymc as pm
 
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
-from .cloud import Cloud
+from .cloud import Cloud, Varying
 from .compat import mend_observed
 from .draws import Draws, current_value
+from .inputs import same_labels
 from .variable import Tensor, ZooVariable, inputs_of, is_a
 
 Forecast = dict[str, tuple[tuple[str, ...], Array]]
@@ -53,7 +54,11 @@ class Part:
 
     @cached_property
     def time(self) -> pd.Index:
-        return pd.Index(self.model.coords[self.time_dim])
+        labels = pd.Index(self.model.coords[self.time_dim])
+        first = getattr(self.y.tag, "time", None)
+        if getattr(first, "freq", None) is not None and same_labels(first, labels):
+            return first.rename(None)
+        return labels
 
     @property
     def series(self) -> pd.Index:
@@ -70,6 +75,13 @@ class Part:
         """The data with NaN for whatever the likelihood skips."""
         values = self.data()
         return np.where(values == 0, np.nan, values) if self.option("zeros") == "missing" else values
+
+    def ticks(self) -> Array | None:
+        """(time, series), if zeros are rounded moves."""
+        if "tick" not in self.inputs:
+            return None
+        tick = current_value(self.inputs["tick"])
+        return np.broadcast_to(tick if self.series_dims else tick[..., None], self.data().shape)
 
     def by_series(self, values: Array) -> tuple[tuple[str, ...], Array]:
         """(draw, time, series) as a forecast holds it."""
@@ -95,6 +107,10 @@ class Part:
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         """The draws at the last time, for the particle filter: one cloud for each run of series that is independent."""
         raise InputError(f"The particle filter does not serve this model, which has a filter of its own: {self.title}.")
+
+    def varying(self) -> Varying:
+        """What the clouds must be given for each new row."""
+        return Varying()
 
     def align(self, groups: dict[str, Any]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""

@@ -8,10 +8,11 @@ import pandas as pd
 
 from ..kernels import discount
 from ..kernels.discount import D, N, State
-from ..kernels.exceptions import InputError
+from ..kernels.exceptions import InputError, NoClosedFormError, NoVarianceError
 from ..kernels.jit import Array
+from .early import early_mean_square, early_variance, last_early_rows
 from .inputs import Table, as_count, as_covariance, as_numbers
-from .network import Parents, early_mean_square, early_variance, parents_first
+from .network import Parents, parents_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,24 +26,41 @@ class Regressions:
     C0: tuple[Array, ...]
     n0: Array
     s0: Array
+    orders: tuple[int, ...] = ()
+    """Each series' own number of lags, if they differ. `lags` is then the largest."""
 
     @classmethod
     def of(
-        cls, table: Table, parents: Parents, lags: int, regressors: Table | None, m0: Any, C0: Any, n0: Any, s0: Any
+        cls,
+        table: Table,
+        parents: Parents,
+        lags: Any,
+        regressors: Table | None,
+        m0: Any,
+        C0: Any,
+        n0: Any,
+        s0: Any,
+        sequential: bool = False,
     ) -> "Regressions":
-        """Each prior is None, one value for all, or a dict by series."""
-        series, values, lags = table.series, table.values, as_count("lags", lags, 0)
-        if len(values) <= lags:
-            raise InputError(f"y has too few rows: {len(values)}, with {lags} lags.")
-        outside = np.zeros((len(values), 0)) if regressors is None else regressors.values
-        sizes = np.array([1.0, *(early_mean_square(column) for column in np.hstack([values, outside]).T)])
+        """Each prior is None, one value for all, or a dict by series.
+
+        If `sequential`, a series' default priors see no row after its early moves.
+        """
+        series, values = table.series, table.values
+        orders = [as_count("lags", 0 if each is None else each, 0) for each in _by_series("lags", lags, series)]
+        if len(values) <= max(orders):
+            raise InputError(f"y has too few rows: {len(values)}, with {max(orders)} lags.")
+        columns = (values if regressors is None else np.hstack([values, regressors.values])).T.copy()
+        last_rows = last_early_rows(values) if sequential else [None] * len(series)
         given = {key: _by_series(key, value, series) for key, value in (("m0", m0), ("C0", C0), ("n0", n0), ("s0", s0))}
         priors = []
         for j, name in enumerate(series):
             if np.isnan(values[:, j]).all():
                 raise InputError(f"{name} is empty: every value is missing. Drop the column.")
-            own = sizes[1 + np.array([-1, *[j] * lags, *parents[j], *range(len(series), len(sizes) - 1)])]
-            defaults = {"m0": 0.0, "C0": sizes[1 + j] / own, "n0": 5.0, "s0": early_variance(values[:, j])}
+            size = early_mean_square(columns[j], last_rows[j])
+            others = [*parents[j], *range(len(series), len(columns))]
+            own = np.array([1.0, *[size] * orders[j], *(early_mean_square(columns[i], last_rows[j]) for i in others)])
+            defaults = {"m0": 0.0, "C0": size / own, "n0": 5.0, "s0": early_variance(values[:, j])}
             chosen = {key: defaults[key] if each[j] is None else each[j] for key, each in given.items()}
             mean, n, s = (as_numbers(key, chosen[key]) for key in ("m0", "n0", "s0"))
             if mean.shape not in ((), own.shape):
@@ -53,24 +71,32 @@ class Regressions:
         means, covariances, n0, s0 = zip(*priors)
         return cls(
             parents,
-            lags,
+            max(orders),
             pd.Index([]) if regressors is None else regressors.series,
             means,
             covariances,
             np.array(n0),
             np.array(s0),
+            tuple(orders) if len(set(orders)) > 1 else (),
         )
+
+    def order(self, j: int) -> int:
+        """Series j's number of lags."""
+        return self.orders[j] if self.orders else self.lags
+
+    def same_priors(self, other: "Regressions") -> bool:
+        return np.array_equal(self.s0, other.s0) and all(map(np.array_equal, self.C0, other.C0))
 
     def sources(self, j: int) -> Array:
         """For each column: its lag, and its place in a row of the series, then 1, then the outside regressors."""
         m = len(self.parents)
-        lagged = [(lag, j) for lag in range(1, self.lags + 1)]
+        lagged = [(lag, j) for lag in range(1, self.order(j) + 1)]
         return np.array(
             [(0, m), *lagged, *((0, i) for i in (*self.parents[j], *range(m + 1, m + 1 + len(self.outside))))]
         )
 
     def labels(self, j: int, series: pd.Index) -> list[str]:
-        lagged = [f"lag {lag}" for lag in range(1, self.lags + 1)]
+        lagged = [f"lag {lag}" for lag in range(1, self.order(j) + 1)]
         return [
             "intercept",
             *lagged,
@@ -90,10 +116,10 @@ class Regressions:
 
     def columns(self, j: int, chosen: Any, lags: int | None = None) -> Array:
         """Those of a model with the parents at the positions `chosen` of `parents[j]`."""
-        first, count = 1 + self.lags, len(self.parents[j])
+        first, count = 1 + self.order(j), len(self.parents[j])
         return np.array(
             [
-                *range(1 + (self.lags if lags is None else lags)),
+                *range(1 + (self.order(j) if lags is None else lags)),
                 *(first + i for i in chosen),
                 *range(first + count, len(self.m0[j])),
             ]
@@ -142,14 +168,16 @@ class Regressions:
             (lag, place), each, w = self.sources(j).T, sets[j], weights[j]
             x, pick = row[-1 - lag, place], np.zeros((len(lag), m))
             if np.isnan(x).any():
-                raise InputError("A series lacks its last values, so the moments have no closed form. Use forecast().")
+                raise NoClosedFormError(
+                    "A series lacks its last values, so the moments have no closed form. Use forecast()."
+                )
             is_parent = (lag == 0) & (place < m)
             pick[is_parent, place[is_parent]] = 1.0
             second, (a, *_, scalars) = pick @ Q @ pick.T, each.states
             spread, xs = second[each.columns[:, :, None], each.columns[:, None, :]], x[each.columns]
             r, d = each.discounts[:, 1] * scalars[:, N], each.discounts[:, 1] * scalars[:, D]
             if (r[w > 1e-9] <= 2).any():
-                raise InputError(
+                raise NoVarianceError(
                     "A forecast has 2 degrees of freedom or fewer, so no variance. Raise beta, or use forecast()."
                 )
             own = d / (r - 2) * (1 + np.einsum("nab,nab->n", each.evolved(), spread + xs[:, :, None] * xs[:, None, :]))
@@ -160,6 +188,12 @@ class Regressions:
             Q[j] = Q[:, j] = slopes[j] @ Q
             Q[j, j] = variance
         return row[-1, :m], Q, (np.eye(m) - slopes).T @ ((np.eye(m) - slopes) / left[:, None])
+
+
+def takes_default(priors: dict[str, Any], series: pd.Index) -> Array:
+    """A mask of the series whose `C0` or `s0` is left to the data."""
+    each = zip(_by_series("C0", priors["C0"], series), _by_series("s0", priors["s0"], series))
+    return np.array([C0 is None or s0 is None for C0, s0 in each])
 
 
 def _by_series(argument: str, value: Any, series: pd.Index) -> list[Any]:

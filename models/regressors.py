@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
-from .inputs import Table, as_table, show
+from .dates import first_difference, show
+from .inputs import Table, as_numbers, as_table
 
 
 def as_regressors(data: Any, argument: str, time: pd.Index | None = None) -> Table:
@@ -24,8 +25,8 @@ def as_regressors(data: Any, argument: str, time: pd.Index | None = None) -> Tab
 def check_rows(table: Table, argument: str, time: pd.Index) -> None:
     if len(table.time) != len(time):
         raise InputError(f"{argument} has shape {table.values.shape}, but y has {len(time)} rows.")
-    if not isinstance(table.time, pd.RangeIndex) and not isinstance(time, pd.RangeIndex) and any(table.time != time):
-        t = int(np.argmax(table.time != time))
+    labelled = not isinstance(table.time, pd.RangeIndex) and not isinstance(time, pd.RangeIndex)
+    if labelled and (t := first_difference(table.time, time)) is not None:
         raise InputError(f"Row {t + 1} of {argument} is {show(table.time[t])}, but that of y is {show(time[t])}.")
 
 
@@ -44,3 +45,15 @@ def future_regressors(future: dict[str, Any], labels: pd.Index, horizon: int) ->
     if values.shape != wanted:
         raise InputError(f"regressors has shape {values.shape}, but {horizon} steps need shape {wanted}.")
     return values
+
+
+def future_matrices(future: dict[str, Any], key: str, wanted: tuple[int, ...]) -> Array:
+    """The (horizon, rows, state) values of an F or a G that varies with time."""
+    if future.get(key) is None:
+        raise InputError(
+            f"{key} varies with time, so a forecast needs its future values: pass {key}= with shape {wanted}."
+        )
+    values = as_numbers(key, future[key])
+    if values.shape not in (wanted, (wanted[0], wanted[2]) if wanted[1] == 1 else wanted):
+        raise InputError(f"{key} has shape {values.shape}, but {wanted[0]} steps need shape {wanted}.")
+    return values.reshape(wanted)

@@ -14,15 +14,14 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from ..kernels import kalman
-from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
+from .cloud import Varying
 from .draws import Draws
 from .gaussian_ops import Propagate, normal_rows, own, stacked
 from .graph import Dims, Graph
-from .inputs import as_numbers
 from .noise import Noise, block_diagonal, layout
 from .part import Forecast, Part
-from .regressors import future_regressors
+from .regressors import future_matrices, future_regressors
 from .variable import Tensor, ZooVariable, inputs_of, is_a
 
 
@@ -180,15 +179,8 @@ class States:
             values = np.repeat(last, horizon, axis=0)
             values[:, 0, list(columns)] = future_regressors(future, pd.Index(labels), horizon)
             return values[None]
-        if future.get(key) is None:
-            raise InputError(
-                f"{key} varies with time, so a forecast needs its future values: pass {key}= with shape {wanted}."
-            )
-        values = as_numbers(key, future[key])
-        if values.shape not in (wanted, (horizon, wanted[2]) if wanted[1] == 1 else wanted):
-            raise InputError(f"{key} has shape {values.shape}, but {horizon} steps need shape {wanted}.")
         future["used"] = {*future.get("used", ()), key}
-        return values.reshape(1, *wanted)
+        return future_matrices(future, key, wanted)[None]
 
     def forecast(
         self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]
@@ -207,16 +199,19 @@ class States:
 
     def present(self, draws: Draws) -> dict[str, Array]:
         """A cloud's fields for the last state."""
-        if self.F.ndim == 3 or self.G.ndim == 3:
-            raise InputError("The particle filter needs an F and a G that do not vary with time. Use dz.kalman_filter.")
         W = draws.of(self.W)
         return {
-            "F": draws.of(self.F),
-            "G": draws.of(self.G),
+            "F": draws.of(self.F[-1] if self.F.ndim == 3 else self.F),
+            "G": draws.of(self.G[-1] if self.G.ndim == 3 else self.G),
             "W": W,
             "x": as_rows(draws.last(self.variable)),
             "C": 0 * W,
         }
+
+    def varying(self) -> Varying:
+        columns, labels = zip(*self.part.option("regressors")) if self.part.option("regressors") else ((), ())
+        whole = [key for key in "FG" if getattr(self, key).ndim == 3 and not (key == "F" and labels)]
+        return Varying(labels, columns, tuple(whole))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         part, curves = self.part, {}

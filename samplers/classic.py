@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from ..kernels import classic, volatility
+from ..kernels.jit import Array
 from ..kernels.log_variance import RESIDUAL, SEEN
 from ..models.inputs import as_count
 from ..models.isv import whole_mean
@@ -26,8 +27,8 @@ class SingleSiteStep(VolatilityStep):
             return "it needs a fixed mean"
         return None
 
-    def read_data(self) -> None:
-        super().read_data()
+    def put_returns(self, returns: list[Array]) -> None:
+        super().put_returns(returns)
         for k in range(self.paths.kind.size):
             volatility.process(self.paths, k, self.parameters.registers)
         squares, seen = self.paths.record[:, RESIDUAL] ** 2, self.paths.record[:, SEEN]

@@ -1,5 +1,6 @@
 """The sequential analysis of a common-state coupled model (Zhao, sections 5.2 to 5.4)."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,15 @@ import xarray as xr
 
 from ..kernels import coupled
 from ..kernels.coupled import Settings, State
-from ..kernels.exceptions import InputError
+from ..kernels.exceptions import InputError, NoClosedFormError
 from ..kernels.jit import Array
-from ..models.coupling import Coupling, checked_designs
+from ..models.coupling import Coupling, checked_designs, warn_of_unused_own
 from ..models.cscdlm import future_designs
-from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows, show
-from ..models.network import as_discounts, early_variance
-from .sequential import Moments, labelled_draws, labelled_moments
+from ..models.dates import show
+from ..models.early import check_moved, early_variance, last_early_rows, unmoved, warn_of_unmoved
+from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
+from ..models.network import as_discounts
+from .sequential import Moments, labelled_draws, labelled_moments, total
 
 
 @dataclass(eq=False, repr=False)
@@ -28,8 +31,55 @@ class CSCDLMFilter:
     _coupling: Coupling
     _V: Array
     _evolution: dict[str, Any]
+    _priors: dict[str, Any] | None = None
+    """The keywords of `_scaled_priors` as the user gave them. None if no prior follows the data."""
 
     def __post_init__(self) -> None:
+        warn_of_unmoved(*self._unmoved())
+        self._restart()
+
+    def _is_default(self, key: str) -> bool:
+        if self._priors is None or self._priors[key] is not None:
+            return False
+        C0 = self._priors["C0"]
+        return key != "own_C0" or (len(self._coupling.regressors) > 0 and (C0 is None or np.ndim(C0) > 0))
+
+    def _unmoved(self) -> tuple[Table, Array, str]:
+        still = unmoved(self._table)
+        needed = self._is_default("V") or self._is_default("own_C0") or (self._is_default("C0") and still.all())
+        return self._table, still & needed, "V= and C0="
+
+    def _early(self, through_last: bool) -> Array:
+        """(time,): where a result would rest on a prior that later rows set.
+
+        The common state carries any series' prior to all the others, from that series' first value on.
+        """
+        values = self._table.values
+        early = np.arange(len(values))[:, None] < last_early_rows(values) + through_last
+        begun = np.logical_or.accumulate(~np.isnan(values))
+        by_series = self._is_default("V") or self._is_default("own_C0")
+        return (self._is_default("C0") & early.all(axis=1)) | (by_series & (early & begun).any(axis=1))
+
+    def _unscaled(self) -> tuple[Array, Array]:
+        """(time, state) and (time, series, own state): where a regressor is yet to give its prior a scale."""
+        H, F = (~np.logical_or.accumulate(np.abs(x) > 0) for x in (self._H, self._F))
+        return H.all(axis=1) & self._is_default("C0"), self._coupling.padded(F) * self._is_default("own_C0") > 0
+
+    def _priors_are_final(self) -> bool:
+        if self._priors is None:
+            return True
+        early = last_early_rows(self._table.values) == len(self._table.time)
+        return not early.any() and not any(unscaled[-1].any() for unscaled in self._unscaled())
+
+    def _renew_priors(self) -> bool:
+        """Scale the default priors on the rows so far. Returns whether that changed them."""
+        old, old_V = self._coupling, self._V
+        designs = self._H, self._F, old.common_labels, old.regressors
+        new, V = _scaled_priors(self._table, designs, **self._priors or {})
+        self._coupling, self._V = new, V
+        return not all(map(np.array_equal, (old.C0, old.own_C0, old_V), (new.C0, new.own_C0, V)))
+
+    def _restart(self) -> None:
         self._settings, self._state = self._coupling.settings(**self._evolution), self._coupling.start(self._V)
         self._density, self._forecasts = self._run(self._state, self._table, self._H, self._F)[:2]
 
@@ -70,24 +120,34 @@ class CSCDLMFilter:
 
     @property
     def log_density(self) -> pd.Series:
-        """Of each row, one step ahead."""
-        return pd.Series(self._density, self._table.time, name="log_density", copy=True)
+        """Of each row, one step ahead. It is NaN in the early rows that set the default priors."""
+        return pd.Series(self._density, self._table.time, name="log_density").mask(self._early(True))
 
     @property
     def log_likelihood(self) -> float:
-        return float(self._density.sum())
+        """The sum of `log_density`."""
+        return total(self.log_density)
 
     @property
     def errors(self) -> pd.DataFrame:
         """(time, series): each value less its one-step forecast, given its parents."""
-        return pd.DataFrame(self._table.values - self._forecasts, self._table.time, self._table.series)
+        errors = np.where(self._early(True)[:, None], np.nan, self._table.values - self._forecasts)
+        return pd.DataFrame(errors, self._table.time, self._table.series)
 
     def filtered(self) -> xr.Dataset:
-        """The means and covariances of `common_states` and `own_states` given the data so far, and `V`."""
+        """The means and covariances of `common_states` and `own_states` given the data so far, and `V`.
+
+        They are NaN wherever they would rest on a default prior that later rows set.
+        """
         h = self._history()
-        return self._dataset(h.m, h.a, h.C, h.U + h.B @ h.C[:, None] @ h.B.swapaxes(2, 3)).assign(
-            V=(("time", "series"), h.v)
-        )
+        own_covariance = h.U + h.B @ h.C[:, None] @ h.B.swapaxes(2, 3)
+        unscaled, own_unscaled = self._unscaled()
+        absent = ~np.logical_or.accumulate(~np.isnan(self._table.values))
+        h.C[unscaled] = np.nan
+        own_covariance[own_unscaled | (absent[..., None] & self._is_default("own_C0"))] = np.nan
+        h.v[absent & self._is_default("V")] = np.nan
+        result = self._dataset(h.m, h.a, h.C, own_covariance).assign(V=(("time", "series"), h.v))
+        return result.where(xr.DataArray(~self._early(False), dims="time"))
 
     def smoothed(self) -> xr.Dataset:
         """The same means and covariances, given all the data."""
@@ -105,6 +165,7 @@ class CSCDLMFilter:
     def update(self, rows: Any, common: Any = None, own: Any = None) -> "CSCDLMFilter":
         """Take in later `rows` with their designs, and return this filter."""
         new, each, state = next_rows(self._table, rows), self._coupling, State(*(x.copy() for x in self._state))
+        were_final = self._priors_are_final()
         future_designs(each, common, own, len(new.time), new.series)
         H, F = checked_designs(new, common, own, (each.common_labels, each.regressors))[:2]
         more = (*self._run(state, new, H, F)[:2], H, F)
@@ -112,12 +173,15 @@ class CSCDLMFilter:
             np.concatenate, zip((self._density, self._forecasts, self._H, self._F), more)
         )
         self._table, self._state = self._table.followed_by(new), state
+        if not were_final and self._renew_priors():
+            self._restart()
         return self
 
     def forecast(
         self, horizon: int = 1, common: Any = None, own: Any = None, draws: int = 4000, *, random_seed: Any = None
     ) -> xr.Dataset:
         """Monte Carlo draws of the next rows, as `dz.forecast` gives them, from those rows' designs."""
+        check_moved(*self._unmoved())
         H, F = future_designs(self._coupling, common, own, as_count("horizon", horizon), self._table.series)
         y = self._coupling.draw(
             self._state, self._settings, H, F, as_count("draws", draws), np.random.default_rng(random_seed)
@@ -127,7 +191,9 @@ class CSCDLMFilter:
     def moments(self, common: Any = None, own: Any = None) -> Moments:
         """The next row's joint `mean`, `covariance` and `precision`, for a model without parents."""
         if any(self._coupling.parents):
-            raise InputError("With parents the moments have no closed form. Use approximate_moments(), or forecast().")
+            raise NoClosedFormError(
+                "With parents the moments have no closed form. Use approximate_moments(), or forecast()."
+            )
         return self.approximate_moments(common, own)
 
     def approximate_moments(self, common: Any = None, own: Any = None) -> Moments:
@@ -135,6 +201,7 @@ class CSCDLMFilter:
 
         The products of a coefficient's and a parent's errors are taken as independent noise.
         """
+        check_moved(*self._unmoved())
         H, F = future_designs(self._coupling, common, own, 1, self._table.series)
         as_numbers("common", H), as_numbers("own", F)
         return labelled_moments(self._table.series, *self._coupling.moments(self._state, self._settings, H[0], F[0]))
@@ -162,6 +229,15 @@ def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
         cross = carried + B @ C[t]
         U[t] = own_left + K @ spread @ K.swapaxes(1, 2) + cross @ Bt + B @ carried.swapaxes(1, 2)
     return common, own, (C + C.swapaxes(1, 2)) / 2, (U + U.swapaxes(2, 3)) / 2
+
+
+def _scaled_priors(table: Table, designs: Any, V: Any, **structure: Any) -> tuple[Coupling, Array]:
+    """The coupling, whose keywords are `structure`, and each series' variance."""
+    series = table.series
+    V = as_numbers("V", [early_variance(column) for column in table.values.T] if V is None else V, series)
+    if V.shape not in ((), (len(series),)) or not (V > 0).all():
+        raise InputError(f"V must be above 0, and one number or {len(series)} of them, but it is {V}.")
+    return Coupling.of(table, designs, **structure, sequential=True), V + np.zeros(len(series))
 
 
 def cscdlm_filter(
@@ -203,11 +279,15 @@ def cscdlm_filter(
     W, own_W
         Explicit evolution variances in their place: of the common state, and of an own state given the common one.
     m0, C0, own_m0, own_C0
-        The states one step before the first row. A number for `C0` serves `own_C0` too. By default they are wide.
+        The states one step before the first row. A number for `C0` serves `own_C0` too. By default they are wide,
+        on the scale of each series' first 20 moves, whose rows are then not scored.
     """
     table = as_table(y)
     designs, series = checked_designs(table, common, own), table.series
-    coupling, evolution = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0), dict[str, Any]()
+    priors = {"parents": parents, "form": parents_form, "V": V, "m0": m0, "C0": C0, "own_m0": own_m0, "own_C0": own_C0}
+    coupling, variances = _scaled_priors(table, designs, **priors)
+    warn_of_unused_own(coupling, own_delta=own_delta, own_W=own_W, own_C0=own_C0)
+    evolution: dict[str, Any] = {}
     for prefix, discount, explicit, labels in (
         ("", delta, W, coupling.common_labels),
         ("own_", own_delta, own_W, coupling.own_labels),
@@ -225,10 +305,7 @@ def cscdlm_filter(
         )
     if V is None and approximate_beta is None:
         raise InputError("Give the variances as V=, or learn them approximately with approximate_beta=, such as 0.98.")
-    V = as_numbers("V", [early_variance(column) for column in table.values.T] if V is None else V, series)
-    if V.shape not in ((), (len(series),)) or not (V > 0).all():
-        raise InputError(f"V must be above 0, and one number or {len(series)} of them, but it is {V}.")
     evolution["beta"] = (
         0.0 if approximate_beta is None else float(as_discounts("approximate_beta", approximate_beta)[0])
     )
-    return CSCDLMFilter(table, *designs[:2], coupling, V + np.zeros(len(series)), evolution)
+    return CSCDLMFilter(table, *designs[:2], coupling, variances, evolution, deepcopy(priors))

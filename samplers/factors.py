@@ -14,6 +14,7 @@ from ..kernels.panel import Panel
 from ..kernels.proposals import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_ACCEPTED
 from ..models.factors import Factors
 from ..models.loadings import correlations, factor_analysis
+from ..models.rounding import with_hidden_moves
 from .blocks import fit_blocks, make_blocks
 from .parameters import Point
 from .step import ZooStep, slowest, sweeps_for
@@ -30,6 +31,7 @@ class FactorStep(ZooStep):
     name = "factor"
     serves = Factors
     parts: list[Any]
+    ticks: Any = None
     rounds = 3
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
@@ -107,7 +109,17 @@ class FactorStep(ZooStep):
         return Moves(parameters.program, parameters.terms, self.rounds, **blocks), alone
 
     def read_data(self) -> None:
-        self.put_errors(self.parts[0].used_data())
+        self.returns = self.parts[0].used_data()
+        self.ticks = self.parts[0].ticks()
+        self.put_errors(self.returns)
+
+    def draw_hidden_moves(self, point: Point) -> None:
+        """Behind the rounded zeros, given the factors."""
+        n, m = self.returns.shape
+        loadings = self.parameters.registers[self.panel.loadings]  # The last column is the mean.
+        centre = point[self.parts[0].inputs["factors"].name] @ loadings[:, :-1].T + loadings[:, -1]
+        scale = np.exp(self.paths.record[:m, H, :n].T / 2)
+        self.put_errors(with_hidden_moves(self.rng, self.returns, centre, scale, self.ticks))
 
     def put_errors(self, values: Array) -> None:
         self.paths.record[: values.shape[1], SEEN, : len(values)] = ~np.isnan(values.T)
@@ -116,6 +128,8 @@ class FactorStep(ZooStep):
     def advance(self, point: Point) -> tuple[float, float]:
         for slot in self.slots:
             slot.load(self.paths, point)
+        if self.ticks is not None:
+            self.draw_hidden_moves(point)
         if self.count == 0:
             self.begin(self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots))
         if self.tune and self.count in self.surveys:

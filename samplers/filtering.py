@@ -14,14 +14,16 @@ from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
 from ..kernels.kalman import System
 from ..models.calendar import future_labels
+from ..models.dates import show
 from ..models.designs import design_matrices
 from ..models.dlm import Linear
 from ..models.draws import Draws
 from ..models.gaussian_ops import check_system, own, stacked
-from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows, show
+from ..models.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
+from ..models.notices import warn_ignored
 from ..models.part import only_part
-from ..models.states import times
-from .sequential import labelled_matrices
+from ..models.states import square_root, times
+from .sequential import Moments, labelled_draws, labelled_matrices, labelled_moments
 
 
 @dataclass(eq=False, repr=False)
@@ -139,10 +141,24 @@ class KalmanFilter:
         vars(self).pop("_smoothed", None)
         return self
 
-    def forecast(self, horizon: int, *, F: Any = None, G: Any = None) -> xr.Dataset:
-        """`mean` and `covariance` of the data, and `state_mean` and `state_covariance`, for each step ahead."""
+    def moments(self, *, F: Any = None, G: Any = None) -> Moments:
+        """The next row's `mean`, `covariance` and `precision`."""
+        future = self.forecast(1, F=F, G=G)
+        return labelled_moments(self._table.series, future["mean"].values[0], future["covariance"].values[0])
+
+    def forecast(
+        self, horizon: int = 1, draws: int | None = None, *, F: Any = None, G: Any = None, random_seed: Any = None
+    ) -> xr.Dataset:
+        """`mean` and `covariance` of the data, and `state_mean` and `state_covariance`, for each step ahead.
+
+        With `draws`, it gives so many draws of the next rows instead, as `dz.forecast` and the other filters do.
+        """
         time, series = future_labels(self._table.time, as_count("horizon", horizon)), self._table.series
         new = self._continued(Table(np.full((horizon, len(series)), np.nan), time, series), F, G)
+        if draws is not None:
+            return labelled_draws(self._table, _simulate(new._system, horizon, as_count("draws", draws), random_seed))
+        if random_seed is not None:
+            warn_ignored("random_seed", "without draws= the forecast is exact")
         return xr.Dataset(
             {
                 "mean": (("time", "series"), times(new._system.F, new._filtered.a)),
@@ -151,6 +167,22 @@ class KalmanFilter:
                 "state_covariance": new.filtered_covariances,
             }
         )
+
+
+def _simulate(system: System, horizon: int, draws: int, random_seed: Any) -> Array:
+    """(draw, step, series)."""
+    rng = np.random.default_rng(random_seed)
+
+    def noise(covariance: Array) -> Array:
+        return rng.standard_normal((draws, len(covariance))) @ square_root(covariance).T
+
+    state = system.m0 + noise(system.C0)
+    rows = []
+    for step in range(horizon):
+        F, G, V, W = (matrix[min(step, len(matrix) - 1)] for matrix in system[:4])
+        state = state @ G.T + noise(W)
+        rows.append(state @ F.T + noise(V))
+    return np.stack(rows, axis=1)
 
 
 def kalman_filter(
@@ -167,7 +199,9 @@ def kalman_filter(
     """Filter `y` under known matrices, which take the forms that `dz.dlm` takes. V and W may be singular.
 
     F and G default to the identity, `m0` to 0 and `C0` to 1e7. `kalman_filter(model, idata)` filters a linear model's
-    own data at the posterior means of its matrices; a model with no unknown parameter needs no `idata`.
+    own data at the posterior means of its matrices; a model with no unknown parameter needs no `idata`. A model's
+    default `m0` and `C0` come from all its data, and so do those means. Its `log_density` is therefore in sample: to
+    score later rows honestly, build the model on earlier ones and pass the rest to `update`.
     """
     if isinstance(y, pm.Model):
         if any(value is not None for value in (F, G, V, W, m0, C0)):

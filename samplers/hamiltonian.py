@@ -11,6 +11,13 @@ from ..kernels.kalman import Filtered, System
 from ..kernels.marginal import Target
 
 MOST_STEPS = 48
+FIRST_ACCEPTANCE, HIGHEST_ACCEPTANCE = 0.8, 0.97
+UNSTABLE = 1e-6
+"""A trajectory whose chance of acceptance is below this has all but diverged."""
+CAUTION = 0.6
+"""Each such trajectory in tuning cuts the rate of rejections aimed at by this factor."""
+SETTLING_MOVES = 150
+"""Before the shape is learnt, instability says nothing of the posterior."""
 
 
 def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
@@ -22,9 +29,18 @@ class Hamiltonian:
     """`root @ root.T` approximates the posterior covariance, so a path of length pi / 2 gives a nearly fresh draw."""
 
     def __init__(
-        self, target: Target, system: System, filtered: Filtered, scales: Array, acceptance: float, longest: float = 2.6
+        self,
+        target: Target,
+        system: System,
+        filtered: Filtered,
+        scales: Array,
+        acceptance: float | None,
+        longest: float = 2.6,
     ) -> None:
-        self.acceptance = acceptance
+        """With no `acceptance` to aim at, it aims only as high as keeps the trajectories stable."""
+        self.acceptance = acceptance or FIRST_ACCEPTANCE
+        self.is_cautious = acceptance is None
+        self.moves = 0
         self.diverged = False  # Whether the last move did.
         self.problem, self.longest = (target, system, filtered), longest
         self.root, self.step = np.diag(scales), 0.1
@@ -72,6 +88,9 @@ class Hamiltonian:
         self.density, probability, self.diverged = marginal.trajectory(
             *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
         )
+        self.moves += 1
+        if self.is_cautious and rate > 0 and self.moves > SETTLING_MOVES and probability < UNSTABLE:
+            self.acceptance = min(1 - CAUTION * (1 - self.acceptance), HIGHEST_ACCEPTANCE)
         self.step *= np.exp(rate * (probability - self.acceptance))
         return probability
 

@@ -50,7 +50,7 @@ class HamiltonianStep(ZooStep):
     """A step that moves some parameters by Hamiltonian Monte Carlo, and reports divergences as NUTS does."""
 
     stats_dtypes_shapes = ZooStep.stats_dtypes_shapes | {"diverging": (bool, [])}
-    target_accept = 0.8
+    target_accept: float | None = None
     hamiltonian: Hamiltonian
 
     def more_stats(self) -> dict[str, float]:

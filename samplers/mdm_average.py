@@ -1,5 +1,6 @@
 """Sequential averaging over multiregression dynamic models, with a power discount (Zhao, chapter 4)."""
 
+from copy import deepcopy
 from dataclasses import InitVar, dataclass
 from functools import reduce
 from itertools import combinations
@@ -14,8 +15,10 @@ from ..kernels.bank import Tile
 from ..kernels.discount import State
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
+from ..models.early import warn_of_unmoved
 from ..models.inputs import Table, as_count, as_table, check_memory
 from ..models.network import as_discounts, later_columns, parents_first
+from ..models.notices import warn_ignored
 from ..models.regressions import Models, Regressions
 from ..models.regressors import as_regressors
 from .bank import LOWEST, Clock, Grid, make_tiles, merged, run_tiles
@@ -45,7 +48,12 @@ class MDMAverage(SequentialMDM):
         return f"MDMAverage({len(self._table.time)} times, {len(self._table.series)} series, {self.models:,} models)"
 
     def __post_init__(self, executor: Any, workers: int | None) -> None:
-        each, grid, self._where = self._regressions, self._grid, (executor, workers)
+        self._where = executor, workers
+        warn_of_unmoved(*self._unmoved())
+        self._restart()
+
+    def _restart(self) -> None:
+        each, grid = self._regressions, self._grid
         series = range(len(each.parents))
         subsets = [
             [s for size in range(len(some) + 1) for s in combinations(range(len(some)), size)] for some in each.parents
@@ -60,7 +68,7 @@ class MDMAverage(SequentialMDM):
 
     def update(self, rows: Any, regressors: Any = None) -> "MDMAverage":
         """Take in later `rows`, and return this average."""
-        self._take(self._extend(rows, regressors))
+        self._update(rows, regressors)
         return self
 
     def _take(self, designs: list[tuple[Array, Array]]) -> None:
@@ -145,12 +153,19 @@ class MDMAverage(SequentialMDM):
         *arrays, weights = map(np.concatenate, zip(*parts))
         return Models(State(*arrays[:5]), *arrays[5:]), weights / weights.sum()
 
-    def _alpha_path(self) -> Array:
-        return softmax(np.nansum(self._density, axis=1).cumsum(axis=0), axis=1)
+    def _scored(self) -> Array:
+        """(time, series, alpha) log densities, without the rows that set the priors."""
+        return np.where(self._early(True)[: len(self._density), :, None], np.nan, self._density)
 
-    def _sums(self, start: int, size: int | None) -> list[Array]:
+    def _alpha_path(self) -> Array:
+        return softmax(np.nansum(self._scored(), axis=1).cumsum(axis=0), axis=1)
+
+    def _sums(self, start: int, size: int | None, hide_early: bool = True) -> list[Array]:
         """For each series, (time, size) probabilities."""
-        return [np.einsum("ta,tak->tk", self._alpha_path(), shares[..., start:][..., :size]) for shares in self._shares]
+        alphas = self._alpha_path()
+        hidden = self._early(False) & hide_early
+        sums = [np.einsum("ta,tak->tk", alphas, shares[..., start:][..., :size]) for shares in self._shares]
+        return [np.where(hidden[:, [j]], np.nan, each) for j, each in enumerate(sums)]
 
     @property
     def models(self) -> int:
@@ -159,13 +174,12 @@ class MDMAverage(SequentialMDM):
 
     @property
     def log_density(self) -> pd.DataFrame:
-        """(time, series), one step ahead and given the later series; NaN where a row is skipped."""
+        """(time, series), one step ahead and given the later series; NaN where a row is skipped or sets a prior."""
         order = parents_first(self._regressions.parents)
-        running = logsumexp(
-            np.nan_to_num(self._density[:, order]).reshape(-1, len(self._grid.alphas)).cumsum(axis=0), axis=1
-        )
+        scored = self._scored()
+        running = logsumexp(np.nan_to_num(scored[:, order]).reshape(-1, len(self._grid.alphas)).cumsum(axis=0), axis=1)
         values = np.diff(running, prepend=np.log(len(self._grid.alphas))).reshape(-1, len(order))[:, np.argsort(order)]
-        exact = self._density[..., 0]
+        exact = scored[..., 0]
         return pd.DataFrame(
             exact.copy() if len(self._grid.alphas) == 1 else values + 0 * exact, self._table.time, self._table.series
         )
@@ -178,16 +192,19 @@ class MDMAverage(SequentialMDM):
     @property
     def inclusion_path(self) -> xr.DataArray:
         """(time, series, parent): the probability of each parent, given the data up to each time."""
+        return self._inclusion(hide_early=True)
+
+    def _inclusion(self, hide_early: bool) -> xr.DataArray:
         m = len(self._table.series)
         values = np.zeros((len(self._density), m, m))
-        for j, shares in enumerate(self._sums(sum(map(len, self._grid[:3])), None)):
+        for j, shares in enumerate(self._sums(sum(map(len, self._grid[:3])), None, hide_early)):
             values[:, j, j + 1 :] = shares
         return labelled_matrices(self._table, values, ("series", "parent"))
 
     @property
     def inclusion(self) -> pd.DataFrame:
         """(series, parent), at the last time."""
-        return self.inclusion_path.isel(time=-1).to_pandas()
+        return self._inclusion(hide_early=False).isel(time=-1).to_pandas()
 
     @property
     def trajectories(self) -> pd.DataFrame:
@@ -215,7 +232,7 @@ def as_bank(
     )
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     check_memory(3 * len(table.series) ** 3, f"The priors of {len(table.series):,} series")
-    regressions = Regressions.of(table, later_columns(len(table.series)), orders[-1], outside, *priors)
+    regressions = Regressions.of(table, later_columns(len(table.series)), orders[-1], outside, *priors, sequential=True)
     return table, table.values[:, :0] if outside is None else outside.values, regressions, grid
 
 
@@ -266,5 +283,8 @@ def mdm_average(
         )
     if not 0 <= threshold < 1:
         raise InputError(f"threshold must lie in [0, 1), not {threshold}.")
+    if training is not None and not threshold:
+        warn_ignored("training", "with threshold=0 no model is dropped")
     rows = len(table.time) if training is None else as_count("training", training)
-    return MDMAverage(table, outside, regressions, grid, float(threshold), rows, executor, workers)
+    priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
+    return MDMAverage(table, outside, regressions, grid, float(threshold), rows, executor, workers, _priors=priors)

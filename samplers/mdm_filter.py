@@ -1,6 +1,7 @@
 """The sequential analysis of one multiregression dynamic model (Zhao, chapter 2)."""
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import xarray as xr
 from ..kernels import discount
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
+from ..models.early import check_moved, last_early_rows, unmoved, warn_of_unmoved
 from ..models.inputs import Table, as_count, as_table, next_rows
 from ..models.network import as_discounts, as_parents
-from ..models.regressions import Models, Regressions
+from ..models.regressions import Models, Regressions, takes_default
 from ..models.regressors import as_regressors, future_regressors
-from .sequential import Moments, labelled_draws, labelled_moments
+from .sequential import Moments, labelled_draws, labelled_moments, total
 
 
 @dataclass(eq=False, repr=False)
@@ -24,6 +26,53 @@ class SequentialMDM:
     _table: Table
     _outside: Array
     _regressions: Regressions
+    _priors: dict[str, Any] | None = field(default=None, kw_only=True)
+    """`m0`, `C0`, `n0` and `s0` as the user gave them. None if no prior follows the data."""
+
+    def _defaults(self) -> Array:
+        """A mask of the series whose priors follow their early moves."""
+        series = self._table.series
+        return np.zeros(len(series), bool) if self._priors is None else takes_default(self._priors, series)
+
+    def _early(self, through_last: bool) -> Array:
+        """(time, series): where a result would rest on a prior that later rows set.
+
+        A forecast of a series' last early row would, and the state after that row would not.
+        """
+        rows = np.arange(len(self._table.time))[:, None]
+        return self._defaults() & (rows < last_early_rows(self._table.values) + through_last)
+
+    def _unmoved(self) -> tuple[Table, Array, str]:
+        return self._table, self._defaults() & unmoved(self._table), "C0= and s0="
+
+    def _priors_are_final(self) -> bool:
+        return self._priors is None or bool(
+            not self._early(False)[-1].any() and (np.abs(self._rows()) > 0).any(axis=0).all()
+        )
+
+    def _renew_priors(self) -> bool:
+        """Scale the default priors on the rows so far. Returns whether that changed them."""
+        each, table = self._regressions, self._table
+        lags = {name: each.order(j) for j, name in enumerate(table.series)}
+        outside = Table(self._outside, table.time, each.outside)
+        self._regressions = Regressions.of(table, each.parents, lags, outside, **self._priors or {}, sequential=True)
+        return not each.same_priors(self._regressions)
+
+    def _update(self, rows: Any, regressors: Any) -> None:
+        were_final = self._priors_are_final()
+        designs = self._extend(rows, regressors)
+        if not were_final and self._renew_priors():
+            self._restart()
+        else:
+            self._take(designs)
+
+    def _restart(self) -> None:
+        """Filter all the rows from the priors."""
+        raise NotImplementedError
+
+    def _take(self, designs: list[tuple[Array, Array]]) -> None:
+        """Filter on through each series' new values and regressors."""
+        raise NotImplementedError
 
     def _models(self, j: int) -> tuple[Models, Array]:
         """Series j's regressions, and their probabilities for the next row."""
@@ -49,6 +98,7 @@ class SequentialMDM:
 
     def moments(self, regressors: Any = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`, in closed form."""
+        check_moved(*self._unmoved())
         sets, weights = zip(*map(self._models, range(len(self._table.series))))
         return labelled_moments(
             self._table.series,
@@ -59,6 +109,7 @@ class SequentialMDM:
         self, horizon: int = 1, draws: int = 4000, *, regressors: Any = None, random_seed: Any = None
     ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
+        check_moved(*self._unmoved())
         rng, outside = np.random.default_rng(random_seed), self._future(regressors, as_count("horizon", horizon))
         pairs = map(self._models, range(len(self._table.series)))
         sets = [models.take(rng.choice(len(weights), as_count("draws", draws), p=weights)) for models, weights in pairs]
@@ -73,6 +124,10 @@ class MDMFilter(SequentialMDM):
     _beta: Array
 
     def __post_init__(self) -> None:
+        warn_of_unmoved(*self._unmoved())
+        self._restart()
+
+    def _restart(self) -> None:
         self._runs = [self._run(j) for j in range(len(self._table.series))]
 
     def __repr__(self) -> str:
@@ -102,32 +157,33 @@ class MDMFilter(SequentialMDM):
 
     @property
     def log_density(self) -> pd.DataFrame:
-        """(time, series), one step ahead and given the parents; NaN where a row is skipped.
+        """(time, series), one step ahead and given the parents; a row's sum is its joint density.
 
-        A row's sum is its joint density.
+        It is NaN where a row is skipped, and in the early rows that set a series' default priors.
         """
-        return self._frame(run.out[:, 0] for run in self._runs)
+        return self._frame(run.out[:, 0] for run in self._runs).mask(self._early(True))
 
     @property
     def log_likelihood(self) -> float:
-        return float(sum(np.nansum(run.out[:, 0]) for run in self._runs))
+        """The sum of `log_density`."""
+        return total(self.log_density)
 
     @property
     def standardized_errors(self) -> pd.DataFrame:
         """One-step errors given the parents, over their Student-t scales."""
-        return (self._frame(self._table.values.T) - self._frame(run.out[:, 1] for run in self._runs)) / self._frame(
-            np.sqrt(run.out[:, 2]) for run in self._runs
-        )
+        errors = self._frame(self._table.values.T) - self._frame(run.out[:, 1] for run in self._runs)
+        return (errors / self._frame(np.sqrt(run.out[:, 2]) for run in self._runs)).mask(self._early(True))
 
     @property
     def filtered_means(self) -> pd.DataFrame:
         """Of the states. The columns are (series, state)."""
-        return self._states(self._run(j, True).means for j in range(len(self._runs)))
+        early = self._early(False)
+        return self._states(np.where(early[:, [j]], np.nan, self._run(j, True).means) for j in range(len(self._runs)))
 
     @property
     def filtered_variances(self) -> pd.DataFrame:
         """The harmonic mean of each series' error variance."""
-        return self._frame(run.out[:, 5] / run.out[:, 4] for run in self._runs)
+        return self._frame(run.out[:, 5] / run.out[:, 4] for run in self._runs).mask(self._early(False))
 
     @property
     def smoothed_means(self) -> pd.DataFrame:
@@ -135,22 +191,25 @@ class MDMFilter(SequentialMDM):
 
     @property
     def smoothed_variances(self) -> pd.DataFrame:
+        check_moved(*self._unmoved())
         return self._frame(self._run(j, True).backward(None)[1] for j in range(len(self._runs)))
 
     def update(self, rows: Any, regressors: Any = None) -> "MDMFilter":
         """Take in later `rows`, and return this filter."""
-        for j, (y, X) in enumerate(self._extend(rows, regressors)):
-            run = self._runs[j]
-            self._runs[j] = run._replace(
-                out=np.vstack([run.out, discount.run(run.state, y, X, run.delta, run.beta, run.means, run.covariances)])
-            )
+        self._update(rows, regressors)
         return self
+
+    def _take(self, designs: list[tuple[Array, Array]]) -> None:
+        for j, (y, X) in enumerate(designs):
+            run = self._runs[j]
+            more = discount.run(run.state, y, X, run.delta, run.beta, run.means, run.covariances)
+            self._runs[j] = run._replace(out=np.vstack([run.out, more]))
 
 
 def mdm_filter(
     y: Any,
     parents: Any = None,
-    lags: int = 0,
+    lags: int | dict[Any, int] = 0,
     *,
     delta: Any = 0.995,
     beta: Any = 0.97,
@@ -169,15 +228,19 @@ def mdm_filter(
     ----------
     parents : dict
         From a series to a list of its parents. Any graph without a cycle will do.
+    lags : int or dict
+        How many of its own past values each series is regressed on: one number, or one for each series by name.
     delta, beta : number, or one for each series
         The discounts of the states and of the variance, in (0, 1].
     m0, C0, n0, s0
         Before the first row, the state is Student-t with location `m0`, scale matrix `C0` and `n0` degrees of freedom,
         and `s0` estimates the variance. Each is one value for all series, or a dict. By default they are scaled to
-        each series' first 20 moves.
+        each series' first 20 moves, whose rows are then not scored.
     """
     table = as_table(y)
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
-    regressions = Regressions.of(table, as_parents(parents, table.series), lags, outside, m0, C0, n0, s0)
+    priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
+    regressions = Regressions.of(table, as_parents(parents, table.series), lags, outside, **priors, sequential=True)
     discounts = (as_discounts(key, value, table.series) for key, value in (("delta", delta), ("beta", beta)))
-    return MDMFilter(table, table.values[:, :0] if outside is None else outside.values, regressions, *discounts)
+    values = table.values[:, :0] if outside is None else outside.values
+    return MDMFilter(table, values, regressions, *discounts, _priors=priors)

@@ -9,8 +9,9 @@ from scipy.special import logsumexp, softmax
 
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
+from ..models.early import check_moved, unmoved
 from ..models.inputs import as_count
-from ..models.regressions import Regressions
+from ..models.regressions import Regressions, takes_default
 from .bank import Clock, Grid, make_tiles, run_tiles
 from .mdm_average import DISCOUNTS, as_bank
 from .parallel import run_all
@@ -31,7 +32,8 @@ class MDMSearch:
     inclusion : DataFrame
         (series, parent) probabilities.
     best : dict
-        The best model's `parents`, `delta` and `beta`, as keywords for `dz.mdm_filter` or `dz.mdm`.
+        The best model's `parents`, `lags`, `delta` and `beta`, as keywords for `dz.mdm_filter` or `dz.mdm`. Pass those
+        any regressors and priors that the search had too. `lags` is a dict if the series' orders differ.
     scored : int
         How many univariate models were scored, each of them once.
     """
@@ -99,6 +101,7 @@ def mdm_search(
     arguments are those of `mdm_average`.
     """
     table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, m0, C0, n0, s0)
+    check_moved(table, takes_default({"C0": C0, "s0": s0}, table.series) & unmoved(table), "C0= and s0=")
     if not annealing > 0:
         raise InputError(f"annealing must be above 0, not {annealing}.")
     series, rows, iterations, keep = (
@@ -122,8 +125,10 @@ def mdm_search(
             found.append((series[j], tuple(series[j + 1 + i] for i in sets[at[0]]), *settings, values[at], shares[at]))
     models = pd.DataFrame(found, columns=["series", "parents", "lags", "delta", "beta", "log_score", "probability"])
     first = models.drop_duplicates("series").set_index("series")
+    orders = {name: int(order) for name, order in first["lags"].items()}
     best = {
         "parents": first["parents"].map(list).to_dict(),
+        "lags": orders if len(set(orders.values())) > 1 else orders[series[0]],
         "delta": first["delta"].to_dict(),
         "beta": first["beta"].to_dict(),
     }

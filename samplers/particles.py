@@ -9,11 +9,12 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from ..kernels.exceptions import ParticleCollapseWarning
+from ..kernels.exceptions import ParticleCollapseWarning, ParticleVarietyWarning
 from ..kernels.jit import Array
-from ..models.cloud import Cloud
+from ..models.cloud import Cloud, Varying
+from ..models.dates import show
 from ..models.draws import Draws
-from ..models.inputs import Table, as_count, next_rows, show
+from ..models.inputs import Table, as_count, next_rows
 from ..models.notices import warn
 from ..models.part import only_part
 from ..models.states import square_root
@@ -21,6 +22,8 @@ from .sequential import Moments, labelled_draws, labelled_moments
 
 COLLAPSE = 0.01
 """The share of the particles below which the effective size gets a warning."""
+LEAST_VARIETY = 10.0
+"""Fewer distinct values of the parameters than this get a warning, unless the fit itself had hardly more."""
 
 
 def _resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -38,6 +41,11 @@ class ParticleFilter:
     _skip_zeros: bool
     _seed: int
     _history: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    _varying: Varying = field(default_factory=Varying)
+    _first_variety: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._first_variety = self._first_variety or self.variety
 
     def __repr__(self) -> str:
         return f"ParticleFilter({len(self._weights[0]):,} particles, {len(self._history)} rows since the fit)"
@@ -66,13 +74,22 @@ class ParticleFilter:
         """(time, series): the mean of each error's standard deviation, given the data up to each time."""
         return self._since(slice(2, None))
 
-    def update(self, rows: Any) -> "ParticleFilter":
-        """Take in later `rows`, one at a time, and return this filter."""
+    @property
+    def variety(self) -> float:
+        """The effective number of distinct values of the parameters among the particles now. It only ever falls."""
+        return min(cloud.variety(weights) for cloud, weights in zip(self._clouds, self._weights))
+
+    def _inputs(self, count: int, regressors: Any, F: Any, G: Any) -> list[dict[str, Array]]:
+        return self._varying.rows(self._clouds[0], count, {"regressors": regressors, "F": F, "G": G})
+
+    def update(self, rows: Any, regressors: Any = None, *, F: Any = None, G: Any = None) -> "ParticleFilter":
+        """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them."""
         new, history = next_rows(self._table, rows), list(self._history)
         values = np.where((new.values == 0) & self._skip_zeros, np.nan, new.values)
         clouds, weights = list(self._clouds), list(self._weights)
-        for row in values:
+        for row, inputs in zip(values, self._inputs(len(values), regressors, F, G)):
             rng = np.random.default_rng([self._seed, len(history)])
+            clouds = [cloud.given(inputs) for cloud in clouds]
             clouds, weights, densities = map(
                 list, zip(*(_step(*each, rng) for each in zip(clouds, weights, np.split(row, len(clouds)))))
             )
@@ -91,26 +108,43 @@ class ParticleFilter:
                 f"on {show(few.idxmin())}. Refit, or use more particles.",
                 ParticleCollapseWarning,
             )
+        if self.variety < min(LEAST_VARIETY, self._first_variety / 2):
+            warn(
+                "The particles have lost their variety: they hold only a few of the posterior's values of the "
+                "parameters, so forecasts understate their uncertainty. Refit.",
+                ParticleVarietyWarning,
+            )
         return self
 
-    def moments(self) -> Moments:
+    def moments(self, regressors: Any = None, *, F: Any = None, G: Any = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`."""
         rng, m = np.random.default_rng([self._seed, len(self._history), 1]), len(self._table.series)
+        (inputs,) = self._inputs(1, regressors, F, G)
         mean, covariance = np.empty(m), np.zeros((m, m))
         for cloud, weights, own in zip(self._clouds, self._weights, np.split(np.arange(m), len(self._clouds))):
-            cloud = cloud.stepped(rng)
+            cloud = cloud.given(inputs).stepped(rng)
             mean[own] = weights @ cloud.centre()
             gaps = cloud.centre() - mean[own]
             covariance[np.ix_(own, own)] = cloud.average_covariance(weights) + gaps.T @ (weights[:, None] * gaps)
         return labelled_moments(self._table.series, mean, covariance)
 
-    def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Any = None) -> xr.Dataset:
+    def forecast(
+        self,
+        horizon: int = 1,
+        draws: int = 4000,
+        *,
+        regressors: Any = None,
+        F: Any = None,
+        G: Any = None,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them."""
         rng, paths = np.random.default_rng(random_seed), []
+        inputs = self._inputs(as_count("horizon", horizon), regressors, F, G)
         for cloud, weights in zip(self._clouds, self._weights):
             cloud, steps = cloud.take(rng.permutation(_resample(weights, as_count("draws", draws), rng))), []
-            for step in range(as_count("horizon", horizon), 0, -1):
-                cloud = cloud.stepped(rng)
+            for step, row in enumerate(inputs, 1):
+                cloud = cloud.given(row).stepped(rng)
                 if cloud.x is None:
                     cloud, errors, _ = cloud.errors(rng)
                 else:
@@ -118,7 +152,7 @@ class ParticleFilter:
                         "nij,nj->ni", square_root(cloud.covariance()), rng.standard_normal(cloud.mean.shape)
                     )
                 steps.append(cloud.centre() + errors)
-                cloud = cloud.weigh(steps[-1], rng)[0] if cloud.x is not None and step > 1 else cloud
+                cloud = cloud.weigh(steps[-1], rng)[0] if cloud.x is not None and step < horizon else cloud
             paths.append(np.stack(steps, axis=1))
         return labelled_draws(self._table, np.concatenate(paths, axis=2))
 
@@ -154,4 +188,5 @@ def particle_filter(
         weights,
         part.option("zeros") == "missing",
         int(rng.integers(2**62)),
+        _varying=part.varying(),
     )

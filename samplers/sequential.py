@@ -40,3 +40,9 @@ def labelled_matrices(
         dim: pd.Index(table.series if labels is None else labels, name=dim) for dim in dims
     }
     return xr.DataArray(values.copy(), coords, list(coords))
+
+
+def total(log_density: pd.Series | pd.DataFrame) -> float:
+    """The sum over what was scored, or NaN if nothing was."""
+    values = log_density.to_numpy()
+    return np.nan if np.isnan(values).all() else float(np.nansum(values))

@@ -1,5 +1,6 @@
 """A sequential filter that carries any fit on through new rows."""
 
+from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
@@ -10,7 +11,6 @@ from ..models.draws import Draws
 from ..models.inputs import Table
 from ..models.mdm import Multiregression
 from ..models.part import Part
-from ..models.regressions import Regressions
 from .cscdlm_filter import CSCDLMFilter
 from .mdm_filter import MDMFilter
 from .particles import particle_filter
@@ -29,11 +29,12 @@ def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.ra
     likely = [np.flatnonzero(shares > 0.5) for shares in part.engine.split(edges)]
     columns = [each.columns(j, chosen) for j, chosen in enumerate(likely)]
     parents = tuple(tuple(some[i] for i in chosen) for some, chosen in zip(each.parents, likely))
-    priors = (
-        tuple(x[at] for x, at in zip(each.m0, columns)),
-        tuple(x[np.ix_(at, at)] for x, at in zip(each.C0, columns)),
+    regressions = replace(
+        each,
+        parents=parents,
+        m0=tuple(x[at] for x, at in zip(each.m0, columns)),
+        C0=tuple(x[np.ix_(at, at)] for x, at in zip(each.C0, columns)),
     )
-    regressions = Regressions(parents, each.lags, each.outside, *priors, each.n0, each.s0)
     return MDMFilter(table, table.values[:, :0] if outside is None else outside, regressions, delta, beta)
 
 

@@ -9,6 +9,8 @@ from ..kernels.jit import Array
 from ..kernels.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
 from ..kernels.volatility import Paths
 from ..models.isv import Volatility, whole_mean
+from ..models.log_variance import shocks_of
+from ..models.rounding import with_hidden_moves
 from ..models.variable import inputs_of
 from .blocks import fit_blocks, make_blocks
 from .parameters import Point
@@ -109,12 +111,37 @@ class VolatilityStep(ZooStep):
         self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
 
     def read_data(self) -> None:
-        for part, first in zip(self.parts, self.firsts):
-            put_data(self.paths, first, part.used_data())
+        self.returns = [part.used_data() for part in self.parts]
+        self.ticks = [part.ticks() for part in self.parts]
+        self.put_returns(self.returns)
+
+    def put_returns(self, returns: list[Array]) -> None:
+        for values, first in zip(returns, self.firsts):
+            put_data(self.paths, first, values)
+
+    def with_hidden_moves(self, j: int) -> Array:
+        """Part j's returns, with a draw of the move behind each rounded zero."""
+        y, tick, part = self.returns[j], self.ticks[j], self.parts[j]
+        if tick is None:
+            return y
+        registers = self.parameters.registers
+        rows = slice(self.firsts[j], self.firsts[j] + y.shape[1])
+        mu, phi, sigma, nu, rho = registers[self.paths.parameters[rows]].T
+        h = self.paths.record[rows, H, : len(y)].T
+        log_tau = self.paths.record[rows, MIXING, : len(y)].T if "log_tau" in part.inputs else 0.0
+        mean = registers[self.parameters.outputs[6 * j + 5]]
+        centre = np.zeros(y.shape) + (mean if part.series_dims else mean[..., None])
+        scale = np.exp((h + log_tau) / 2)
+        # With leverage each error leans on the next step of h. Without it rho is 0.
+        centre[:-1] += scale[:-1] * rho * shocks_of(h, mu, phi, sigma)
+        scale[:-1] *= np.sqrt(1 - rho**2)
+        return with_hidden_moves(self.rng, y, centre, scale, tick, nu if "nu" in part.inputs else None)
 
     def advance(self, point: Point) -> tuple[float, float]:
         for slot in self.slots:
             slot.load(self.paths, point)
+        if any(tick is not None for tick in self.ticks):
+            self.put_returns([self.with_hidden_moves(j) for j in range(len(self.parts))])
         if self.count == 0:
             # A flat path, PyMC's default start, is far outside the typical set.
             flat = all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots)

@@ -30,6 +30,7 @@ def own_priors():
 # Each with the future inputs of a two-step forecast.
 MODELS = {
     "isv": (lambda: dz.isv(Y, errors="t", leverage=True, regressors=X[:N]), {"regressors": X[N:]}),
+    "rounded": (lambda: dz.isv(Y.round(2), errors="t", zeros="rounded"), {}),
     "own_priors": (own_priors, {}),
     "locally_constant": (lambda: dz.locally_constant(LEVELS.tz_localize("Europe/Berlin")), {}),
     "locally_linear": (lambda: dz.locally_linear(LEVELS.iloc[:, 0].to_period("D")), {}),

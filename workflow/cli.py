@@ -12,7 +12,8 @@ from typing import Any
 import click
 
 from . import __version__
-from .models.notices import ignore_library_chatter
+from .kernels.exceptions import DataWarning
+from .models.notices import ignore_library_chatter, warn
 
 _notes: list[str] = []
 """Warnings so far, which reports repeat."""
@@ -94,21 +95,25 @@ def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
 
 
 def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
-    """The chosen model, and the data to fit, or the prices if `walking`. Takes their options out of `given`."""
+    """The chosen model, and the data to fit, or the market if `walking`. Takes their options out of `given`."""
     import numpy as np
 
     from . import zoo
-    from .prices import compounded
+    from .market import Market
 
     table, holds = _read(given)
     options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
     choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if walking else {}))
-    prices = compounded(table, holds == "log") if holds else table  # This also refuses returns in per cent.
+    market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
+    if (
+        holds
+        and not choice.of_returns
+        and (table.isna() & table.ffill().notna() & table.bfill().notna()).any(axis=None)
+    ):
+        warn("This model needs prices, so each missing return is taken as no change in the later ones.", DataWarning)
     if walking:
-        return choice, prices
-    if holds and choice.of_returns:  # Going by way of prices would lose the return after each gap.
-        return choice, table if holds == "log" else np.log1p(table)
-    return choice, choice.data(prices)
+        return choice, market
+    return choice, market.log_returns.iloc[1:] if choice.of_returns else np.log(market.prices)
 
 
 def _folder(given: dict[str, Any], *names: str) -> Path:
@@ -198,7 +203,9 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 @click.option("--start", help="The first date to trade, or the number of rows before it.  [default: half way]")
 @click.option("--refit-every", default=250, type=_COUNT)
 @click.option("--rebalance-every", default=1, type=_COUNT)
-@_sampling(1000, 500, 1)
+@click.option("--draws", type=_COUNT, help="For a model that is sampled.  [default: 1000]")
+@click.option("--tune", type=click.IntRange(0), help="[default: 500]")
+@click.option("--chains", type=_COUNT, help="[default: 1]")
 @click.option("--scheduler", help="The address of a Dask scheduler.  [default: local processes]")
 @_writing
 @_reading
@@ -206,10 +213,10 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 def backtest(**given: Any) -> None:
     """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
     fresh = given["overwrite"]
-    out, (choice, prices) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
+    out, (choice, market) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
     from . import jobs
 
-    click.echo(jobs.walk_forward(choice, prices, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
+    click.echo(jobs.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 

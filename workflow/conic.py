@@ -1,5 +1,6 @@
 """Portfolio constraints and trading costs, and the convex solver behind every rule."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,10 @@ from scipy import sparse
 from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.inputs import as_numbers
+
+ATTEMPTS = ((1e-11, 0.99), (1e-11, 0.8), (1e-9, 0.5))
+"""The solver's tolerance, and how far it steps towards a constraint. Long steps can cycle where risks differ widely."""
+FAR = 1e3
 
 
 class InfeasibleError(InputError):
@@ -67,14 +72,23 @@ class Problem:
             *zip((-1, 1), (None, None) if bounds is None else bounds),
             (-1, 0.0 if long_only else None),
         ]:
-            if bound is not None and not np.all(np.asarray(bound) == sign * np.inf):
-                problem.keep_below(sign * eye, sign * per_asset("bounds", bound, assets))
+            if bound is not None:
+                problem._bound(sign, bound, assets)
         if budget:
             problem.fix(np.ones(n), 1.0)
         if costs.any():
             problem.widen(costs)
             problem.keep_below(np.block([[eye, -eye], [-eye, -eye]]), np.concatenate([held, -held]))
         return problem
+
+    def _bound(self, sign: int, bound: Any, assets: pd.Index) -> None:
+        """Keep each weight below its bound, or above it if `sign` is -1. An infinite bound is none."""
+        if not isinstance(bound, pd.Series):
+            bound = np.asarray(bound)
+        is_open = bound == sign * np.inf
+        finite = bound.mask(is_open, 0.0) if isinstance(bound, pd.Series) else np.where(is_open, 0.0, bound)
+        limited = per_asset("bounds", is_open, assets) == 0
+        self.keep_below(sign * np.eye(len(assets))[limited], sign * per_asset("bounds", finite, assets)[limited])
 
     def padded(self, rows: Any) -> Any:
         rows = sparse.csr_array(rows if sparse.issparse(rows) else np.atleast_2d(rows))
@@ -104,21 +118,42 @@ class Problem:
         P = sparse.coo_array((size, size) if quadratic is None else np.triu(quadratic))
         P.resize((size, size))
         scale = max(np.abs(P.data).max(initial=0), np.abs(linear).max()) or 1.0
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
-        cones = [clarabel.ZeroConeT(self.equal_to.size), clarabel.NonnegativeConeT(self.limit.size)]
-        A, b = sparse.csc_matrix(sparse.vstack([self.equal, self.below])), np.append(self.equal_to, self.limit)
-        solution = clarabel.DefaultSolver(sparse.csc_matrix(P / scale), linear / scale, A, b, cones, settings).solve()
-        status = str(solution.status)
-        if "PrimalInfeasible" in status:
-            raise InfeasibleError("No weights meet all the constraints. Check that the bounds let them sum to 1.")
-        if "DualInfeasible" in status:
-            raise UnboundedError("There is no best portfolio: larger positions are always better. Set bounds=.")
-        if status not in ("Solved", "AlmostSolved"):
-            raise InputError(f"The convex solver, Clarabel, failed: {status}. Check the scale of the inputs.")
-        return np.array(solution.x)
+        P = sparse.csc_matrix(P / scale)
+        # A limit far from any sane weight spoils the solver's arithmetic, so it is left out unless it binds.
+        near = self.limit < FAR
+        if not near.all():
+            with suppress(UnboundedError):
+                x = self._solve(P, linear / scale, near)
+                if (self.below @ x <= self.limit)[~near].all():
+                    return x
+        return self._solve(P, linear / scale, np.ones(near.size, bool))
+
+    def _solve(self, P: sparse.csc_matrix, linear: Array, limits: Array) -> Array:
+        """Under only these of the `limits`."""
+        shrink = 1 / np.maximum(np.abs(self.limit[limits]), 1.0)
+        below = (
+            sparse.diags_array(shrink) @ sparse.csr_array(self.below)[limits]
+            if limits.any()
+            else sparse.csr_array((0, linear.size))
+        )
+        A = sparse.csc_matrix(sparse.vstack([self.equal, below]))
+        b = np.append(self.equal_to, shrink * self.limit[limits])
+        cones = [clarabel.ZeroConeT(self.equal_to.size), clarabel.NonnegativeConeT(shrink.size)]
+        for tolerance, step in ATTEMPTS:
+            settings = clarabel.DefaultSettings()
+            settings.verbose = False
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
+            settings.max_step_fraction = step
+            solution = clarabel.DefaultSolver(P, linear, A, b, cones, settings).solve()
+            status = str(solution.status)
+            if "PrimalInfeasible" in status:
+                raise InfeasibleError("No weights meet all the constraints. Check that the bounds let them sum to 1.")
+            if "DualInfeasible" in status:
+                raise UnboundedError("There is no best portfolio: larger positions are always better. Set bounds=.")
+            if status in ("Solved", "AlmostSolved"):
+                return np.array(solution.x)
+        raise InputError(f"The convex solver, Clarabel, failed: {status}. Check the scale of the inputs.")
 
     def weights(self, x: Array) -> Array:
         """Without the solver's last digits, which would show as tiny shorts."""

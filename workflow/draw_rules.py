@@ -12,7 +12,7 @@ from .conic import Problem, UnboundedError
 from .kernels.exceptions import DataWarning, InputError
 from .kernels.jit import Array
 from .models.inputs import as_numbers, check_choice
-from .models.notices import warn
+from .models.notices import warn, warn_ignored
 from .moment_rules import check_positive, labelled
 
 Utility = Callable[[Array], tuple[float, Array, Array]]
@@ -46,6 +46,8 @@ def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) ->
         return pd.DataFrame(
             values[:, -1] / start - 1 if of == "prices" else np.expm1(values[:, -1] - start), columns=assets
         )
+    if last is not None:
+        warn_ignored("last", f"a forecast of {of} needs no starting price")
     if np.median(np.abs(values)) > 0.2:
         warn(
             "These draws are too large for returns as fractions. "

@@ -8,8 +8,9 @@ import xarray as xr
 from scipy.interpolate import BSpline
 
 from .kernels.exceptions import DataWarning, InputError
-from .models.inputs import as_count, as_table, show
-from .models.notices import warn
+from .models.dates import as_dates, as_stamp, show
+from .models.inputs import as_count, as_table
+from .models.notices import warn, warn_ignored
 
 __all__ = ["by_day", "day_types", "degrees", "design", "periodic_splines"]
 
@@ -20,9 +21,9 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
     Hours without a value are NaN: those of a partial first or last day, of a gap, or skipped when clocks go forward.
     The two values of the hour that repeats when clocks go back are averaged, with a warning.
     """
-    if not (isinstance(hourly, pd.Series) and isinstance(hourly.index, pd.DatetimeIndex)):
-        raise InputError("hourly must be a Series with a DatetimeIndex.")
-    clock, values = hourly.index.tz_localize(None), as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
+    if not isinstance(hourly, pd.Series) or (dates := as_dates(hourly.index)) is None:
+        raise InputError("hourly must be a Series whose index holds dates and times.")
+    clock, values = dates.tz_localize(None), as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
     if (between := clock != clock.floor("h")).any():
         raise InputError(
             f"hourly has a row at {clock[between][0]}, which is not on the hour. Use .resample('h').mean()."
@@ -59,8 +60,11 @@ def day_types(days: pd.DatetimeIndex, holidays: Any = ()) -> dict[str, pd.Series
 
     A holiday counts as nothing else.
     """
-    holiday = days.normalize().isin(pd.DatetimeIndex(holidays))
-    flags = {name: (days.day_name() == name) & ~holiday for name in ("Monday", "Friday", "Saturday", "Sunday")}
+    if (dates := as_dates(days)) is None:
+        raise InputError("days must hold dates.")
+    closed = {as_stamp("holidays", day, dates).date() for day in holidays}
+    holiday = np.array([day in closed for day in dates.date])
+    flags = {name: (dates.day_name() == name) & ~holiday for name in ("Monday", "Friday", "Saturday", "Sunday")}
     return {name: pd.Series(flag, days, dtype=float) for name, flag in (flags | {"holiday": holiday}).items()}
 
 
@@ -74,6 +78,8 @@ def design(like: pd.DataFrame, effects: dict[str, Any], splines: int | dict[str,
     splines : int or dict
         How many periodic splines shape each effect over the day. Their regressors are called `name[0]`, `name[1]`...
     """
+    if isinstance(splines, dict) and (unknown := splines.keys() - effects.keys()):
+        warn_ignored(f"splines[{sorted(unknown)[0]!r}]", "effects has no such name")
     blocks, labels = [], []
     for name, effect in effects.items():
         if isinstance(effect, pd.Series | pd.DataFrame):

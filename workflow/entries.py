@@ -9,7 +9,7 @@ import xarray as xr
 from .kernels.exceptions import InputError
 from .kernels.jit import Array
 from .models.compat import group
-from .models.inputs import show
+from .models.dates import show
 
 FIXED = "dynzoo_fixed"
 """A posterior variable's attribute: the flat positions of entries that the graph fixes, within one time."""

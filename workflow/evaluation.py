@@ -9,7 +9,8 @@ import pandas as pd
 from .conic import per_asset
 from .kernels.exceptions import InputError
 from .kernels.jit import Array
-from .models.inputs import Table, as_table, same_labels, show
+from .models.dates import first_difference, show
+from .models.inputs import Table, as_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,7 @@ def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
         raise InputError(
             f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}."
         )
-    if not same_labels(w.time, r.time):
-        t = int(np.argmax(w.time != r.time))
+    if (t := first_difference(w.time, r.time)) is not None:
         raise InputError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
     return w, as_table(returns[w.series])
 

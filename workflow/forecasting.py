@@ -9,8 +9,9 @@ import xarray as xr
 
 from .kernels.exceptions import InputError
 from .models.calendar import future_labels
+from .models.dates import row_of
 from .models.draws import Draws
-from .models.inputs import as_count, check_memory, show
+from .models.inputs import as_count, check_memory
 from .models.part import Moment, Part, only_part, parts_of
 from .traces import labels_of
 
@@ -54,15 +55,9 @@ def forecast(
 def _row(part: Part, time: Any) -> int:
     """The row that a position or a label means. The last is -1."""
     n = len(part.time)
-    if isinstance(time, int | np.integer) and -n <= time < n:
-        row: Any = int(time) % n
-    else:
-        row = part.time.get_loc(time) if time in part.time else None
-        if not isinstance(row, int | np.integer):
-            raise InputError(
-                f"time {time!r} is not one row of the data, {show(part.time[0])} to {show(part.time[-1])}."
-            )
-    return -1 if row == n - 1 else int(row)
+    is_position = isinstance(time, int | np.integer) and -n <= time < n
+    row = int(time) % n if is_position else row_of("time", time, part.time)
+    return -1 if row == n - 1 else row
 
 
 def covariance(

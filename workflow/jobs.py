@@ -1,6 +1,6 @@
 """What each command does, once its arguments are read."""
 
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,14 @@ import xarray as xr
 
 from . import portfolio
 from .backtesting import backtest
+from .checkpoints import clear
 from .comparison import compare_samplers
 from .files.storage import save
 from .files.writing import csv_text, write_text
 from .forecasting import forecast
+from .market import Market
 from .models.notices import warn
+from .models.spellings import is_date
 from .report import write_comparison, write_report
 from .sampling import sample
 from .zoo import Choice
@@ -74,7 +77,7 @@ def compare(choice: Choice, data: pd.DataFrame, out: Path, notes: list[str], **r
 
 def walk_forward(
     choice: Choice,
-    prices: pd.DataFrame,
+    market: Market,
     out: Path,
     notes: list[str],
     fresh: bool,
@@ -86,13 +89,14 @@ def walk_forward(
 ) -> str:
     """Write weights.csv and report.html. Returns the summary as text."""
     rule = {key: value for key in ("risk_aversion", "target", "long_only") if (value := given.pop(key)) is not None}
-    sampling, checkpoint = {key: given.pop(key) for key in ("draws", "tune", "chains")}, out / "checkpoint"
+    sampling = {key: value for key in ("draws", "tune", "chains") if (value := given.pop(key)) is not None}
+    checkpoint = out / "checkpoint"
     if fresh:
-        _clear(checkpoint)
-    first = None if start is None else int(start) if start.isdigit() else pd.Timestamp(start, tz=prices.index.tz)
+        clear(checkpoint)
+    first = int(start) if start and start.isdigit() and not is_date(start) else start
     with _cluster(scheduler) as executor:
         result = backtest(
-            prices,
+            market,
             choice.function,
             start=first,
             model_options=choice.options,
@@ -105,16 +109,8 @@ def walk_forward(
         )
     result.to_html(out / "report.html", notes)
     write_text(out / "weights.csv", csv_text(result.weights))
-    _clear(checkpoint)
+    clear(checkpoint)
     return repr(result)
-
-
-def _clear(checkpoint: Path) -> None:
-    """Remove a checkpoint's own files, and no others."""
-    for path in (*checkpoint.glob("[0-9]*.npz"), *checkpoint.glob("run.json"), *checkpoint.glob(".*.part")):
-        path.unlink()
-    with suppress(OSError):
-        checkpoint.rmdir()
 
 
 def _cluster(address: str | None) -> Any:

@@ -13,7 +13,7 @@ from .kernels.exceptions import InputError, StoppedEarlyWarning, ThinnedPathsWar
 from .models.notices import quiet_task, warn
 from .samplers.parallel import completed
 from .sampling import sample
-from .zoo import MODELS, Choice, choose
+from .zoo import Choice, choose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +86,9 @@ def fit_many(
     **keywords
         Those of `dz.sample`.
     """
-    y, choice = pd.DataFrame(y).copy(), choose(model, model_options, MODELS | {"dlm": False})
+    y, choice = pd.DataFrame(y).copy(), choose(model, model_options)
+    if choice.is_filter:
+        raise InputError(f"{choice.function} is a filter, which needs no sampling. Call it on each column.")
     if y.columns.has_duplicates or y.empty:
         raise InputError("y is empty, or has two columns of one name.")
     shared = {

@@ -1,5 +1,6 @@
 """Portfolio rules that need only the mean and covariance of simple returns."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,11 @@ def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
     if np.shape(cov) != (means.size, means.size):
         raise InputError(f"The assets do not match: mean has shape {means.shape}, but cov has shape {np.shape(cov)}.")
     matrix = as_covariance("cov", cov, means.size, singular=True, labels=labels)
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    if values[0] < 1e-12:
-        riskless = ", ".join(map(str, assets[np.abs(vectors[:, 0]) > 0.01]))
+    risky = np.diag(matrix) > 0  # An asset with no variance at all is cash.
+    scale = np.sqrt(np.diag(matrix)[risky])
+    values, vectors = np.linalg.eigh(matrix[np.ix_(risky, risky)] / np.outer(scale, scale))
+    if risky.any() and values[0] < 1e-12:
+        riskless = ", ".join(map(str, assets[risky][np.abs(vectors[:, 0]) > 0.01]))
         raise InputError(f"cov is singular, not positive definite: a mix of {riskless} has no risk. Drop one of them.")
     return means, matrix, assets
 
@@ -68,7 +70,7 @@ def exponential_utility(
     check_positive("risk_aversion", risk_aversion)
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
-    if problem.limit.size:
+    if problem.limit.size or not np.diag(cov).all():
         return labelled(problem.weights(problem.solve(risk_aversion * cov, -problem.net(mean))), assets)
     safest, tilt = np.linalg.solve(cov, np.column_stack([np.ones(mean.size), mean / risk_aversion])).T
     return labelled(tilt + safest * (1 - tilt.sum()) / safest.sum(), assets)
@@ -80,6 +82,9 @@ def min_variance(
     """The least variance. With a `cost`, the least sum of the variance and the cost of trading."""
     _, cov, assets = as_moments(None, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
+    cash = np.diag(cov) == 0
+    if cash.any() and not problem.cost.any() and (problem.below @ (cash / cash.sum()) <= problem.limit).all():
+        return labelled(cash / cash.sum(), assets)
     return labelled(problem.weights(problem.solve(2 * cov, problem.cost)), assets)
 
 
@@ -151,10 +156,20 @@ def max_sharpe(
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
     problem.solve(cov, problem.cost)  # Constraints that cannot be met get their own message.
+    cash = np.diag(cov) == 0
+    if (mean[cash] > risk_free + 1e-12).any():
+        raise InputError(
+            f"{assets[cash][np.argmax(mean[cash])]} has no risk, and earns more than risk_free. "
+            "Set risk_free= to its return."
+        )
+    if bounds is None and (idle := cash & (np.abs(mean - risk_free) <= 1e-12)).any() and not problem.cost.any():
+        for row in np.eye(len(assets))[idle]:  # Cash changes no ratio, so none is held.
+            problem.fix(row, 0.0)
     # Scale x by a free k >= 0 so that the excess return is fixed; the ratio is then best at the least variance.
     excess = problem.net(mean - risk_free)
     problem.equal = sparse.hstack([problem.equal, -problem.equal_to[:, None]])
-    problem.below = sparse.hstack([problem.below, -problem.limit[:, None]])
+    shrink = sparse.diags_array(1 / np.maximum(np.abs(problem.limit), 1.0), shape=(problem.limit.size,) * 2)
+    problem.below = shrink @ sparse.hstack([problem.below, -problem.limit[:, None]], format="csr")
     problem.equal_to, problem.limit, problem.cost = 0 * problem.equal_to, 0 * problem.limit, np.zeros(excess.size + 1)
     problem.keep_below(-np.eye(excess.size + 1)[-1], np.zeros(1))
     problem.fix(excess, np.abs(excess).max() or 1.0)
@@ -168,6 +183,18 @@ def max_sharpe(
             "rises without end as positions grow. Set long_only= or bounds=."
         )
     return labelled(problem.weights(x / x[-1]), assets)
+
+
+def _frontier_point(problem: Problem, cov: Array, excess: Array, target: float, span: float) -> Array:
+    """At the frontier's top the constraints leave one point, which the solver may miss. So it steps just inside."""
+    scale = np.abs(excess).max() or 1.0
+    problem.keep_below(-excess / scale, np.zeros(1))
+    for slack in (1e-9, 1e-7):
+        problem.limit[-1] = -(target - slack * max(span, scale)) / scale
+        with suppress(InputError):
+            return problem.weights(problem.solve(cov, problem.cost))
+    problem.limit[-1] = -(target - 1e-5 * max(span, scale)) / scale
+    return problem.weights(problem.solve(cov, problem.cost))
 
 
 def efficient_frontier(
@@ -189,9 +216,11 @@ def efficient_frontier(
     low, high = excess @ problem.solve(cov, problem.cost), _reach(problem, excess)[1]
     high = high if np.isfinite(high) else max(excess.max(), low + np.ptp(excess), abs(excess).max())
     rows = []
-    for target in np.linspace(low, high - 1e-9 * (high - low), as_count("points", points, 2)):
-        problem = Problem.of(assets, long_only, bounds, budget=risk_free is None)
-        problem.fix(excess, target)
-        rows.append(problem.weights(problem.solve(cov, problem.cost)))
+    for target in np.linspace(low, high, as_count("points", points, 2)):
+        rows.append(
+            _frontier_point(
+                Problem.of(assets, long_only, bounds, budget=risk_free is None), cov, excess, target, high - low
+            )
+        )
     index = pd.MultiIndex.from_tuples([(cash + w @ excess, np.sqrt(w @ cov @ w)) for w in rows], names=["mean", "risk"])
     return pd.DataFrame(rows, index, assets)

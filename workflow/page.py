@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .files.writing import write_text
-from .models.inputs import show
+from .models.dates import show
 
 
 class Section(NamedTuple):

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .kernels.exceptions import InputError
+from .kernels.exceptions import DataWarning, InputError
 from .models.inputs import Table, as_table
+from .models.notices import warn
 
 
 def as_prices(prices: Any) -> Table:
@@ -32,10 +33,15 @@ def log_returns(prices: Any) -> Any:
     if len(table.time) < 2:
         raise InputError("prices has too few rows: a return needs two.")
     values = np.diff(np.log(table.values), axis=0)
+    for name in table.series[np.isnan(values).all(axis=0) & ((~np.isnan(table.values)).sum(axis=0) > 1)]:
+        warn(
+            f"{name} has no returns: no two of its prices are in neighbouring rows. Put each day on one row.",
+            DataWarning,
+        )
     if isinstance(prices, pd.DataFrame):
-        return pd.DataFrame(values, table.time[1:], table.series)
+        return pd.DataFrame(values, prices.index[1:], table.series)
     if isinstance(prices, pd.Series):
-        return pd.Series(values[:, 0], table.time[1:], name=prices.name)
+        return pd.Series(values[:, 0], prices.index[1:], name=prices.name)
     return values[:, 0] if np.ndim(prices) == 1 else values
 
 

@@ -9,8 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from .diagnosis import Diagnosis, diagnose
+from .models.dates import show
 from .models.draws import Draws
-from .models.inputs import Table, show
+from .models.inputs import Table
 from .models.part import only_part
 from .page import Section, section, write_page
 from .plots import decisions, fits
@@ -104,6 +105,6 @@ def write_comparison(path: str | PathLike[str], table: pd.DataFrame, notes: Sequ
         "A race of samplers",
         verdict,
         bool(len(sound)),
-        [section("Methods", words, decisions.comparison(table), table)],
-        notes,
+        [section("Methods", words, decisions.comparison(table), table.drop(columns="error"))],
+        [*notes, *(f"{method} failed. {error}" for method, error in table["error"].items() if error)],
     )

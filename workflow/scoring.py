@@ -22,13 +22,14 @@ class Backtest(Evaluation):
     ----------
     forecasts : DataFrame
         For each day: `log_density` of the assets' log returns; the portfolio's `projected_return`, `projected_risk`
-        and `projected_sharpe_ratio`; and `rank`, the share of its forecast draws below the return that came.
+        and `projected_sharpe_ratio`; and `rank`, the share of its forecast draws below the return that came. An
+        asset with no price that day is in neither the draws nor that return.
     pit : DataFrame
         That share for each asset: uniform, if the forecasts are right.
     refits : Series
         The worst R-hat of each fit, by its first day. NaN for a sequential filter.
     notes : list of str
-        The warnings that fits and filters gave.
+        What was left out or held as cash, and the warnings that fits and filters gave.
     """
 
     forecasts: pd.DataFrame
@@ -83,4 +84,4 @@ class Backtest(Evaluation):
                 table=self.breaches(),
             ),
         ]
-        write_page(path, "Back-test", verdict, None, sections, list(dict.fromkeys([*(notes or ()), *self.notes]))[:20])
+        write_page(path, "Back-test", verdict, None, sections, list(dict.fromkeys([*(notes or ()), *self.notes])))

@@ -3,14 +3,10 @@
 import inspect
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
 import dynzoo
 
 from .kernels.exceptions import InputError
 from .models.inputs import check_choice
-from .prices import as_prices, log_returns
 
 # Whether each is fitted to log returns or to log prices.
 MODELS = {
@@ -24,7 +20,7 @@ MODELS = {
     "dlm_fsv": False,
 }
 FILTERS = {"variance_discounting": True, "mdm_filter": True, "mdm_average": True}
-NEED_INPUTS = {"dlm": False, "cscdlm": True, "cscdlm_filter": True}
+NEED_INPUTS = {"dlm": False, "cscdlm": True, "cscdlm_filter": True, "kalman_filter": False}
 _DEFAULTS = {"mdm": {"parents": "learn"}}
 
 
@@ -35,9 +31,10 @@ class Choice(NamedTuple):
     options: dict[str, Any]
     of_returns: bool
 
-    def data(self, prices: pd.DataFrame) -> pd.DataFrame:
-        as_prices(prices)
-        return log_returns(prices) if self.of_returns else np.log(prices)
+    @property
+    def is_filter(self) -> bool:
+        """Whether it is known to be one."""
+        return isinstance(self.function, str) and self.function in (*FILTERS, "cscdlm_filter", "kalman_filter")
 
     def __call__(self, data: Any, **inputs: Any) -> Any:
         function = getattr(dynzoo, self.function) if isinstance(self.function, str) else self.function

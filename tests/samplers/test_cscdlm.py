@@ -107,7 +107,7 @@ def test_unknown_variances_are_learnt_and_an_idle_regressor_stays_bounded():
     y = H.sum(axis=2) + np.sqrt(V) * np.random.default_rng(1).standard_normal((3000, M))
     result = dz.cscdlm_filter(y, H, F, delta=0.9, own_delta=0.9, approximate_beta=0.999)
     filtered = result.filtered()
-    assert np.isfinite(result.log_density).all()
+    assert np.isfinite(result.log_density[21:]).all()
     assert filtered["common_covariance"].max() < 1e6
     np.testing.assert_allclose(filtered["V"][-1], V, rtol=0.2)
 

@@ -82,12 +82,14 @@ def test_the_average_equals_a_mixture_of_single_filters():
     y, alpha, rho = planted(50, 3), 0.95, 0.3
     sets = [s for size in range(3) for s in combinations("BC", size)]
     models = list(product(sets, (0.9, 0.99), (0.9, 0.98)))
-    densities = np.array([dz.mdm_filter(y, {"A": list(s)}, delta=d, beta=b).log_density["A"] for s, d, b in models])
+    densities = np.array(
+        [dz.mdm_filter(y, {"A": list(s)}, delta=d, beta=b, **PRIOR).log_density["A"] for s, d, b in models]
+    )
     weights, expected = np.array([len(s) * np.log(rho / (1 - rho)) for s, _, _ in models]), []
     for column in densities.T:
         expected.append(logsumexp(alpha * weights + column) - logsumexp(alpha * weights))
         weights = alpha * weights + column
-    result = dz.mdm_average(y, deltas=[0.9, 0.99], betas=[0.9, 0.98], alpha=alpha, rho=rho)
+    result = dz.mdm_average(y, deltas=[0.9, 0.99], betas=[0.9, 0.98], alpha=alpha, rho=rho, **PRIOR)
     np.testing.assert_allclose(result.log_density["A"], expected, atol=1e-9)
     assert result.inclusion.loc["A", "C"] == pytest.approx(softmax(weights) @ ["C" in s for s, _, _ in models])
     assert result.trajectories["delta", "A"].iloc[-1] == pytest.approx(softmax(weights) @ [d for _, d, _ in models])
@@ -162,10 +164,10 @@ def test_long_runs_on_hard_data_stay_finite_and_positive_definite():
     x = pd.Series(np.random.default_rng(1).standard_normal(len(y)), y.index)
     x.iloc[5000:5400] = 0.0
     single = dz.mdm_filter(y, {"A": ["B", "C", "D"]}, 2, regressors=x, delta=0.9)
-    assert np.isfinite(single.log_density[2:]).all(axis=None)
+    assert np.isfinite(single.log_density[320:]).all(axis=None)
     assert np.isfinite(single.smoothed_means).all(axis=None)
     assert np.linalg.eigvalsh(single._run(0, True).covariances).min() > 0
-    assert np.isfinite(dz.mdm_average(y, 2, regressors=x, deltas=0.9, betas=0.97).log_density[2:]).all(axis=None)
+    assert np.isfinite(dz.mdm_average(y, 2, regressors=x, deltas=0.9, betas=0.97).log_density[320:]).all(axis=None)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import base64
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -33,19 +34,26 @@ def test_fit_writes_its_three_files_with_every_name_unharmed(fitted):
     assert list(dz.load(fitted / "fit.nc")[1].posterior["series"].values) == ODD_NAMES
 
 
-@pytest.mark.xdist_group("cli")
-def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
+@contextmanager
+def browser_page(path, events=None):
+    """The file in an offline window 1,280 pixels wide. `events` gains any dialog, error or failed request."""
     from playwright.sync_api import sync_playwright
 
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if program is None:
         pytest.skip("no Chromium on the PATH")
     with sync_playwright() as playwright:
-        browser, events = playwright.chromium.launch(executable_path=program), []
-        page = browser.new_context(offline=True).new_page()
-        for event in ("dialog", "pageerror", "requestfailed"):
+        browser = playwright.chromium.launch(executable_path=program)
+        page = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}).new_page()
+        for event in () if events is None else ("dialog", "pageerror", "requestfailed"):
             page.on(event, lambda happened: events.append(happened))
-        page.goto((fitted / "report.html").as_uri())
+        page.goto(path.as_uri())
+        yield page
+
+
+@pytest.mark.xdist_group("cli")
+def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
+    with browser_page(fitted / "report.html", events := []) as page:
         assert page.locator("h1 + p").inner_text().startswith("Not converged.")
         assert page.locator("h2").all_inner_texts() == [
             "Data",
@@ -117,6 +125,10 @@ def test_compare_and_backtest_write_their_pages(file, tmp_path):
         "report.html",
         "weights.csv",
     }
+    with browser_page(tmp_path / "comparison.html") as page:
+        assert page.evaluate(
+            "[...document.querySelectorAll('html, .table')].every(x => x.scrollWidth <= x.clientWidth)"
+        )
     weights = pd.read_csv(tmp_path / "weights.csv", index_col=0)
     assert (weights.index[0], weights.shape) == ("2020-03-02", (17, 5))
 

@@ -136,3 +136,26 @@ def test_one_vast_gain_hardly_moves_a_long_only_portfolio(utility, gain):
     draws[[0, 1, 2], [0, 1, 3]] = gain
     found = portfolio.expected_utility(draws, 10, utility=utility, long_only=True)
     np.testing.assert_allclose(found, wanted, atol=0.01)
+
+
+@given(st.integers(0, 999))
+def test_sound_problems_are_solved_with_near_cash_and_loose_bounds(seed):
+    mean, cov = moments(seed, 10)
+    scale = np.where(np.arange(10) == 0, 1e-3, 1.0)
+    mean, cov = mean * scale, cov * np.outer(scale, scale)
+    for highest in (1e9, np.where(scale < 1, np.inf, 1e12)):
+        loose = portfolio.min_variance(cov, bounds=(0, highest))
+        np.testing.assert_allclose(loose, portfolio.min_variance(cov, long_only=True), atol=1e-6)
+    best = [portfolio.max_sharpe(mean, cov, **limit) for limit in ({"bounds": (0, 1e9)}, {"long_only": True})]
+    np.testing.assert_allclose(*best, atol=1e-4)
+    frontier = portfolio.efficient_frontier(mean, cov, long_only=True, points=3)
+    assert frontier.iloc[-1, mean.argmax()] == pytest.approx(1, abs=1e-3)
+    assert len(portfolio.efficient_frontier(mean, cov, long_only=True, points=3, risk_free=0.0)) == 3
+
+
+def test_an_asset_with_no_variance_is_cash():
+    mean, cov = np.array([0.0, 0.001]), np.diag([0.0, 1e-4])
+    assert portfolio.min_variance(cov).tolist() == [1, 0]
+    np.testing.assert_allclose(portfolio.min_variance(cov, bounds=(0, 0.7)), [0.7, 0.3], atol=1e-6)
+    np.testing.assert_allclose(portfolio.exponential_utility(mean, cov, 40), [0.75, 0.25], atol=1e-6)
+    np.testing.assert_allclose(portfolio.max_sharpe(mean, cov), [0, 1], atol=1e-6)

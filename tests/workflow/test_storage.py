@@ -1,6 +1,7 @@
 import arviz as az
 import h5py
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -29,7 +30,8 @@ def test_a_loaded_fit_forecasts_exactly_as_the_original(name, tmp_path):
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_stored_files_forecast_as_they_did(path):
-    future = forecast_of(path.stem, *load(path.stem, path))
+    name = path.stem if path.stem in MODELS | FILTERS else "own_priors"  # The rest are fits of isv too.
+    future = forecast_of(name, *load(name, path))
     np.testing.assert_allclose(future.values.ravel(), np.loadtxt(path.with_suffix(".txt")), rtol=1e-6, atol=1e-9)
 
 
@@ -84,3 +86,43 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         dz.save(path, dz.variance_discounting(Y))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["own_priors", "mdm"])
+def test_after_a_predictive_check_a_fit_samples_saves_and_loads(name, tmp_path):
+    model, idata = example(name)
+    for _ in range(2):
+        pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
+    assert np.isfinite(model.compile_logp()(model.initial_point()))
+    xr.testing.assert_equal(group(short_fit(model), "posterior"), group(idata, "posterior"))
+    dz.save(tmp_path / "fit.nc", model, idata)
+    xr.testing.assert_identical(forecast_of(name, *dz.load(tmp_path / "fit.nc")), forecast_of(name, model, idata))
+
+
+INDEXES = {
+    "1659": pd.date_range("1659-01-01", periods=30, freq="MS", unit="s"),
+    "2300": pd.date_range("2300-01-01", periods=30, unit="s", tz="UTC"),
+    "arrow": pd.Index(pd.array(Y.index.tz_localize("Asia/Tokyo"), dtype="timestamp[us, tz=Asia/Tokyo][pyarrow]")),
+    "arrow text": pd.Index(pd.array(Y.index.strftime("%d %b %Y"), dtype="string[pyarrow]")),
+    "dateutil": Y.index.shift(60, "D").tz_localize("dateutil/Europe/London"),
+    "dates": pd.Index(Y.index.date),
+    "categories": pd.CategoricalIndex(Y.index),
+    "spans": pd.timedelta_range(0, periods=30, freq="h"),
+    "nullable": pd.Index(range(30), dtype="Int64"),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_any_index_and_any_attribute_saves_and_loads(kind, tmp_path):
+    y = Y.iloc[:, 0].set_axis(INDEXES[kind])
+    idata = short_fit(model := dz.isv(y))
+    idata["posterior"].attrs |= {"tags": ["a", 1, None], "nested": [[1], [2, 3]], "none": []}
+    idata["posterior"]["mu"].attrs["about"] = {"a": 1}
+    dz.save(tmp_path / "fit.nc", model, idata)
+    loaded = dz.load(tmp_path / "fit.nc")
+    assert list(loaded[1].posterior.get_index("time")) == list(idata.posterior.get_index("time"))
+    assert loaded[1].posterior.attrs["tags"] == "['a', 1, None]"
+    dz.save(tmp_path / "filter.nc", running := dz.variance_discounting(y))
+    assert list(dz.load(tmp_path / "filter.nc").log_density.index) == list(y.index)
+    futures = (dz.forecast(*loaded, 2), dz.forecast(model, idata, 2), running.forecast(2))
+    assert len({tuple(future.get_index("time")) for future in futures}) == 1

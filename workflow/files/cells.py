@@ -1,52 +1,32 @@
 """From a CSV, TSV, xlsx or Parquet file to a grid of cells, within the limits on its size."""
 
-import codecs
 import csv
+import gzip
 import io
+import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from charset_normalizer import from_bytes
+import pandas as pd
 
 from ..kernels.exceptions import InputError
 from ..kernels.jit import Array
-from .dates import is_date
+from ..models.notices import warn_ignored
+from ..models.spellings import is_date
+from .dates import DAY_NUMBERS, HEAD, as_count, spell_out_counts
+from .encodings import decode
+from .notes import Notes
+from .numbers import is_number
 
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 2**29, 10_000_000, 20_000, 50_000_000
-HEAD = 200
-"""The data must begin within this many rows."""
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp1257",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp950",
-]
-
-
-class Notes:
-    """What reading a file chose, and what it dropped or doubts."""
-
-    def __init__(self) -> None:
-        self.chosen: list[str] = []
-        self.doubts: list[str] = []
+FEWEST_ROWS = 3
+"""A sheet with fewer rows of a date and a number is taken for notes."""
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
@@ -65,70 +45,75 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None, notes: Notes
     """The cells, which are text or typed values, with "" for an empty one. Also the delimiter, if there is one."""
     check_size(size=path.stat().st_size)
     raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        return _grid(_workbook(raw, sheet, notes)), ""
-    if raw.startswith(b"PAR1"):
+    if raw.startswith(b"\x1f\x8b"):
+        raw = _unzipped(raw)
+    is_workbook = raw.startswith(b"PK\x03\x04")
+    is_parquet = raw.startswith(b"PAR1")
+    if sheet is not None and not is_workbook:
+        warn_ignored("sheet", f"{path.name} is no workbook")
+    if encoding is not None and (is_workbook or is_parquet):
+        warn_ignored("encoding", f"{path.name} is no text file")
+    if is_workbook:
+        return _workbook(raw, sheet, notes), ""
+    if is_parquet:
         return _parquet(raw), ""
-    if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise InputError("It is an old .xls, a packed file or a PDF. Save it as CSV or .xlsx.")
+    if raw.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
+        raise InputError("It is an old .xls or a PDF. Save it as CSV or .xlsx.")
     check_size(rows=max(raw.count(b"\n"), raw.count(b"\r")))
-    text = _decode(raw, encoding, notes)
+    text = decode(raw, encoding, notes)
     if not text.strip():
         raise InputError("It is empty.")
     try:
         delimiter = max(",;\t|", key=lambda mark: _dated_rows(text[: 2**22], mark))
         check_size(columns=text.count(delimiter) // (max(text.count("\n"), text.count("\r")) + 1) // 2)
         notes.chosen.append(f"Cells are parted by {delimiter!r}.")
+        _check_last_row(text, delimiter, notes)
         return _grid(_rows(text, delimiter)), delimiter
     except csv.Error as error:
         raise InputError(f"It is not a table of text: {error}. Look for a quote that is never closed.") from None
 
 
-def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
-    known = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not known and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        known = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
+@contextmanager
+def _refusing_damage(kind: str) -> Iterator[None]:
+    """Decompressors and parsers meet damage with errors of many classes."""
     try:
-        return raw.decode(known or "utf-8").lstrip("\ufeff")
-    except LookupError:
-        raise InputError(f"encoding {encoding!r} is not known.") from None
-    except UnicodeDecodeError as error:
-        loose = raw[: 2**20].decode("utf-8", "replace")
-        if known or sum(not mark.isascii() for mark in loose) > 4 * loose.count("\ufffd") > 0:  # Nearly all UTF-8.
-            raise InputError(
-                f"Byte {error.start} is not {known or 'UTF-8'} text. Name its encoding with encoding=."
-            ) from None
-    guess = _code_page(b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), HEAD)))
-    notes.doubts.append(f"It is not UTF-8, so it was read as {guess}. If names look wrong, set encoding=.")
-    try:
-        return raw.decode(guess)
-    except UnicodeDecodeError:
-        raise InputError("Its text is in no encoding that could be told. Name one with encoding=.") from None
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"It is not a whole {kind}: {str(error) or type(error).__name__}.") from error
 
 
-def _code_page(sample: bytes) -> str:
-    # A few accents among plain letters tell a detector too little, and the Western page is by far the most common.
-    high = np.frombuffer(sample + b"  ", np.uint8) > 127
-    if not (high[2:] & high[1:-1] & high[:-2]).any() and set(sample).isdisjoint(
-        b"\x81\x8d\x8f\x90\x9d\x9c\x9f\xb3\xb9"
-    ):
-        return "cp1252"
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5).best()
-    return best.encoding if best else "cp1252"
+def _unzipped(raw: bytes) -> bytes:
+    with _refusing_damage("gzip file"), gzip.open(io.BytesIO(raw)) as file:
+        whole = file.read(MOST_BYTES + 1)
+    check_size(size=len(whole))
+    return whole
+
+
+def _check_last_row(text: str, delimiter: str, notes: Notes) -> None:
+    """A download that broke off ends within a row."""
+    if text.endswith(("\n", "\r")) or len(lines := text[-(2**20) :].splitlines()) < 3:
+        return
+    before, last = (next(_rows(line, delimiter), []) for line in lines[-2:])
+    if len(last) < len(before) and is_date(last[0]):
+        notes.doubts.append(f"Its last row, {last[0]}, is shorter than the one before, so it may be cut off.")
 
 
 def _rows(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
-def _dated_rows(text: str, delimiter: str) -> int:
+def _dated_rows(text: str, delimiter: str) -> tuple[int, int]:
+    """How many of the first rows, parted this way, hold a date; and how many a number that could be one."""
     try:
-        return sum(
-            len(row) > 1 and any(is_date(cell.strip()) for cell in row[:8] + row[-1:])
-            for row in islice(_rows(text, delimiter), HEAD)
-        )
+        rows = [
+            [cell.strip() for cell in row[:8] + row[-1:]] for row in islice(_rows(text, delimiter), HEAD) if row[1:]
+        ]
     except csv.Error:
-        return 0
+        return 0, 0
+    dated = sum(any(map(is_date, row)) for row in rows)
+    return dated, sum(any(as_count(cell) >= DAY_NUMBERS[0] for cell in row) for row in rows)
 
 
 def _grid(rows: Any) -> Array:
@@ -144,41 +129,80 @@ def _grid(rows: Any) -> Array:
     return grid
 
 
-def _workbook(raw: bytes, sheet: str | None, notes: Notes) -> Any:
+def _workbook(raw: bytes, sheet: str | None, notes: Notes) -> Array:
     import openpyxl
 
-    try:
-        check_size(size=sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
+    with _refusing_damage(".xlsx workbook"):
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        check_size(size=sum(member.file_size for member in archive.infolist()))
+        # Reading each member whole also tests its checksum.
+        formulas = [bool(_FORMULA.search(archive.read(member))) for member in archive.infolist()]
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        names = [
-            page.title
-            for page in book.worksheets
-            if any(any(row) for row in page.iter_rows(max_row=HEAD, max_col=20, values_only=True))
-        ]
-        if not names:
-            raise InputError("It is empty.")
-        if sheet not in names and (sheet is not None or len(names) > 1):
-            raise InputError(f"Say with sheet= which sheet to read: {', '.join(names)}.")
-        page = book[sheet or names[0]]
+        notes.day_zero = pd.Timestamp(book.epoch)
+        page = book[_choose_sheet(book, sheet, notes)]
         notes.chosen.append(f"Read the sheet {page.title}.")
+        grid = _grid(page.iter_rows(values_only=True))
+        if any(formulas):
+            _check_formulas(page, openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[page.title], notes)
+    return grid
+
+
+def _choose_sheet(book: Any, sheet: str | None, notes: Notes) -> str:
+    """The one that is named, or else the only one that shows and holds a table of dates and numbers."""
+    heads = {}
+    for page in book.worksheets:
         page.reset_dimensions()  # Some writers state a wrong size, which would cut rows off.
-        yield from page.iter_rows(values_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise InputError(f"It is not a whole .xlsx workbook: {error}.") from None
+        head = _grid(page.iter_rows(max_row=HEAD, max_col=20, values_only=True))
+        if (head != "").any():
+            heads[page.title] = head
+    if not heads:
+        raise InputError("It is empty.")
+    if sheet in heads:
+        return str(sheet)
+    shown = [name for name in heads if book[name].sheet_state == "visible"]
+    tables = [name for name in heads if _rows_of_data(heads[name]) >= FEWEST_ROWS]
+    names = [name for name in shown if name in tables] or tables or shown
+    if sheet is not None or len(names) != 1:
+        raise InputError(f"Say with sheet= which sheet to read: {', '.join(heads if sheet or not names else names)}.")
+    if others := [name for name in heads if name != names[0]]:
+        notes.chosen.append(f"Left out the sheets {', '.join(others)}, which are hidden or hold no table of prices.")
+    return names[0]
+
+
+def _rows_of_data(head: Array) -> int:
+    spell_out_counts(head, Notes())
+    return sum(any(map(is_date, row)) and any(is_number(cell) and not is_date(cell) for cell in row) for row in head)
+
+
+def _check_formulas(values: Any, formulas: Any, notes: Notes) -> None:
+    """A program that writes a formula stores no result. Only a spreadsheet works it out."""
+    formulas.reset_dimensions()
+    uncomputed = [
+        formula.coordinate
+        for rows in zip(values.iter_rows(), formulas.iter_rows())
+        for value, formula in zip(*rows)
+        if formula.data_type == "f" and value.value is None and value.data_type == "n"
+    ]
+    if uncomputed:
+        notes.doubts.append(
+            f"{len(uncomputed)} formulas, the first in {uncomputed[0]}, have no stored value, so they read as missing. "
+            "Open the workbook in a spreadsheet and save it."
+        )
 
 
 def _parquet(raw: bytes) -> Array:
-    import pyarrow
     from pyarrow import parquet
 
-    try:
-        file = parquet.ParquetFile(io.BytesIO(raw))
+    with _refusing_damage("Parquet file"):
+        file = parquet.ParquetFile(io.BytesIO(raw), page_checksum_verification=True)
         size = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
         check_size(file.metadata.num_rows, file.metadata.num_columns, size)
         frame = file.read(use_pandas_metadata=True).to_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"It is not a whole Parquet file: {error}") from None
-    if frame.index.name is not None or frame.index.dtype.kind != "i":
-        frame = frame.reset_index()
-    head = np.array([frame.columns.get_level_values(i).astype(str) for i in range(frame.columns.nlevels)], object)
-    return np.vstack([head, np.where(frame.isna(), "", frame.astype(object))])
+        levels = frame.columns.nlevels
+        if frame.index.name is not None or frame.index.dtype.kind != "i":
+            frame = frame.reset_index(col_level=levels - 1)
+        head = np.array([frame.columns.get_level_values(i).astype(str) for i in range(levels)], object)
+        if levels > 1 and head[0, 0] == "":  # As in CSV: the levels' names, then the index's on a row of its own.
+            head = np.vstack([head, np.where(np.arange(head.shape[1]) == 0, head[-1], "")])
+            head[:levels, 0] = [name or "" for name in frame.columns.names]
+        return np.vstack([head, np.where(frame.isna(), "", frame.astype(object))])

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..kernels.exceptions import InputError
+from ..models.dates import plain_index
 
 # Stored name, and where the class lives. A stored name and its fields are part of the file format.
 CLASSES = {
@@ -19,6 +20,7 @@ CLASSES = {
     "_Block": "models.components",
     "System": "kernels.kalman",
     "Cloud": "models.cloud",
+    "Varying": "models.cloud",
     "Regressions": "models.regressions",
     "Grid": "samplers.bank",
     "Coupling": "models.coupling",
@@ -38,7 +40,9 @@ class Encoder:
         self.arrays, self.other = xr.Dataset(), other
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, np.generic) and value.dtype.kind != "M":
+        if isinstance(value, np.datetime64):
+            value = pd.Timestamp(value)
+        if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
@@ -74,8 +78,12 @@ class Encoder:
             return {"labelled": self(value.values), "axes": self({dim: value.get_index(dim) for dim in value.dims})}
         if isinstance(value, pd.Period):
             return {"period": value.ordinal, "freq": value.freqstr}
+        if isinstance(value, datetime.timedelta):
+            return {"span": pd.Timedelta(value).isoformat()}
         if isinstance(value, datetime.date):
             return {"stamp" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if hasattr(value, "to_pandas"):  # A table of Arrow or Polars.
+            return self(value.to_pandas())
         if self.other is None:
             raise InputError(f"A {name} cannot be saved.")
         return self.other(value)
@@ -93,18 +101,28 @@ class Encoder:
         return {"array": name, "shape": value.shape, "dtype": value.dtype.str}
 
     def _index(self, index: pd.Index) -> dict[str, Any]:
+        index = plain_index(index)
         if isinstance(index, pd.RangeIndex):
             return {"range": [index.start, index.stop, index.step]}
         if isinstance(index, pd.DatetimeIndex):
-            zone = index.tz and (
-                getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index[0].isoformat()[-6:]
-            )
-            return {"times": self(index.asi8), "unit": index.unit, "zone": zone, "freq": index.freqstr}
+            zone = index.tz and _zone_name(index)
+            node = {"times": self(index.asi8), "unit": index.unit, "zone": zone, "freq": index.freqstr}
+            if isinstance(index.freq, pd.offsets.CustomBusinessDay):
+                calendar = index.freq.calendar
+                node["calendar"] = [index.freq.n, calendar.weekmask.tolist(), calendar.holidays.astype(str).tolist()]
+            return node
         if isinstance(index, pd.PeriodIndex):
             return {"periods": self(index.asi8), "freq": index.freqstr}
         if isinstance(index, pd.TimedeltaIndex):
             return {"spans": self(index.asi8), "unit": index.unit}
         return {"labels": self(np.asarray(index))}
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """From zoneinfo, pytz or dateutil; or else the first row's offset."""
+    from_file = getattr(index.tz, "_filename", "").rpartition("zoneinfo/")[2]
+    name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or from_file
+    return name if name and not name.startswith("/") else index[0].isoformat()[-6:]
 
 
 class Decoder:
@@ -153,6 +171,9 @@ class Decoder:
     def _read_stamp(self, text: str, node: Any) -> Any:
         return pd.Timestamp(text)
 
+    def _read_span(self, text: str, node: Any) -> Any:
+        return pd.Timedelta(text)
+
     def _read_period(self, ordinal: int, node: Any) -> Any:
         return pd.Period(ordinal=ordinal, freq=node["freq"])
 
@@ -165,9 +186,13 @@ class Decoder:
     def _read_times(self, counts: Any, node: Any) -> Any:
         times = pd.DatetimeIndex(self(counts).view(f"M8[{node['unit']}]"), name=self(node["name"]))
         times = times.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else times
+        freq = node["freq"]
+        if "calendar" in node:
+            days, weekmask, holidays = node["calendar"]
+            freq = pd.offsets.CustomBusinessDay(days, weekmask=weekmask, holidays=holidays)
         try:
-            return pd.DatetimeIndex(times, freq=node["freq"])
-        except ValueError:  # A custom calendar is more than its name.
+            return pd.DatetimeIndex(times, freq=freq)
+        except ValueError:  # Other custom calendars are more than their names.
             return times
 
     def _read_periods(self, counts: Any, node: Any) -> Any:

@@ -1,132 +1,131 @@
-"""Dates as files spell them."""
+"""A file's column of dates: spelled out, counted from an epoch, or split into a date and a time."""
 
 import datetime
 import re
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..kernels.exceptions import InputError
+from ..kernels.jit import Array
+from ..models.spellings import TIME_OF_DAY, Written, is_date, read_days, split_date, with_times
+from .headings import is_date_heading, key_of
+from .notes import Notes
 
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        [
-            "jan",
-            "feb fév",
-            "mar mär mrz",
-            "apr avr",
-            "may mai",
-            "jun",
-            "jul",
-            "aug aoû",
-            "sep",
-            "oct okt",
-            "nov",
-            "dec dez déc",
-        ],
-        1,
-    )
-    for name in names.split()
-}
-_CLOCK = (
-    r"(?:(?:T|,?\s+)(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:\s*[AP]M)?)\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?|[A-Z]{3,4})?)?"
-)
-_WORD = r"[^\W\d_]{3,9}"
-_SPELLINGS = [
-    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{pattern}{_CLOCK}", re.IGNORECASE)
-    for pattern in (
-        r"(\d{4}|\d\d?)[-/.年] ?(\d\d?)[-/.月] ?(\d{4}|\d\d?)[.日]?",
-        r"((?:1[6-9]|2[01])\d\d)(0\d|1[0-2])([0-3]\d)",
-        rf"(\d{{4}}|\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?({_WORD})\.?,?[-/ ]?(\d{{4}}|\d\d)",
-        rf"({_WORD})\.?[-/ ](\d\d?)(?:st|nd|rd|th)?,?[-/ ](\d{{4}}|\d\d)",
-        r"((?:1[6-9]|2[01])\d\d)[-/M](0\d|1[0-2])()",
-    )
-]
-_ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+HEAD = 200
+"""The data must begin within this many rows."""
+DAY_NUMBERS = (7_306, 80_000)
+"""A spreadsheet's numbers for 1920 and 2119."""
+UNIX_SECONDS = (1e8, 1e10)
+"""1973 and 2286. Each finer unit is a thousand times as large, so the ranges do not meet."""
+UNIX_UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+_COUNT = re.compile(r"-?\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?")
+_TIME = re.compile(TIME_OF_DAY, re.IGNORECASE)
 
 
-def _parts(cell: Any) -> tuple[Any, ...] | None:
-    """Three fields of the date as written, the time of day and the zone."""
-    text = cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
-    for spelling in _SPELLINGS:
-        if found := spelling.fullmatch(text):
-            a, b, c, clock, zone = found.groups()
-            if a.isdigit() and b.isdigit():
-                return a, b, c or "1", clock, zone
-            month, day = (b, a) if a.isdigit() else (a, b)
-            if number := _MONTHS.get(month[:3].lower()):
-                year, day = (day, c) if len(day) == 4 else (c, day)
-                return str(_full_years(np.array(int(year)))), str(number), day, clock, zone
-    return None
+class Dates(NamedTuple):
+    """Of the rows that have one."""
+
+    days: pd.DatetimeIndex
+    written: list[Written]
+
+    @property
+    def have_times(self) -> bool:
+        return any(date.clock for date in self.written)
+
+    def stamps(self) -> pd.DatetimeIndex:
+        codes, distinct = pd.factorize(pd.Series(self.written, dtype=object))
+        first = np.unique(codes, return_index=True)[1]
+        return with_times(self.days[first], list(distinct)).take(codes)
+
+    def with_time_column(self, times: list[tuple[str, str | None]]) -> "Dates":
+        return Dates(self.days, [Written(*date[:3], *time) for date, time in zip(self.written, times)])
 
 
-def is_date(cell: Any) -> bool:
-    return not isinstance(cell, float) and _parts(cell) is not None
-
-
-def _full_years(years: Any) -> Any:
-    return years + np.where(years >= 100, 0, np.where(years < 69, 2000, 1900))
-
-
-def _days(fields: Any, long: Any, order: str) -> pd.DatetimeIndex:
-    year, month, day = np.where(long[:, None], fields, fields[:, _ORDERS[order]]).T
-    frame = pd.DataFrame({"year": _full_years(year), "month": month, "day": day})
-    return pd.DatetimeIndex(pd.to_datetime(frame, errors="coerce")).where((month <= 12) & (day <= 31))
-
-
-def _disorder(days: pd.DatetimeIndex) -> int:
-    return min(int((days[1:] < days[:-1]).sum()), int((days[1:] > days[:-1]).sum()))
-
-
-def parse_dates(cells: Any, dayfirst: bool | None, notes: Any) -> pd.DatetimeIndex:
-    """NaT for a cell that is no date. One row a day loses its time of day; zoned intraday rows go to UTC."""
+def parse_dates(cells: Array, dayfirst: bool | None, notes: Notes) -> tuple[Array, Dates]:
+    """A mask of the cells that are dates, and those dates."""
     codes, distinct = pd.factorize(np.array([str(c) if isinstance(c, datetime.date) else c for c in cells], object))
-    parts = [_parts(cell) for cell in distinct]
-    dated = np.array([part is not None for part in parts])
-    good: list[Any] = [part for part in parts if part]
-    fields, long = np.array([part[:3] for part in good]).astype(int), np.array([len(part[0]) == 4 for part in good])
-    days = _days(fields, long, "year first") if long.all() else _settle(fields, long, distinct[dated], dayfirst, notes)
-    if days.hasnans:
-        raise InputError(f"{distinct[dated][days.isna()][0]} is not a day of the calendar.")
-    if any(part[3] for part in good):
-        days = _with_clock(days, good, notes)
-    return days.as_unit("us").take(np.where(dated, np.cumsum(dated) - 1, -1)[codes], fill_value=pd.NaT)
+    written = [split_date(cell) for cell in distinct]
+    dated = np.array([date is not None for date in written])
+    good = [date for date in written if date]
+    days, order = read_days(good, distinct[dated], dayfirst)
+    if order:
+        notes.chosen.append(f"Dates are {order}.")
+    places = (np.cumsum(dated) - 1)[codes[dated[codes]]]
+    return dated[codes], Dates(days.take(places), [good[i] for i in places])
 
 
-def _settle(fields: Any, long: Any, cells: Any, dayfirst: bool | None, notes: Any) -> pd.DatetimeIndex:
-    orders = ["day first", "month first"] if dayfirst is None else ["day first" if dayfirst else "month first"]
-    if dayfirst is None and (fields[:, 2] < 100).all():
-        orders.append("year first")
-    readings = {order: _days(fields, long, order) for order in orders}
-    valid = {order: days for order, days in readings.items() if not days.hasnans}
-    if not valid:
-        bad = (f"{cells[days.isna()][0]} is not {order}" for order, days in readings.items())
-        raise InputError(f"The dates fit no one order: {', and '.join(bad)}.")
-    best = [order for order, days in valid.items() if _disorder(days) == 0] or list(valid)
-    if len(best) > 1 and "year first" in best:
-        # Either reading of 24-01-03, 24-01-04 is in order, but only one has rows less than a year apart.
-        span = {order: valid[order].max() - valid[order].min() for order in best}
-        best = ["year first"] if min(span, key=span.__getitem__) == "year first" else best[:-1]
-    if len(best) > 1 and not valid[best[0]].equals(valid[best[1]]) and str(cells[0]).count(".") < 2:
-        example = cells[valid[best[0]] != valid[best[1]]][0]
-        raise InputError(
-            f"Dates such as {example} could be day first or month first. Set dayfirst= (--day-first or --month-first)."
-        )
-    notes.chosen.append(f"Dates are {best[0]}.")
-    return valid[best[0]]
+def as_count(cell: object) -> float:
+    """NaN unless the cell is a plain number."""
+    if isinstance(cell, bool) or not _COUNT.fullmatch(str(cell)):
+        return np.nan
+    return float(str(cell).replace(",", "."))
 
 
-def _with_clock(days: pd.DatetimeIndex, parts: list[Any], notes: Any) -> pd.DatetimeIndex:
-    if not days.has_duplicates:
-        notes.chosen.append("There is one time a day, so each row keeps its date as written, without the time or zone.")
-        return days
-    zones = [part[4] or "" for part in parts]
-    if any(zones) and (
-        not all(zones) or any(zone.isalpha() and zone.upper() not in ("Z", "UTC", "GMT") for zone in zones)
-    ):
-        raise InputError("Times within a day need an offset such as +01:00 on every row, or no zone on any.")
-    stamps = [f"{day} {part[3] or '0:00'} {zone}" for day, part, zone in zip(days.strftime("%Y-%m-%d"), parts, zones)]
-    notes.chosen += ["Times are in UTC."] * any(zones)
-    return pd.DatetimeIndex(pd.to_datetime(stamps, format="mixed", utc=any(zones)))
+def spell_out_counts(grid: Array, notes: Notes) -> None:
+    """If no column holds dates, turn the Unix stamps or the day numbers under a date's heading into dates, in place."""
+    for row, column in np.argwhere(np.vectorize(is_date_heading, [bool])(grid[:HEAD, :8])):
+        if any(is_date(cell) for cell in grid[row + 1 : row + 4, :8].ravel()):
+            return
+        counts = np.array([as_count(cell) for cell in grid[row + 1 :, column]])
+        counted = np.flatnonzero(~np.isnan(counts))
+        if counted.size and (times := _counted_times(counts[counted], str(grid[row, column]), notes)) is not None:
+            grid[row + 1 + counted, column] = times.astype(str).to_numpy(object)
+            return
+
+
+def _counted_times(counts: Array, heading: str, notes: Notes) -> pd.DatetimeIndex | None:
+    if (counts % 1 == 0).all() and all(is_date(int(count)) for count in counts[[0, -1]]):
+        return pd.to_datetime(counts.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
+    if DAY_NUMBERS[0] <= counts.min() and counts.max() <= DAY_NUMBERS[1]:
+        times = (notes.day_zero + pd.to_timedelta(counts, "D")).round("s")
+        weekdays = set(times.day_of_week)
+        if len(times) > 20 and len(weekdays) == 5 and weekdays not in ({0, 1, 2, 3, 4}, {6, 0, 1, 2, 3}):
+            raise InputError(
+                f"Read as a spreadsheet's day numbers, those under {heading} fall on weekends and skip weekdays. "
+                "They count from another day: save them as dates."
+            )
+        notes.chosen.append(f"Took {heading} as a spreadsheet's day numbers.")
+        return times
+    with np.errstate(divide="ignore"):
+        powers = (np.log10(np.abs(counts)) - np.log10(UNIX_SECONDS[0])) // 3
+    if powers.max() not in range(len(UNIX_UNITS)):
+        return None
+    seconds = counts / 1000 ** np.clip(powers, 0, None)
+    # Some providers change unit part of the way through. Stamps near 1970 are small in any unit.
+    if not ((UNIX_SECONDS[0] <= seconds) & (seconds < UNIX_SECONDS[1])).all():
+        seconds = counts / 1000 ** powers.max()
+    if np.abs(seconds).max() >= UNIX_SECONDS[1]:
+        return None
+    notes.chosen.append(f"Took {heading} as Unix {UNIX_UNITS[int(powers.max())]}, in UTC.")
+    return pd.DatetimeIndex(np.rint(1e6 * seconds).astype(np.int64).astype("M8[us]"), tz="UTC")
+
+
+def times_of_day(heading: str, cells: Array) -> list[tuple[str, str | None]] | None:
+    """Each cell's time and zone, if the column holds nothing else."""
+    times = []
+    for cell in cells:
+        if (time := _time_of_day(key_of(heading), cell)) is None:
+            return None
+        times.append(time)
+    if key_of(heading) in ("time", "zeit", "uhrzeit") and all(as_count(cell) % 1 == 0 for cell in cells):
+        # Digits alone: 930 is 09:30, unless some have the six of hours, minutes and seconds.
+        width = 6 if max(len(clock) for clock, _ in times) > 4 else 4
+        return [(":".join(re.findall("..", clock.zfill(width))), None) for clock, _ in times]
+    return times
+
+
+def _time_of_day(heading: str, cell: object) -> tuple[str, str | None] | None:
+    if isinstance(cell, datetime.timedelta) and datetime.timedelta(0) <= cell < datetime.timedelta(days=1):
+        cell = (datetime.datetime.min + cell).time()
+    if found := _TIME.fullmatch(str(cell)):
+        return found[1], found[2]
+    count = as_count(cell)
+    if heading == "hour" and count in range(24):
+        return f"{count:.0f}:00", None
+    if heading not in ("time", "zeit", "uhrzeit") or not 0 <= count < 240_000:
+        return None
+    if count < 1 and not str(cell).isdigit():  # A spreadsheet's share of a day.
+        return f"{pd.Timestamp(0) + pd.Timedelta(seconds=round(86_400 * count)):%H:%M:%S}", None
+    return (str(cell) if str(cell).isdigit() else f"{count:.0f}", None) if count % 1 == 0 else None

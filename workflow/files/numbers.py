@@ -1,6 +1,8 @@
 """Numbers as files spell them."""
 
 import re
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,7 +31,17 @@ MISSING = {
     "null",
     "none",
 }
-_DRESS = re.compile(r"[\s'\u2019$€£¥₹₩₽₺%]|^(?:US|CA?|AU?|HK|NZ|R)\$|^[A-Z]{3}\s|\s(?:[A-Z]{3}|zł|kr\.?|Kč|Ft)$")
+_CODES = (
+    "AED ARS AUD BGN BRL BTC CAD CHF CLP CNH CNY COP CZK DKK EGP EUR GBP GBX HKD HUF IDR ILS INR ISK JPY KRW MXN MYR "
+    "NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR"
+)
+_CURRENCY = rf"(?:(?:US|CA?|AU?|HK|NZ|R|S)?\$|[€£¥₹₩₽₺]|{'|'.join(_CODES.split())}|zł|kr\.?|Kč|Ft)"
+# One currency or per cent sign, at either end, and a sign or brackets around it all.
+_DRESSED = re.compile(
+    rf"(?P<sign>[-+]?)\s*(?:{_CURRENCY}\s*(?P<after>[-+(]?[\d.,].*)|(?P<before>.*[\d.,)])\s*(?:{_CURRENCY}|%))"
+)
+# Spaces and apostrophes may only part thousands: 101'16 is a bond's price in 32nds, and 12 34 is two numbers.
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[\s'\u2019]\d{3})+(?:[.,]\d*)?")
 _FORMS = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}})(?:\{point}\d*)?|\{point}\d+)(?:[eE][-+]?\d+)?"
@@ -39,8 +51,20 @@ _FORMS = {
 
 
 def _bare(cell: str) -> str:
-    text = _DRESS.sub("", cell).replace("\u2212", "-")
-    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
+    """The cell without what dresses a number. Anything else stays, so that it fails to be one."""
+    text = _without_brackets(cell.strip().replace("\u2212", "-"))
+    if dressed := _DRESSED.fullmatch(text):
+        text = dressed["sign"] + _without_brackets(dressed["after"] or dressed["before"])
+    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def _without_brackets(text: str) -> str:
+    """Accountants put a loss in brackets."""
+    return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
+
+
+def _is_typed_number(cell: Any) -> bool:
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
 def is_missing(cell: Any) -> bool:
@@ -51,7 +75,7 @@ def is_number(cell: Any) -> bool:
     return (
         any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
         if isinstance(cell, str)
-        else hasattr(cell, "__float__")
+        else _is_typed_number(cell)
     )
 
 
@@ -85,7 +109,7 @@ def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
             if form.fullmatch(cell) or form.fullmatch(cell := _bare(cell)):
                 values[i] = float(cell.replace(group, "").replace(mark, "."))
                 continue
-        elif hasattr(cell, "__float__"):
+        elif _is_typed_number(cell):
             values[i] = cell
             continue
         if not is_missing(cells[i]):

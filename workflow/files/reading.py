@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..kernels.exceptions import DataWarning, InputError
-from ..models.inputs import as_table, check_choice, show
+from ..models.dates import show
+from ..models.inputs import as_table, check_choice, check_order
 from ..models.notices import warn
 from ..prices import as_prices
-from .cells import Notes, read_cells
+from .cells import read_cells
 from .layout import to_table
+from .notes import Notes
 from .writing import unquoted
 
 File = str | PathLike[str]
@@ -76,9 +78,10 @@ def _read(
         if len(table) > 1 and (table.index[1:] < table.index[:-1]).mean() > 0.5:
             table = table[::-1]
             notes.chosen.append("The newest row came first, so the rows were reversed.")
+        check_order(table.index, "It", "Sort its rows.")
         as_table(table.rename(columns=unquoted), "It")
     except ValueError as error:
-        raise InputError(f"{path.name}: {str(error).replace('Use .sort_index()', 'Sort its rows')}") from None
+        raise InputError(" ".join([f"{path.name}: {error}", *notes.doubts])) from error
     for note in notes.chosen:
         _log.info("%s: %s", path.name, note)
     for note in notes.doubts:

@@ -17,7 +17,7 @@ from .codec import CLASSES, Decoder, Encoder
 from .graphs import ModelReader, ModelWriter
 from .writing import atomic
 
-VERSION = 2
+VERSION = 3
 GROUP = "dynzoo"
 
 
@@ -66,11 +66,21 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
             dataset = dataset.assign_coords({dim: index.tz_localize(None).to_numpy()})
         elif index.dtype.kind not in "fiub":
             dataset = dataset.assign_coords({dim: np.array([str(label) for label in index], object)})
-    plain = (str, int, float, np.number, np.ndarray, list)
-    dataset.attrs = {
-        k: v if isinstance(v, plain) and not isinstance(v, bool) else str(v) for k, v in dataset.attrs.items()
-    }
+    dataset = dataset.copy()
+    for holder in (dataset, *dataset.variables.values()):
+        holder.attrs = {str(key): _storable_attribute(value) for key, value in holder.attrs.items()}
     return dataset.rename({name: _safe(name) for name in {*dataset.variables, *dataset.dims} if _safe(name) != name})
+
+
+def _storable_attribute(value: object) -> object:
+    """NetCDF holds text, a number, or a flat list of either. Anything else is stored as its text."""
+    if isinstance(value, str | int | float | np.number) and not isinstance(value, bool):
+        return value if not isinstance(value, int) or abs(value) < 2**63 else str(value)
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "fiu":
+        return value
+    if isinstance(value, list) and {type(item) for item in value} in ({str}, {int}, {float}, {int, float}):
+        return value
+    return str(value)
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -79,7 +89,8 @@ def load(path: str | PathLike[str]) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        # The exact labels are in our own group. Decoding NetCDF's copy of them fails for dates before 1677.
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(f"{path.name} is cut off, damaged or not a NetCDF file.") from None
@@ -102,10 +113,8 @@ def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Data
     if "filter" in content:
         return decode(content["filter"])
     for key, labels in content["labels"].items():
-        groups[key] = (
-            groups[key]
-            .rename(content["names"][key])
-            .assign_coords({dim: decode(index) for dim, index in labels.items()})
-        )
+        bare = groups[key].rename(content["names"][key]).drop_vars(list(labels))
+        bare = xr.decode_cf(bare, decode_timedelta=False)  # Any other dates, such as a user's own.
+        groups[key] = bare.assign_coords({dim: decode(index) for dim, index in labels.items()})
     with gathering():  # The builders gave these warnings when the model was made.
         return ModelReader(own).read(content["model"]), compat.from_groups(groups)

@@ -43,7 +43,9 @@ def csv_text(frame: pd.DataFrame) -> str:
     frame = frame.copy()
     for name, column in text.items():
         frame[name] = column
-    return frame.rename(index=quoted, columns=quoted).to_csv(lineterminator="\n")
+    frame = frame.rename(index=quoted, columns=quoted).rename_axis(index=quoted(frame.index.name))
+    # A cell is quoted if it holds any part of the line ending. So write with both parts, and then drop the first.
+    return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", frame.to_csv(lineterminator="\r\n"))
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
