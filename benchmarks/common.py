@@ -20,7 +20,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import dynzoo as dz
-from dynzoo.diagnosis import summarise
+from dynzoo.diagnostics.convergence import summarise
 
 DATA = Path(os.environ.get("DYNZOO_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUIET = {"progressbar": False, "compute_convergence_checks": False}

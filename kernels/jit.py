@@ -12,7 +12,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
-from .exceptions import CacheWarning
+from dynzoo.kernels.exceptions import CacheWarning
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from ..kernels import coupled
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
-from .coupling import Coupling, as_design, checked_designs, warn_of_unused_own
-from .draws import Draws, current_value
-from .filtered import Filtered, FilteredObservations, observe_filtered
-from .graph import Parameter, building
-from .inputs import as_series
-from .log_variance import columns
-from .mdm import discount_of
-from .noise import change_variance
-from .part import Forecast, Moment
-from .recipe import recorded
+from dynzoo.kernels.discount import common_state
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.draws import Draws, current_value
+from dynzoo.models.core.part import Forecast, Moment
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.discount.common_state import Coupling, as_design, checked_designs, warn_of_unused_own
+from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, observe_filtered
+from dynzoo.models.linear.variance_priors import change_variance
+from dynzoo.models.mdm import discount_of
+from dynzoo.models.volatility.log_variance import columns
 
 
 @recorded
@@ -105,7 +105,7 @@ class _Engine:
 
     def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
         settings = self.coupling.settings(inputs[1], inputs[2])
-        return coupled.sample(
+        return common_state.sample(
             self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history,
             settings,
             rng,

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ..kernels.jit import Array
-from .cloud import Cloud, Varying
-from .designs import general, polynomial
-from .draws import Draws
-from .gaussian_ops import normal_rows
-from .graph import Graph, Parameter, building
-from .inputs import as_series
-from .noise import block_diagonal, change_variance, default_share, layout, noise
-from .part import Forecast, Moment, Observed, Part
-from .recipe import recorded
-from .states import Design, States, as_rows, square_root, times
-from .variable import Tensor
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Graph, Parameter, building
+from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import Forecast, Moment, Observed, Part
+from dynzoo.models.core.particles import Cloud, Varying
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.linear.ops import normal_rows
+from dynzoo.models.linear.states import Design, States, as_rows, square_root, times
+from dynzoo.models.linear.system_matrices import general, polynomial
+from dynzoo.models.linear.variance_priors import block_diagonal, change_variance, default_share, layout, noise
 
 
 @recorded

@@ -9,19 +9,19 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
-from .cloud import Cloud, Varying
-from .draws import Draws
-from .graph import Graph, Parameter, building, shape_of
-from .inputs import as_numbers, as_returns, check_choice
-from .log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
-from .part import Forecast, Moment, Observed, Part
-from .priors import DegreesOfFreedom, SignedBeta
-from .recipe import recorded
-from .regressors import as_regressors, future_regressors
-from .rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
-from .variable import Tensor, ZooVariable, inputs_of
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Graph, Parameter, building, shape_of
+from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import Forecast, Moment, Observed, Part
+from dynzoo.models.core.particles import Cloud, Varying
+from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
+from dynzoo.models.data.inputs import as_numbers, as_returns, check_choice
+from dynzoo.models.data.regressors import as_regressors, future_regressors
+from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
+from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
 
 
 @recorded

@@ -9,19 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
-from .draws import Draws, current_value
-from .filtered import Filtered, FilteredObservations, observe_filtered
-from .graph import Graph, Parameter, building, claim
-from .inputs import as_series, check_memory
-from .network import as_discounts, as_parents, later_columns
-from .notices import warn_ignored
-from .part import Forecast, Moment
-from .recipe import recorded
-from .regressions import Models, Regressions, Run
-from .regressors import as_regressors, future_regressors
-from .variable import Tensor
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Graph, Parameter, building, claim
+from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.draws import Draws, current_value
+from dynzoo.models.core.part import Forecast, Moment
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.inputs import as_series, check_memory
+from dynzoo.models.data.notices import warn_ignored
+from dynzoo.models.data.regressors import as_regressors, future_regressors
+from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, observe_filtered
+from dynzoo.models.discount.parents import as_discounts, as_parents, later_columns
+from dynzoo.models.discount.regressions import Models, Regressions, Run
 
 
 @recorded

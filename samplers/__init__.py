@@ -1,7 +1,15 @@
 """Step methods for `pm.sample(step=...)`. Importing this package offers the default ones to `pm.sample`."""
 
-from . import assign as _assign  # noqa: F401
-from .classic import (
+from dynzoo.samplers import assign as _assign  # noqa: F401
+from dynzoo.samplers.discount.cscdlm import CSCDLMStep
+from dynzoo.samplers.discount.mdm import MDMStep
+from dynzoo.samplers.factor.default import FactorStep
+from dynzoo.samplers.factor.with_states import CombinedStep
+from dynzoo.samplers.linear.default import LinearStep
+from dynzoo.samplers.linear.gibbs import GibbsStep
+from dynzoo.samplers.nuts import NonCentredNUTS
+from dynzoo.samplers.volatility.default import VolatilityStep
+from dynzoo.samplers.volatility.published import (
     ApproximateMixtureStep,
     ApproximateSimpsonStep,
     CorrectedMixtureStep,
@@ -11,14 +19,6 @@ from .classic import (
     SingleSiteStep,
     StridedStep,
 )
-from .combined import CombinedStep
-from .cscdlm import CSCDLMStep
-from .factors import FactorStep
-from .gibbs import GibbsStep
-from .linear import LinearStep
-from .mdm import MDMStep
-from .nuts import NonCentredNUTS
-from .volatility import VolatilityStep
 
 __all__ = [
     "ApproximateMixtureStep",

@@ -8,15 +8,15 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 
-from ..kernels.exceptions import FallbackWarning, InputError
-from ..models.compat import step_methods
-from ..models.notices import warn, warn_ignored
-from ..models.part import Part, parts_of
-from ..models.variable import Tensor
-from .linear import HamiltonianStep
-from .nuts import VARIANTS
-from .parameters import Point
-from .step import ZooStep, obstacle
+from dynzoo.kernels.exceptions import FallbackWarning, InputError
+from dynzoo.models.core.compat import step_methods
+from dynzoo.models.core.part import Part, parts_of
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.step import ZooStep, obstacle
+from dynzoo.samplers.linear.default import HamiltonianStep
+from dynzoo.samplers.nuts import VARIANTS
 
 _offering = ContextVar("offering", default=True)
 

@@ -11,15 +11,15 @@ from pymc.step_methods.compound import CompoundStep
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.replace import graph_replace
 
-from ..kernels.exceptions import InputError
-from ..models.dlm import Linear
-from ..models.gaussian_ops import Propagate, kalman_log_likelihood
-from ..models.log_variance import LogVariance, shocks_of
-from ..models.part import Part, parts_of
-from ..models.variable import Tensor, inputs_of, is_a
-from .linear import LinearStep
-from .parameters import Point, other_terms
-from .step import obstacle
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.part import Part, parts_of
+from dynzoo.models.core.random_variable import Tensor, inputs_of, is_a
+from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.ops import Propagate, kalman_log_likelihood
+from dynzoo.models.volatility.log_variance import LogVariance, shocks_of
+from dynzoo.samplers.core.parameters import Point, other_terms
+from dynzoo.samplers.core.step import obstacle
+from dynzoo.samplers.linear.default import LinearStep
 
 
 def _density(model: pm.Model, total: Tensor, variables: list[Tensor], point: Point) -> ValueGradFunction:

@@ -33,7 +33,7 @@ def compiled():
     """PyTensor as users have it."""
     import pytensor
 
-    from dynzoo.models.compat import PYMC6
+    from dynzoo.models.core.compat import PYMC6
 
     with pytensor.config.change_flags(mode="NUMBA" if PYMC6 else "FAST_RUN"):
         yield

@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import linalg, stats
 from support import fit
 
-from dynzoo.models.part import parts_of
+from dynzoo.models.core.part import parts_of
 from dynzoo.samplers.assign import make_steps
-from dynzoo.samplers.parameters import Parameters
+from dynzoo.samplers.core.parameters import Parameters
 
 LIMIT = 4.5
 """Monte Carlo standard errors. A test compares up to a few hundred means."""

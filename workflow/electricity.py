@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import BSpline
 
-from .kernels.exceptions import DataWarning, InputError
-from .models.dates import as_dates, as_stamp, show
-from .models.inputs import as_count, as_table
-from .models.notices import warn, warn_ignored
+from dynzoo.kernels.exceptions import DataWarning, InputError
+from dynzoo.models.data.dates import as_dates, as_stamp, show
+from dynzoo.models.data.inputs import as_count, as_table
+from dynzoo.models.data.notices import warn, warn_ignored
 
 __all__ = ["by_day", "day_types", "degrees", "design", "periodic_splines"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .kernels.exceptions import DataWarning, InputError
-from .models.inputs import Table, as_table
-from .models.notices import warn
+from dynzoo.kernels.exceptions import DataWarning, InputError
+from dynzoo.models.data.inputs import Table, as_table
+from dynzoo.models.data.notices import warn
 
 
 def as_prices(prices: Any) -> Table:

@@ -8,14 +8,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from .diagnosis import Diagnosis, diagnose
-from .models.dates import show
-from .models.draws import Draws
-from .models.inputs import Table
-from .models.part import only_part
-from .page import Section, section, write_page
-from .plots import decisions, fits
-from .plots.base import MOST_PANELS
+from dynzoo.diagnostics.convergence import Diagnosis, diagnose
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.models.data.dates import show
+from dynzoo.models.data.inputs import Table
+from dynzoo.plots import decisions, fits
+from dynzoo.plots.base import MOST_PANELS
+from dynzoo.plots.html import Section, section, write_page
 
 MOST_ROWS = 150
 BANDS = "The line is the median, and the bands hold 50% and 90% of the probability."

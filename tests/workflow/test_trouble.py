@@ -18,8 +18,8 @@ from support import fit, prices, returns
 
 import dynzoo as dz
 from dynzoo.cli import main
-from dynzoo.models.compat import group
-from dynzoo.samplers.parallel import run_all
+from dynzoo.models.core.compat import group
+from dynzoo.samplers.core.parallel import run_all
 
 exceptions = dz.exceptions
 Y = returns(30)["A"]

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
-from ..models.notices import warn_ignored
-from ..models.spellings import is_date
-from .dates import DAY_NUMBERS, HEAD, as_count, spell_out_counts
-from .encodings import decode
-from .notes import Notes
-from .numbers import is_number
+from dynzoo.files.dates import DAY_NUMBERS, HEAD, as_count, spell_out_counts
+from dynzoo.files.encodings import decode
+from dynzoo.files.notes import Notes
+from dynzoo.files.numbers import is_number
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.notices import warn_ignored
+from dynzoo.models.data.spellings import is_date
 
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 2**29, 10_000_000, 20_000, 50_000_000
 FEWEST_ROWS = 3

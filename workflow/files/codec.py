@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..kernels.exceptions import InputError
-from ..models.dates import plain_index
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.data.dates import plain_index
 
 # Stored name, and where the class lives. A stored name and its fields are part of the file format.
 CLASSES = {

@@ -15,17 +15,16 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 import dynzoo
-
-from ..kernels.exceptions import InputError
-from ..models.draws import current_value
-from ..models.graph import shape_of
-from ..models.inputs import same_labels
-from ..models.notices import warn
-from ..models.part import parts_of
-from ..models.priors import InverseWishart, inverse_wishart
-from ..models.variable import Tensor, ZooVariable, is_a
-from .codec import Decoder, Encoder
-from .migrations import upgraded
+from dynzoo.files.codec import Decoder, Encoder
+from dynzoo.files.migrations import upgraded
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.builder import shape_of
+from dynzoo.models.core.draws import current_value
+from dynzoo.models.core.part import parts_of
+from dynzoo.models.core.priors import InverseWishart, inverse_wishart
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, is_a
+from dynzoo.models.data.inputs import same_labels
+from dynzoo.models.data.notices import warn
 
 BUILDERS = (
     "isv",

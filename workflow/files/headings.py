@@ -2,7 +2,7 @@
 
 import re
 
-from ..kernels.jit import Array
+from dynzoo.kernels.jit import Array
 
 CLOSES = (
     *("adjclose", "adjustedclose", "closeadj", "adjusted"),

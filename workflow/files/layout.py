@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
-from ..models.spellings import is_date
-from .cells import check_size
-from .dates import HEAD, Dates, parse_dates, spell_out_counts, times_of_day
-from .headings import (
+from dynzoo.files.cells import check_size
+from dynzoo.files.dates import HEAD, Dates, parse_dates, spell_out_counts, times_of_day
+from dynzoo.files.headings import (
     CLOSES,
     OTHER_QUOTES,
     SEGMENTS,
@@ -23,8 +20,11 @@ from .headings import (
     key_of,
     read_header,
 )
-from .notes import Notes
-from .numbers import decimal_mark, is_missing, is_number, parse_numbers, proven_mark
+from dynzoo.files.notes import Notes
+from dynzoo.files.numbers import decimal_mark, is_missing, is_number, parse_numbers, proven_mark
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.spellings import is_date
 
 
 def _start(grid: Array) -> tuple[int, int]:

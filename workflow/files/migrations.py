@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..models.graph import claim
-from ..models.inputs import as_series
-from ..models.noise import change_variance
-from ..models.priors import inverse_wishart
+from dynzoo.models.core.builder import claim
+from dynzoo.models.core.priors import inverse_wishart
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.linear.variance_priors import change_variance
 
 
 def upgraded(version: int, builder: str, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 
 MISSING = {
     "",

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import DataWarning, InputError
-from ..models.dates import show
-from ..models.inputs import as_table, check_choice, check_order
-from ..models.notices import warn
-from ..prices import as_prices
-from .cells import read_cells
-from .layout import to_table
-from .notes import Notes
-from .writing import unquoted
+from dynzoo.files.cells import read_cells
+from dynzoo.files.layout import to_table
+from dynzoo.files.notes import Notes
+from dynzoo.files.writing import unquoted
+from dynzoo.kernels.exceptions import DataWarning, InputError
+from dynzoo.models.data.dates import show
+from dynzoo.models.data.inputs import as_table, check_choice, check_order
+from dynzoo.models.data.notices import warn
+from dynzoo.prices import as_prices
 
 File = str | PathLike[str]
 _log = logging.getLogger("dynzoo")

@@ -10,12 +10,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from ..kernels.exceptions import InputError
-from ..models import compat
-from ..models.notices import gathering
-from .codec import CLASSES, Decoder, Encoder
-from .graphs import ModelReader, ModelWriter
-from .writing import atomic
+from dynzoo.files.codec import CLASSES, Decoder, Encoder
+from dynzoo.files.graphs import ModelReader, ModelWriter
+from dynzoo.files.writing import atomic
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core import compat
+from dynzoo.models.data.notices import gathering
 
 VERSION = 3
 GROUP = "dynzoo"

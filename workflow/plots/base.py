@@ -8,8 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import InputError
-from ..kernels.jit import Array
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 
 Figure = Any
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
 
-from .base import Figure, along, legend, lines, panels, text
+from dynzoo.plots.base import Figure, along, legend, lines, panels, text
 
 
 def weights(table: pd.DataFrame) -> Figure:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .base import QUANTILES, Figure, along, band, chosen, legend, panels
+from dynzoo.plots.base import QUANTILES, Figure, along, band, chosen, legend, panels
 
 
 def states(result: Any, which: Any = None) -> Figure:

@@ -8,12 +8,12 @@ import pymc as pm
 import xarray as xr
 from scipy.stats import rankdata
 
-from ..entries import Entry, entries_of
-from ..kernels.exceptions import InputError
-from ..models.draws import Draws
-from ..models.inputs import Table, as_table
-from ..models.part import Moment, only_part
-from .base import MOST_PANELS, Figure, along, chosen, draws_band, heat_map, panels
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import Moment, only_part
+from dynzoo.models.data.inputs import Table, as_table
+from dynzoo.plots.base import MOST_PANELS, Figure, along, chosen, draws_band, heat_map, panels
+from dynzoo.posterior.scalars import Entry, entries_of
 
 
 def data(table: Table) -> Figure:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.exceptions import InputError
-from .base import Figure, along, chosen, legend, lines, panels, text
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.plots.base import Figure, along, chosen, legend, lines, panels, text
 
 
 def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:

@@ -1,0 +1,228 @@
+"""One discount regression with an unknown, drifting variance (West and Harrison 1997, section 10.8).
+
+It is kept free of scale: given the variance v, the state is N(m, v C), and 1 / v is Gamma(n / 2, d / 2).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, lean, ordered
+from dynzoo.kernels.numerics.matrices import cholesky, invert_lower, product
+
+REACH, GROWTH = 1e9, 1e3
+"""A state is no longer discounted once its variance passes both `REACH / max(x**2)` and `GROWTH` times its prior's."""
+SMALLEST = 1e-18
+"""The least share of its start that `d` keeps through a constant stretch."""
+N, D, FLOOR, STARTED = range(4)
+
+
+class State(NamedTuple):
+    """Changed in place. `peak` is each regressor's largest square so far, and `least` its smallest bound."""
+
+    m: Array
+    C: Array
+    peak: Array
+    least: Array
+    scalars: Array
+
+
+def start(m0: Array, C0: Array, n0: float, s0: float) -> State:
+    return State(
+        m0.copy(), C0 / s0, np.zeros(m0.size), GROWTH * np.diag(C0) / s0, np.array([n0, n0 * s0, SMALLEST * s0, 0.0])
+    )
+
+
+@lean
+def inflate(C: Array, bound: Array, delta: float, W: Array) -> None:
+    """`C += W`, where W is `(1 / delta - 1) C`, but taken given any states whose variance is past its bound."""
+    p = bound.size
+    for a in range(p):
+        for b in range(p):
+            W[a, b] = C[a, b]
+    for j in range(p):
+        if W[j, j] > bound[j]:
+            for a in range(p):
+                for b in range(p):
+                    if a != j and b != j:
+                        W[a, b] -= W[a, j] * W[b, j] / W[j, j]
+            for a in range(p):
+                W[a, j] = W[j, a] = 0.0
+    for a in range(p):
+        for b in range(p):
+            W[a, b] *= 1.0 / delta - 1.0
+            C[a, b] += W[a, b]
+
+
+@lean
+def kept_share(n: float, beta: float, seen: bool) -> float:
+    """The variance's discount. Over a gap it stops at one degree of freedom."""
+    return beta if seen or beta * n >= 1.0 else 1.0
+
+
+@lean
+def evolve(s: State, delta: float, beta: float, seen: bool, work: Array) -> None:
+    p = s.m.size
+    for a in range(p):
+        work[p, a] = max(REACH / s.peak[a] if s.peak[a] > 0.0 else 0.0, s.least[a])
+    inflate(s.C, work[p], delta, work)
+    share = kept_share(s.scalars[N], beta, seen)
+    s.scalars[N], s.scalars[D], s.scalars[STARTED] = share * s.scalars[N], share * s.scalars[D], 1.0
+
+
+@lean
+def predict(s: State, x: Array, pull: Array) -> tuple[float, float]:
+    """After `evolve`: the forecast, and its variance over v. Leaves `C x` in `pull`."""
+    f, q = 0.0, 1.0
+    for a in range(x.size):
+        total = 0.0
+        for b in range(x.size):
+            total += s.C[a, b] * x[b]
+        pull[a] = total
+        f, q = f + s.m[a] * x[a], q + total * x[a]
+    return f, max(q, 1.0)
+
+
+@lean
+def observe(s: State, x: Array, pull: Array, e: float, q: float) -> None:
+    gain = 1.0 / q
+    for a in range(x.size):
+        s.m[a] += pull[a] * e * gain
+        s.peak[a] = max(s.peak[a], x[a] * x[a])
+        for b in range(a + 1):  # Discounting would grow any asymmetry without bound.
+            s.C[a, b] = s.C[b, a] = s.C[a, b] - pull[a] * pull[b] * gain
+    s.scalars[N] += 1.0
+    s.scalars[D] = max(s.scalars[D] + e * e * gain, s.scalars[FLOOR])
+
+
+@ordered
+def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, covariances: Array) -> Array:
+    """Filter rows whose `y` is NaN where they are skipped. The histories of m and C are kept if those have rows.
+
+    Returns, for each row: the log density, the forecast, its squared scale, its degrees of freedom, then n and d.
+    """
+    p, out = s.m.size, np.full((y.size, 6), np.nan)
+    work, last, constant = np.empty((p + 2, p)), -1.0, 0.0
+    for t in range(y.size):
+        seen = not math.isnan(y[t])
+        if seen or s.scalars[STARTED] > 0.0:
+            evolve(s, delta, beta, seen, work)
+        if seen:
+            f, q = predict(s, X[t], work[p + 1])
+            r, d = s.scalars[N], s.scalars[D]
+            if r != last:
+                last, constant = r, math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r)
+            observe(s, X[t], work[p + 1], y[t] - f, q)
+            out[t, 0] = (
+                constant - 0.5 * math.log(math.pi * q * d) - 0.5 * (r + 1.0) * math.log1p((y[t] - f) ** 2 / (q * d))
+            )
+            out[t, 1], out[t, 2], out[t, 3] = f, q * d / r, r
+        out[t, 4], out[t, 5] = s.scalars[N], s.scalars[D]
+        for a in range(p if means.size else 0):
+            means[t, a] = s.m[a]
+            for b in range(p):
+                covariances[t, a, b] = s.C[a, b]
+    return out
+
+
+@ordered
+def backward_gain(C: Array, bound: Array, delta: float, Jt: Array, work: Array) -> None:
+    """`Jt = inv(R) C`, for the R that `inflate` makes. Leaves W in `work[0]`."""
+    p, plain = bound.size, True
+    for a in range(p):
+        plain &= C[a, a] <= bound[a]
+        for b in range(p):
+            work[1, a, b], Jt[a, b] = C[a, b], delta * (a == b)
+    inflate(work[1], bound, delta, work[0])
+    if not plain:
+        cholesky(work[1], work[2])
+        invert_lower(work[2], work[1])
+        product(work[1], C, work[2])
+        product(work[1].T, work[2], Jt)
+
+
+@ordered
+def backward(
+    y: Array,
+    X: Array,
+    least: Array,
+    means: Array,
+    covariances: Array,
+    out: Array,
+    delta: float,
+    beta: float,
+    noise: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """After `run`: a draw of the states and variances given all the data.
+
+    With `noise` 0, West and Harrison's smoother.
+    """
+    n, p = means.shape
+    bounds, peak, first = np.empty((n, p)), np.zeros(p), n
+    for t in range(n):
+        first = min(first, n if math.isnan(y[t]) else t)
+        for a in range(p):
+            peak[a] = peak[a] if math.isnan(y[t]) else max(peak[a], X[t, a] ** 2)
+            bounds[t, a] = max(REACH / peak[a] if peak[a] > 0.0 else 0.0, least[a])
+    states, variances, work, Jt = np.empty((n, p)), np.empty(n), np.empty((4, p, p)), np.empty((p, p))
+    gap, shift, white, precision = np.zeros(p), np.zeros(p), np.zeros(p), 0.0
+    for t in range(n - 1, -1, -1):  # `gap` is the state less its filtered mean, over the root of its variance.
+        if t < first and t < n - 1:
+            variances[t] = variances[t + 1]
+            for a in range(p):
+                states[t, a] = states[t + 1, a]
+            continue
+        share = 0.0 if t == n - 1 else kept_share(out[t, 4], beta, not math.isnan(y[t + 1]))
+        shape = 0.5 * (1.0 - share) * out[t, 4]
+        precision = (
+            share * precision + 2.0 * (rng.standard_gamma(shape) if noise > 0.0 and shape > 0.0 else shape) / out[t, 5]
+        )
+        variances[t] = 1.0 / precision
+        for a in range(p):
+            shift[a], white[a] = 0.0, noise * rng.standard_normal()
+            for b in range(p):
+                work[3, a, b] = covariances[t, a, b]
+        if t < n - 1:
+            backward_gain(covariances[t], bounds[t], delta, Jt, work)
+            for a in range(p):
+                gap[a] = (states[t + 1, a] - means[t, a]) / math.sqrt(variances[t + 1] if noise > 0.0 else variances[t])
+            product(gap, Jt, shift)
+            product(Jt.T, work[0], work[3])  # The variance left: J W.
+        cholesky(work[3], work[0])
+        for a in range(p):
+            for b in range(a + 1):
+                shift[a] += work[0, a, b] * white[b]
+            states[t, a] = means[t, a] + math.sqrt(variances[t]) * shift[a]
+    return states, variances
+
+
+@ordered
+def simulate(
+    states: State, columns: Array, sizes: Array, discounts: Array, rows: Array, j: int, rng: np.random.Generator
+) -> None:
+    """Fill series j of `rows`, (draw, lags + step, column), by drawing each value and then learning from it.
+
+    `states` has a first axis for the draws. Regressor a of a draw is `rows[draw, t - columns[draw, a, 0],
+    columns[draw, a, 1]]`.
+    """
+    for i in range(rows.shape[0]):
+        p = sizes[i]
+        s = State(
+            states.m[i, :p].copy(),
+            states.C[i, :p, :p].copy(),
+            states.peak[i, :p].copy(),
+            states.least[i, :p].copy(),
+            states.scalars[i].copy(),
+        )
+        x, work = np.empty(p), np.empty((p + 2, p))
+        for t in range(rows.shape[1]):
+            if math.isinf(rows[i, t, j]):  # The mark of a value still to be drawn.
+                for a in range(p):
+                    x[a] = rows[i, t - columns[i, a, 0], columns[i, a, 1]]
+                evolve(s, discounts[i, 0], discounts[i, 1], True, work)
+                f, q = predict(s, x, work[p + 1])
+                e = rng.standard_normal() * np.sqrt(q * s.scalars[D] / (2.0 * rng.standard_gamma(0.5 * s.scalars[N])))
+                rows[i, t, j] = f + e
+                observe(s, x, work[p + 1], e, q)

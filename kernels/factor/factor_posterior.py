@@ -1,0 +1,243 @@
+"""The factors' Gaussian distribution at each time, with series taken in and out by rank-one updates.
+
+    y[i, t] = loadings[i] @ f[:, t] + N(0, exp(h[i, t])),    f[j, t] ~ N(0, exp(h[m + j, t]))
+
+The mean is one more column of loadings, on a factor that is always 1. Time is the last axis, so loops run in SIMD
+lanes. Paths 0 to m - 1 belong to the series, and the next k to the factors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import NO, Array, any_int, inlined, inner, kernel
+from dynzoo.kernels.numerics.vector_math import exp, log
+from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, SEEN, H
+from dynzoo.kernels.volatility.sweep import Paths
+
+# Rows of `Panel.work`. The k rows from CROSS on hold `C @ loadings`.
+ERROR, COMMON, OWN, GAIN, WEIGHT, SPARE, CROSS = range(7)
+
+
+class Panel(NamedTuple):
+    loadings: Array  # (series, factor + 1) registers.
+    direct: Array  # Which of them are free entries that nothing else reads.
+    level: Array  # For each factor, the register of its mu if that is such an entry, or else -1.
+    U: Array  # The registers of the covariance of the factors' volatility shocks; empty if they are independent.
+    y: Array  # (series, time), 0 where missing.
+    M: Array  # (factor + 1, time) means.
+    C: Array  # (factor, factor, time) covariances, in the lower triangle.
+    f: Array  # (factor + 1, time) a draw.
+    work: Array
+    step: Array  # For each factor, the step of its rescaling.
+
+
+@inner
+def row_of(panel: Panel, registers: Array, i: int) -> Array:
+    row = np.empty(panel.loadings.shape[1])
+    for a in range(row.size):
+        row[a] = registers[panel.loadings[i, a]]
+    return row
+
+
+@inlined
+def add_to(target: Array, weight: float, source: Array) -> None:
+    for t in range(target.size):
+        target[t] += weight * source[t]
+
+
+@inlined
+def fill(target: Array, value: float) -> None:
+    for t in range(target.size):
+        target[t] = value
+
+
+@inner
+def weighted_sum(weight: Array, a: Array, b: Array) -> float:
+    total = 0.0
+    for t in range(a.size):
+        total += weight[t] * a[t] * b[t]
+    return total
+
+
+@inner
+def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> None:
+    y = panel.y[i]
+    for t in range(y.size):
+        out[t] = y[t]
+    for a in range(row.size):
+        if row[a] != 0.0:
+            add_to(out[: y.size], -row[a], factors[a])
+
+
+@inner
+def project(panel: Panel, i: int, row: Array) -> None:
+    """Fill ERROR, COMMON and CROSS for series i with these loadings."""
+    k, common = row.size - 1, panel.work[COMMON]
+    errors_of(panel, i, row, panel.M, panel.work[ERROR])
+    fill(common, 0.0)
+    for a in range(k):
+        cross = panel.work[CROSS + a]
+        fill(cross, 0.0)
+        for b in range(k):
+            add_to(cross, row[b], panel.C[max(a, b), min(a, b)])
+        add_to(common, row[a], cross)
+    for t in range(common.size):
+        common[t] = common[t] if common[t] > 0.0 else 0.0
+
+
+@kernel
+def variances(h: Array, sign: float, out: Array) -> None:
+    """`exp(sign * h)`."""
+    for t in range(out.size):
+        out[t] = exp(sign * h[t])
+
+
+@inner
+def absorb(panel: Panel) -> None:
+    """The rank-one update by CROSS, ERROR and GAIN."""
+    gain, error, spare = panel.work[GAIN], panel.work[ERROR], panel.work[SPARE]
+    for a in range(panel.C.shape[0]):
+        cross, mean = panel.work[CROSS + a], panel.M[a]
+        for t in range(gain.size):
+            spare[t] = gain[t] * cross[t]
+        for t in range(gain.size):
+            mean[t] += spare[t] * error[t]
+        for b in range(a + 1):
+            other, covariance = panel.work[CROSS + b], panel.C[a, b]
+            for t in range(gain.size):
+                covariance[t] -= spare[t] * other[t]
+
+
+@inner
+def projected_density(panel: Panel, seen: Array, boost: float) -> float:
+    """After `project`: the series' log density given those that are in, with its own variance `boost * OWN`."""
+    error, common, own, terms = panel.work[ERROR], panel.work[COMMON], panel.work[OWN], panel.work[SPARE]
+    for t in range(terms.size):
+        variance = common[t] + boost * own[t]
+        terms[t] = log(variance) + error[t] * error[t] / variance
+    return -0.5 * weighted_sum(seen, terms, panel.M[-1])
+
+
+@inner
+def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
+    project(panel, i, row_of(panel, registers, i))
+    variances(paths.record[i, H], 1.0, own)
+    for t in range(gain.size):
+        gain[t] = seen[t] / (common[t] + own[t])
+    absorb(panel)
+
+
+@kernel
+def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure: bool) -> float:
+    """Start from the factors' prior, and put in every series but `without`. `measure` returns the log likelihood."""
+    m, total = panel.y.shape[0], 0.0
+    for a in range(panel.C.shape[0]):
+        fill(panel.M[a], 0.0)
+        for b in range(a):
+            fill(panel.C[a, b], 0.0)
+        variances(paths.record[m + a, H], 1.0, panel.C[a, a])
+    for i in range(m):
+        if i != without:
+            put_in(panel, paths, registers, i)
+            total += projected_density(panel, paths.record[i, SEEN], 1.0) if measure else 0.0
+    return total
+
+
+@inner
+def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
+    project(panel, i, row_of(panel, registers, i))
+    variances(paths.record[i, H], 1.0, own)
+    fragile = 0
+    for t in range(gain.size):
+        gain[t] = -seen[t] / (own[t] - seen[t] * common[t])
+        fragile += not own[t] - seen[t] * common[t] > 1e-4 * own[t]
+    if fragile:  # The series all but fixes a factor, and a subtraction would lose what the others say.
+        rebuild(panel, paths, registers, any_int(i), NO)
+    else:
+        absorb(panel)
+
+
+@inner
+def expose_series(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    """With series i out: give its path what the other series leave unexplained."""
+    project(panel, i, row_of(panel, registers, i))
+    residual, extra, seen = paths.record[i, RESIDUAL], paths.record[i, EXTRA], paths.record[i, SEEN]
+    error, common = panel.work[ERROR], panel.work[COMMON]
+    for t in range(error.size):
+        residual[t], extra[t] = seen[t] * error[t], common[t]
+
+
+@kernel
+def expose_factor(panel: Panel, paths: Paths, j: int) -> None:
+    """Give factor j's path what the data alone say of the factor. Leaves its old precision in WEIGHT."""
+    record, mean, variance, precision = (
+        paths.record[panel.y.shape[0] + j],
+        panel.M[j],
+        panel.C[j, j],
+        panel.work[WEIGHT],
+    )
+    residual, extra, seen = record[RESIDUAL], record[EXTRA], record[SEEN]
+    variances(record[H], -1.0, precision)
+    for t in range(mean.size):
+        share = 1.0 - variance[t] * precision[t]
+        seen[t] = 1.0 if share > 1e-12 else 0.0
+    for t in range(mean.size):
+        scale = seen[t] / max(1.0 - variance[t] * precision[t], 1e-12)
+        residual[t], extra[t] = scale * mean[t], scale * max(variance[t], 0.0)
+
+
+@kernel
+def reweigh_factor(panel: Panel, paths: Paths, j: int) -> None:
+    """After `expose_factor` and a move of the path: exchange the factor's old prior precision for the new."""
+    gain, error, old, variance, mean = (
+        panel.work[GAIN],
+        panel.work[ERROR],
+        panel.work[WEIGHT],
+        panel.C[j, j],
+        panel.M[j],
+    )
+    variances(paths.record[panel.y.shape[0] + j, H], -1.0, gain)
+    for t in range(gain.size):
+        gain[t] = (gain[t] - old[t]) / (1.0 + (gain[t] - old[t]) * variance[t])
+        error[t] = -mean[t]
+    for a in range(panel.C.shape[0]):
+        fill(panel.work[CROSS + a], 0.0)
+        add_to(panel.work[CROSS + a], 1.0, panel.C[max(a, j), min(a, j)])
+    absorb(panel)
+
+
+@kernel
+def draw_factors(panel: Panel, rng: np.random.Generator) -> None:
+    """Draw `f`, each factor given those before it. Uses up M and C."""
+    gain, error = panel.work[GAIN], panel.work[ERROR]
+    for j in range(panel.C.shape[0]):
+        variance, mean, f = panel.C[j, j], panel.M[j], panel.f[j]
+        for t in range(f.size):
+            error[t] = rng.standard_normal()
+        for t in range(f.size):
+            error[t] *= np.sqrt(max(variance[t], 0.0))
+            f[t], gain[t] = mean[t] + error[t], 1.0 / variance[t] if variance[t] > 0.0 else 0.0
+        for a in range(panel.C.shape[0]):
+            fill(panel.work[CROSS + a], 0.0)
+            add_to(panel.work[CROSS + a], 1.0, panel.C[max(a, j), min(a, j)])
+        absorb(panel)
+
+
+@kernel
+def expose_given_factors(panel: Panel, paths: Paths, registers: Array) -> None:
+    """Give every path its own errors, given `f`. The paths are then independent."""
+    m, n = panel.y.shape
+    for i in range(paths.kind.size):
+        residual, seen = paths.record[i, RESIDUAL, :n], paths.record[i, SEEN, :n]
+        fill(paths.record[i, EXTRA], 0.0)
+        if i < m:
+            errors_of(panel, i, row_of(panel, registers, i), panel.f, residual)
+            for t in range(n):
+                residual[t] *= seen[t]
+        else:
+            fill(seen, 1.0)
+            fill(residual, 0.0)
+            add_to(residual, 1.0, panel.f[i - m])

@@ -1,0 +1,223 @@
+"""Moves of a factor model's loadings: a row by Fisher scoring, and columns along the likelihood's ridges."""
+
+import math
+
+import numpy as np
+
+from dynzoo.kernels.factor import correlated_volatility
+from dynzoo.kernels.factor.factor_posterior import (
+    COMMON,
+    CROSS,
+    ERROR,
+    GAIN,
+    OWN,
+    SPARE,
+    WEIGHT,
+    Panel,
+    add_to,
+    errors_of,
+    project,
+    projected_density,
+    rebuild,
+    row_of,
+    variances,
+    weighted_sum,
+)
+from dynzoo.kernels.jit import YES, Array, any_int, inner, kernel
+from dynzoo.kernels.mcmc import autodiff, metropolis
+from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.numerics.matrices import add_product, cholesky, invert_lower, product
+from dynzoo.kernels.volatility.log_variance import SEEN, H
+from dynzoo.kernels.volatility.sweep import Paths
+
+
+@inner
+def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, information: Array) -> None:
+    """After `project`: the score and information in the loadings, the mean, and a shift of the log variance."""
+    work, k, ones = panel.work, panel.C.shape[0], panel.M[-1]
+    error, common, own, weight, squared, misfit = (
+        work[ERROR],
+        work[COMMON],
+        work[OWN],
+        work[WEIGHT],
+        work[GAIN],
+        work[SPARE],
+    )
+    for t in range(error.size):
+        weight[t] = seen[t] / (common[t] + boost * own[t])
+    for t in range(error.size):
+        squared[t], misfit[t] = weight[t] * weight[t], error[t] * error[t] * weight[t] - 1.0
+    for a in range(k + 2):
+        # How entry a moves the mean, and half the variance.
+        by_mean, by_variance = panel.M[min(a, k)], work[CROSS + a] if a < k else own
+        half = 1.0 if a < k else 0.5 * boost * (a - k)
+        slope[a] = (a <= k) * weighted_sum(weight, by_mean, error) + half * weighted_sum(weight, by_variance, misfit)
+        for b in range(a + 1):
+            total = weighted_sum(weight, by_mean, panel.M[b]) if a <= k else 0.0
+            if a != k and b != k:
+                total += (
+                    2.0
+                    * half
+                    * (1.0 if b < k else half)
+                    * weighted_sum(squared, by_variance, work[CROSS + b] if b < k else own)
+                )
+            information[a, b] = information[b, a] = total
+    information[k + 1, k + 1] += ones[0]  # Where the data cannot see the level, its steps stay modest.
+
+
+@inner
+def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: float, out: Array) -> float:
+    """The log density, with series i's path shifted by as much as its mu is from `level`.
+
+    `out` gets the Newton step in block b's entries, and the Cholesky factor of their precision and its inverse. The
+    map from entries to loadings and the prior are any that the tape holds, so their slopes are finite differences.
+    """
+    registers, size, k, mu = blocks.registers, blocks.size[b], panel.C.shape[0], paths.parameters[i, 0]
+    prior = metropolis.log_prior(blocks, b)
+    row, boost = row_of(panel, registers, i), math.exp(registers[mu] - level)
+    slope, information = np.empty(k + 2), np.empty((k + 2, k + 2))
+    project(panel, i, row)
+    density = prior + projected_density(panel, paths.record[i, SEEN], boost)
+    _likelihood_shape(panel, paths.record[i, SEEN], boost, slope, information)
+    jacobian, precision, gradient = np.zeros((k + 2, size)), np.zeros((size, size)), np.zeros(size)
+    for e in range(size):
+        entry, step = blocks.entries[b, e], 1e-3 * blocks.root[b, e, e]
+        value, bend = registers[entry], 0.0
+        for sign in (-1.0, 1.0):
+            registers[entry] = value + sign * step
+            change = metropolis.log_prior(blocks, b) - prior
+            gradient[e] += sign * change / (2.0 * step)
+            bend -= change / step**2
+            for a in range(k + 2):
+                jacobian[a, e] += sign * registers[panel.loadings[i, a] if a <= k else mu] / (2.0 * step)
+        registers[entry], precision[e, e] = value, max(abs(bend), 0.01 / blocks.root[b, e, e] ** 2)
+    metropolis.log_prior(blocks, b)
+    spread = np.empty((k + 2, size))
+    product(information, jacobian, spread)
+    add_product(jacobian.T, spread, precision, 1.0)
+    add_product(slope, jacobian, gradient, 1.0)
+    cholesky(precision, out[1])
+    invert_lower(out[1], out[2])
+    product(out[2].T, out[2], precision)
+    product(gradient, precision, out[0, 0])
+    return density
+
+
+@inner
+def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: float, rng: np.random.Generator) -> None:
+    """With series i out: move its loadings, its mean and its mu, which carries its path along."""
+    registers, size, h = blocks.registers, blocks.size[b], paths.record[i, H]
+    level, here, there = registers[paths.parameters[i, 0]], np.empty((3, size, size)), np.empty((3, size, size))
+    variances(h, 1.0, panel.work[OWN])
+    before = _newton(panel, paths, blocks, b, i, level, here)
+    # Near the mode it pays to step past it (Adler 1981). Far from it, only a part of a step can be reversed.
+    part = 1.6 if rng.random() < 0.85 else rng.random() ** 2
+    spread, saved, white, move = math.sqrt(part * (2.0 - part)), np.empty(size), np.empty(size), np.empty(size)
+    for e in range(size):
+        white[e] = rng.standard_normal()
+    product(white, here[2], move)
+    for e in range(size):
+        saved[e], move[e] = registers[blocks.entries[b, e]], part * here[0, 0, e] + spread * move[e]
+        registers[blocks.entries[b, e]] += move[e]
+    gain, log_ratio = _newton(panel, paths, blocks, b, i, level, there) - before, 0.0
+    for e in range(size):
+        log_ratio += 0.5 * white[e] ** 2 + np.log(there[1, e, e] / here[1, e, e])
+        move[e] = (move[e] + part * there[0, 0, e]) / spread
+    product(move, there[1], white)
+    for e in range(size):
+        log_ratio -= 0.5 * white[e] ** 2
+    # Tuning draws are thrown away, so there a large climb need not be reversible.
+    if gain + log_ratio > -rng.standard_exponential() or (rate > 0.0 and gain > 10.0):
+        add_to(h[: panel.y.shape[1]], registers[paths.parameters[i, 0]] - level, panel.M[-1])
+    else:
+        metropolis.restore(blocks, b, saved)
+
+
+@inner
+def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: float) -> None:
+    m, n = panel.y.shape
+    for i in range(m):
+        if panel.direct[i, j]:
+            registers[panel.loadings[i, j]] *= factor
+    add_to(paths.record[m + j, H, :n], -2.0 * math.log(abs(factor)), panel.M[-1])
+    if panel.level[j] >= 0:
+        registers[panel.level[j]] -= 2.0 * math.log(abs(factor))
+
+
+@inner
+def _column_density(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, pinned: bool) -> float:
+    total = autodiff.run(program, terms, registers) + correlated_volatility.log_prior(panel, paths, registers)
+    return total + rebuild(panel, paths, registers, any_int(-1), YES) if pinned else total
+
+
+@kernel
+def rescale(
+    panel: Panel,
+    paths: Paths,
+    registers: Array,
+    program: Array,
+    terms: Array,
+    j: int,
+    rate: float,
+    rng: np.random.Generator,
+) -> None:
+    """Scale column j against its factor's log variance: deep interweaving (Kastner and others 2017).
+
+    The likelihood notices only where a loading is pinned, as under a unit diagonal.
+    """
+    count, pinned = 0, False
+    for i in range(panel.y.shape[0]):
+        count += panel.direct[i, j]
+        pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
+    current = _column_density(panel, paths, registers, program, terms, pinned)
+    for attempt in range(2 if pinned else 6):
+        flip = attempt == 5
+        factor = -1.0 if flip else math.exp(panel.step[j] * rng.standard_normal())
+        _scale_column(panel, paths, registers, j, factor)
+        proposed = _column_density(panel, paths, registers, program, terms, pinned)
+        # A flip that the prior cannot tell from its mirror image is left out, so that signs stay readable.
+        accepted = proposed - current + count * math.log(abs(factor)) > -rng.standard_exponential()
+        if accepted and not (flip and abs(proposed - current) < 1e-9):
+            current = proposed
+        else:
+            _scale_column(panel, paths, registers, j, 1.0 / factor)
+        panel.step[j] *= 1.0 if flip else math.exp(0.5 * rate * (accepted - 0.4))
+    autodiff.run(program, terms, registers)
+
+
+@inner
+def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float) -> None:
+    for i in range(panel.y.shape[0]):
+        if panel.direct[i, a]:
+            registers[panel.loadings[i, a]] += amount * registers[panel.loadings[i, b]]
+
+
+@kernel
+def shear(
+    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, a: int, b: int, rng: np.random.Generator
+) -> None:
+    """Given the factors: add some of column b to column a, and take as much of factor a from factor b."""
+    m, weight, error, f = panel.y.shape[0], panel.work[WEIGHT], panel.work[ERROR], panel.f
+    variances(paths.record[m + b, H], -1.0, weight)
+    precision, linear = weighted_sum(weight, f[a], f[a]), weighted_sum(weight, f[a], f[b])
+    for i in range(m):
+        row, seen = row_of(panel, registers, i), paths.record[i, SEEN]
+        if row[b] != 0.0 and not panel.direct[i, a]:  # This row cannot follow, so its errors change.
+            errors_of(panel, i, row, f, error)
+            variances(paths.record[i, H], -1.0, weight)
+            for t in range(weight.size):
+                weight[t] *= seen[t]
+            precision += row[b] ** 2 * weighted_sum(weight, f[a], f[a])
+            linear -= row[b] * weighted_sum(weight, f[a], error)
+    amount, before = (
+        linear / precision + rng.standard_normal() / math.sqrt(precision),
+        autodiff.run(program, terms, registers),
+    )
+    if not np.isfinite(amount):
+        return
+    _shear_column(panel, registers, a, b, amount)
+    if autodiff.run(program, terms, registers) - before > -rng.standard_exponential():
+        add_to(f[b], -amount, f[a])
+    else:
+        _shear_column(panel, registers, a, b, -amount)
+        autodiff.run(program, terms, registers)

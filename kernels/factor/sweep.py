@@ -1,0 +1,150 @@
+"""The sweep for factor stochastic volatility. Most moves are made with the factors integrated out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.factor import correlated_volatility, factor_posterior, loadings
+from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.jit import YES, Array, any_int, inner, kernel
+from dynzoo.kernels.mcmc import metropolis
+from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.kernels.volatility.sweep import Paths
+
+JOINT_MOVES = 3
+
+
+class Moves(NamedTuple):
+    """The whole tape, and its entries in blocks by what they reach."""
+
+    program: Array
+    terms: Array
+    rounds: int  # Updates of each path in a sweep.
+    own: Blocks  # The parameters of one path.
+    rows: Blocks  # One series' loadings, mean and mu.
+    shared: Blocks  # The parameters of several paths.
+    linked: Blocks  # The parameters of correlated factor paths.
+    rest: Blocks  # Any other mixture.
+
+
+@inner
+def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
+    total = correlated_volatility.log_prior(panel, paths, registers)
+    for i in range(panel.y.shape[0]):
+        p = volatility_sweep.process(paths, i, registers)
+        total += log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
+    return total + factor_posterior.rebuild(panel, paths, registers, any_int(-1), YES)
+
+
+@kernel
+def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
+    saved, current = np.empty(blocks.size[b]), _joint_density(panel, paths, blocks.registers)
+    for _ in range(3):
+        jump, log_ratio = metropolis.propose(blocks, b, saved, rng)
+        proposed = _joint_density(panel, paths, blocks.registers)
+        if metropolis.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
+            current = proposed
+
+
+def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
+    (m, k), registers, accepted = (panel.y.shape[0], panel.step.size), moves.own.registers, 0.0
+    for b in range(moves.rest.size.size):
+        _move_rest(panel, paths, moves.rest, b, rate, rng)
+    for j in range(k):
+        loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
+    factor_posterior.rebuild(panel, paths, registers, -1, False)
+    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.rounds, rate, rng)
+    for j in range(k):
+        factor_posterior.expose_factor(panel, paths, j)
+        if panel.U.size:
+            accepted += correlated_volatility.move_path(panel, paths, j, registers, rate, rng)
+        else:
+            accepted += _move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
+        factor_posterior.reweigh_factor(panel, paths, j)
+    factor_posterior.draw_factors(panel, rng)
+    return accepted / (m + k)
+
+
+@inner
+def _given_path(paths: Paths, own: Blocks, b: int, i: int) -> float:
+    prior = metropolis.log_prior(own, b)
+    p = volatility_sweep.process(paths, i, own.registers)
+    return prior + log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
+
+
+@inner
+def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.Generator) -> None:
+    """Random walks with the path held still. They serve where it shows only in spikes, which no site can mimic."""
+    current = _given_path(paths, own, b, i)
+    for e in range(own.size[b]):
+        entry = own.entries[b, e]
+        old = own.registers[entry]
+        own.registers[entry] += own.root[b, e, e] * np.exp(0.5 - 2.5 * rng.random()) * rng.standard_normal()
+        proposed = _given_path(paths, own, b, i)
+        if proposed - current > -rng.standard_exponential():
+            current = proposed
+        else:
+            own.registers[entry] = old
+    metropolis.log_prior(own, b)
+
+
+@inner
+def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generator) -> None:
+    """Blocks of any length, from weakened sites. These can switch a burst of volatility on or off."""
+    p, record, scratch = volatility_sweep.process(paths, i, registers), paths.record[i], paths.scratch[i]
+    log_variance.fit_sites(p, record, scratch)
+    strength = max(2.0 * rng.random() - 1.0, 0.0)
+    for t in range(p.n):
+        scratch[log_variance.W, t] *= strength
+        scratch[log_variance.B, t] *= strength
+    log_variance.update_blocks(p, record, scratch, int(4.0 * 50.0 ** rng.random()), rng)
+
+
+@kernel
+def _move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
+    accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
+    for turn in range(rounds):
+        if turn > 0:
+            _move_loosely(paths, i, own.registers, rng)
+        for b in range(own.size.size):
+            if own.paths[b] == i:
+                _move_given_path(paths, own, b, i, rng)
+                if turn == 0:
+                    volatility_sweep.move_jointly(paths, own, b, any_int(JOINT_MOVES), rate, rng)
+    return accepted
+
+
+@kernel
+def _move_series(
+    panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rounds: int, rate: float, rng: np.random.Generator
+) -> float:
+    accepted = 0.0
+    for i in range(panel.y.shape[0]):
+        factor_posterior.take_out(panel, paths, own.registers, i)
+        for b in range(rows.size.size):
+            if rows.paths[b] == i:
+                loadings.move_row(panel, paths, rows, b, i, rate, rng)
+        factor_posterior.expose_series(panel, paths, own.registers, i)
+        accepted += _move_own(paths, own, i, rounds, rate, rng)
+        factor_posterior.put_in(panel, paths, own.registers, i)
+    return accepted
+
+
+def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
+    accepted, registers = integrated(panel, paths, moves, rate, rng), moves.own.registers
+    for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
+        for b in range(panel.step.size):
+            if a != b:
+                loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, rng)
+    if moves.shared.size.size or moves.linked.size.size:
+        factor_posterior.expose_given_factors(panel, paths, registers)
+    for b in range(moves.shared.size.size):
+        volatility_sweep.move_jointly(paths, moves.shared, b, JOINT_MOVES, rate, rng)
+    for b in range(moves.linked.size.size):
+        correlated_volatility.move_jointly(panel, paths, moves.linked, b, rate, rng)
+    return accepted

@@ -1,0 +1,96 @@
+"""Hamiltonian Monte Carlo on a linear model's parameters, with the states integrated out by the Kalman filter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, ordered
+from dynzoo.kernels.linear import kalman
+from dynzoo.kernels.linear.kalman import Filtered, System
+from dynzoo.kernels.linear.kalman_gradient import score
+from dynzoo.kernels.mcmc import autodiff
+from dynzoo.kernels.numerics.matrices import add_product
+
+LARGEST_ENERGY_ERROR = 1000.0
+"""Past this a trajectory has diverged. Stan and PyMC use the same limit."""
+
+
+class Target(NamedTuple):
+    """A tape from `entries` to the system. Register `source[i]` fills flat position `place[i]` of matrix `which[i]`."""
+
+    program: Array
+    terms: Array
+    registers: Array
+    entries: Array
+    source: Array
+    which: Array
+    place: Array
+    y: Array
+
+
+@ordered
+def _flat(s: System) -> tuple[Array, ...]:
+    return s.F.reshape(-1), s.G.reshape(-1), s.V.reshape(-1), s.W.reshape(-1), s.m0.reshape(-1), s.C0.reshape(-1)
+
+
+@ordered
+def fill(target: Target, s: System) -> None:
+    matrices = _flat(s)
+    for i in range(target.source.size):
+        matrices[target.which[i]][target.place[i]] = target.registers[target.source[i]]
+
+
+@ordered
+def log_density(target: Target, s: System, f: Filtered, x: Array, gradient: Array) -> float:
+    """The log posterior at `x`. Leaves the registers, the system and the filter there too."""
+    for i in range(x.size):
+        target.registers[target.entries[i]] = x[i]
+    total = autodiff.run(target.program, target.terms, target.registers)
+    fill(target, s)
+    total += kalman.forward(target.y, s, f)
+    if not np.isfinite(total):
+        return -np.inf
+    matrices = _flat(score(s, f, target.which.size > 0 and target.which[0] < 2))
+    slopes = np.empty(target.source.size)
+    for i in range(slopes.size):
+        slopes[i] = matrices[target.which[i]][target.place[i]]
+    adjoint = autodiff.pull_back(target.program, target.terms, target.registers, target.source, slopes)
+    for i in range(x.size):
+        gradient[i] = adjoint[target.entries[i]]
+    return total
+
+
+@ordered
+def trajectory(
+    target: Target,
+    s: System,
+    f: Filtered,
+    x: Array,
+    gradient: Array,
+    density: float,
+    root: Array,
+    step: float,
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[float, float, bool]:
+    """One transition, with inverse mass `root @ root.T`. Updates `x` and `gradient` if it accepts.
+
+    Returns the log density where it ends, the acceptance probability, and whether the trajectory diverged.
+    """
+    new, slope, momentum = x.copy(), gradient.copy(), rng.standard_normal(x.size)
+    root_t, before, proposed = root.T.copy(), density - 0.5 * np.sum(momentum**2), density
+    for _ in range(steps):
+        add_product(slope, root, momentum, 0.5 * step)
+        add_product(momentum, root_t, new, step)
+        proposed = log_density(target, s, f, new, slope)
+        if not proposed > -np.inf:
+            return density, 0.0, True
+        add_product(slope, root, momentum, 0.5 * step)
+    log_ratio = proposed - 0.5 * np.sum(momentum**2) - before
+    probability = math.exp(min(log_ratio, 0.0)) if np.isfinite(log_ratio) else 0.0
+    if rng.random() >= probability:
+        return density, probability, not log_ratio > -LARGEST_ENERGY_ERROR
+    for i in range(x.size):
+        x[i], gradient[i] = new[i], slope[i]
+    return proposed, probability, False

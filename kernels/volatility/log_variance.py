@@ -1,0 +1,290 @@
+"""One log-variance path: its exact density, and a Gaussian approximation to its posterior.
+
+    h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] stationary
+
+What is seen at time t depends on the kind of path:
+
+    NORMAL      r[t] = exp(h[t] / 2) eps[t]
+    STUDENT     the same, with unit-variance Student-t errors on nu degrees of freedom
+    LEVERAGE    normal errors, with corr(eps[t], eta[t]) = rho
+    NOISY       r[t] ~ N(0, exp(h[t]) + extra[t])
+
+The approximation stands in for each observation with a site `b h - w h**2 / 2`, which matches the likelihood's slope
+at `centre - spread` and `centre + spread`. Under leverage it also takes eps[t] as linear in h[t]. It only ever
+proposes: every acceptance ratio uses the exact density.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, inlined, inner, kernel
+from dynzoo.kernels.numerics import tridiagonal
+from dynzoo.kernels.numerics.tridiagonal import COUPLING, DIAGONAL, LINEAR
+from dynzoo.kernels.numerics.vector_math import exp, log
+
+NORMAL, STUDENT, LEVERAGE, NOISY = range(4)
+
+# Rows of a path's record. RESIDUAL is 0 where SEEN is 0. The rows after SPREAD are derived from CENTRE and SPREAD.
+H, RESIDUAL, SEEN, EXTRA, MIXING, CENTRE, SPREAD, BELOW, ABOVE, HALF = range(10)
+RECORD_ROWS = 10
+
+# Rows of the scratch array, after those of its tridiagonal system.
+W, B, OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
+SCRATCH_ROWS = tridiagonal.ROWS + 8
+
+
+class Process(NamedTuple):
+    """A path's kind, its length and its parameters."""
+
+    kind: int
+    n: int
+    mu: float
+    phi: float
+    sigma: float
+    nu: float
+    rho: float
+
+
+@inlined
+def is_valid(p: Process) -> bool:
+    return abs(p.phi) < 1.0 and 0.0 < p.sigma < np.inf and p.nu > 2.0 and abs(p.rho) < 1.0 and abs(p.mu) < np.inf
+
+
+@inner
+def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
+    """`log p(r[t] | h)` at each time, less `log(2 pi) / 2`."""
+    r, seen = record[RESIDUAL], record[SEEN]
+    if p.kind == NORMAL:
+        for t in range(p.n):
+            out[t] = -0.5 * (seen[t] * h[t] + r[t] * r[t] * exp(-h[t]))
+    elif p.kind == STUDENT:
+        constant = math.lgamma(0.5 * p.nu + 0.5) - math.lgamma(0.5 * p.nu) - 0.5 * math.log(0.5 * p.nu - 1.0)
+        power, shrink = 0.5 * (p.nu + 1.0), 1.0 / (p.nu - 2.0)
+        for t in range(p.n):
+            out[t] = seen[t] * (constant - 0.5 * h[t]) - power * log(1.0 + shrink * r[t] * r[t] * exp(-h[t]))
+    elif p.kind == LEVERAGE:
+        log_share, precision, pull = math.log1p(-(p.rho**2)), 1.0 / (1.0 - p.rho**2), p.rho / p.sigma
+        for t in range(p.n - 1):
+            surprise = r[t] * exp(-0.5 * h[t]) - pull * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu))
+            out[t] = -0.5 * seen[t] * (h[t] + log_share + precision * surprise * surprise)
+        t = p.n - 1
+        out[t] = -0.5 * (seen[t] * h[t] + r[t] * r[t] * exp(-h[t]))
+    else:
+        extra = record[EXTRA]
+        for t in range(p.n):
+            variance = exp(h[t]) + extra[t]
+            out[t] = -0.5 * seen[t] * (log(variance) + r[t] * r[t] / variance)
+
+
+@kernel
+def log_prior(p: Process, h: Array) -> float:
+    """`log p(h)`, less `n log(2 pi) / 2`."""
+    squares = (1.0 - p.phi**2) * (h[0] - p.mu) ** 2
+    for t in range(p.n - 1):
+        squares += (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) ** 2
+    return 0.5 * math.log1p(-(p.phi**2)) - p.n * math.log(p.sigma) - 0.5 * squares / p.sigma**2
+
+
+@kernel
+def log_likelihood(p: Process, record: Array, h: Array, scratch: Array) -> float:
+    """`log p(r | h)`, up to a constant."""
+    terms = scratch[NEW]
+    log_likelihoods(p, record, h, terms)
+    total = 0.0
+    for t in range(p.n):
+        total += terms[t]
+    return total
+
+
+@inlined
+def _site(below: float, above: float, centre: float, spread: float) -> tuple[float, float]:
+    w = (below - above) / (2.0 * spread)
+    w = w if w > 0.0 else 0.0
+    return w, 0.5 * (below + above) + w * centre
+
+
+@inlined
+def _noisy_slope(square: float, extra: float, precision: float) -> float:
+    share = 1.0 / (1.0 + extra * precision)
+    return 0.5 * share * (square * precision * share - 1.0)
+
+
+@inner
+def fit_sites(p: Process, record: Array, scratch: Array) -> None:
+    """Fill the rows W and B."""
+    r, seen, centre, spread = record[RESIDUAL], record[SEEN], record[CENTRE], record[SPREAD]
+    below, above, w, b = record[BELOW], record[ABOVE], scratch[W], scratch[B]
+    if p.kind == STUDENT:
+        power, shift = 0.5 * (p.nu + 1.0), p.nu - 2.0
+        for t in range(p.n):
+            x, z, half = r[t] * r[t] * below[t], r[t] * r[t] * above[t], 0.5 * seen[t]
+            w[t], b[t] = _site(power * x / (shift + x) - half, power * z / (shift + z) - half, centre[t], spread[t])
+    elif p.kind == NOISY:
+        extra = record[EXTRA]
+        for t in range(p.n):
+            x = seen[t] * _noisy_slope(r[t] * r[t], extra[t], below[t])
+            z = seen[t] * _noisy_slope(r[t] * r[t], extra[t], above[t])
+            w[t], b[t] = _site(x, z, centre[t], spread[t])
+    else:
+        for t in range(p.n):
+            square, half = 0.5 * r[t] * r[t], 0.5 * seen[t]
+            w[t], b[t] = _site(square * below[t] - half, square * above[t] - half, centre[t], spread[t])
+
+
+@kernel
+def assemble(p: Process, record: Array, scratch: Array) -> None:
+    """Fill the tridiagonal system, in units of `sigma`, from the prior and the sites."""
+    diagonal, coupling, linear, w, b = scratch[DIAGONAL], scratch[COUPLING], scratch[LINEAR], scratch[W], scratch[B]
+    n, phi, variance, drift = p.n, p.phi, p.sigma**2, p.mu * (1.0 - p.phi)
+    if p.kind == LEVERAGE:
+        _assemble_leverage(p, record, scratch)
+    else:
+        for t in range(n):
+            diagonal[t] = variance * w[t] + (1.0 + phi * phi)
+            coupling[t] = phi
+            linear[t] = variance * b[t] + drift * (1.0 - phi)
+        diagonal[n - 1] -= phi * phi
+        linear[n - 1] += drift * phi
+    diagonal[0] -= phi * phi
+    linear[0] += drift * phi
+    coupling[n - 1] = 0.0
+
+
+@inner
+def _assemble_leverage(p: Process, record: Array, scratch: Array) -> None:
+    # Given r[t], h[t+1] is normal with mean `offset + slope h[t]` and variance `sigma**2 / weight`.
+    r, seen, centre, half = record[RESIDUAL], record[SEEN], record[CENTRE], record[HALF]
+    diagonal, coupling, linear, w, b = scratch[DIAGONAL], scratch[COUPLING], scratch[LINEAR], scratch[W], scratch[B]
+    weight, offset, slope = scratch[tridiagonal.GAIN], scratch[tridiagonal.FILTERED], scratch[tridiagonal.ROOT]
+    variance, drift, boost = p.sigma**2, p.mu * (1.0 - p.phi), p.rho**2 / (1.0 - p.rho**2)
+    for t in range(p.n):
+        push = p.sigma * p.rho * r[t] * half[t]
+        offset[t], slope[t] = drift + push * (1.0 + 0.5 * centre[t]), p.phi - 0.5 * push
+    for t in range(p.n):
+        weight[t] = 1.0 + boost * seen[t]
+    weight[p.n - 1] = 0.0
+    for t in range(p.n):
+        coupling[t] = weight[t] * slope[t]
+    diagonal[0] = variance * w[0] + 1.0 + coupling[0] * slope[0]
+    linear[0] = variance * b[0] + drift - coupling[0] * offset[0]
+    for t in range(p.n - 1):
+        diagonal[t + 1] = variance * w[t + 1] + weight[t] + coupling[t + 1] * slope[t + 1]
+    for t in range(p.n - 1):
+        linear[t + 1] = variance * b[t + 1] + weight[t] * offset[t] - coupling[t + 1] * offset[t + 1]
+
+
+@inner
+def approximate(p: Process, record: Array, scratch: Array) -> float:
+    """Build and factor the approximation. Returns the log determinant of its map from white noise."""
+    fit_sites(p, record, scratch)
+    assemble(p, record, scratch)
+    return tridiagonal.factor(scratch, p.n, p.sigma)
+
+
+@kernel
+def log_weights(p: Process, record: Array, scratch: Array, h: Array, out: Array) -> None:
+    """Each time's part of `log p(h, r) - log q(h)`, up to a constant. Part t reads `h[t]` and `h[t+1]` alone."""
+    log_likelihoods(p, record, h, out)
+    w, b = scratch[W], scratch[B]
+    for t in range(p.n):
+        out[t] -= h[t] * (b[t] - 0.5 * w[t] * h[t])
+    if p.kind == LEVERAGE:
+        r, seen, centre, half = record[RESIDUAL], record[SEEN], record[CENTRE], record[HALF]
+        precision, per_sigma = 1.0 / (1.0 - p.rho**2), 1.0 / p.sigma
+        for t in range(p.n - 1):
+            eta = per_sigma * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu))
+            rest = eta - p.rho * r[t] * half[t] * (1.0 - 0.5 * (h[t] - centre[t]))
+            out[t] += 0.5 * seen[t] * (precision * rest * rest - eta * eta)
+
+
+@inner
+def derive(record: Array, n: int) -> None:
+    """Fill the rows that follow from CENTRE and SPREAD."""
+    centre, spread, below, above, half = record[CENTRE], record[SPREAD], record[BELOW], record[ABOVE], record[HALF]
+    for t in range(n):
+        below[t], above[t] = exp(spread[t] - centre[t]), exp(-spread[t] - centre[t])
+    for t in range(n):
+        half[t] = exp(0.125 * spread[t] ** 2 - 0.5 * centre[t])
+
+
+@kernel
+def learn(p: Process, record: Array, scratch: Array, rate: float) -> None:
+    """Move the sites' centres and spreads part of the way to the approximation's own moments."""
+    if not np.isfinite(approximate(p, record, scratch)):
+        return
+    mean, variance, centre, spread = scratch[OLD], scratch[NEW], record[CENTRE], record[SPREAD]
+    tridiagonal.moments(scratch, p.n, mean, variance)
+    for t in range(p.n):
+        # Far from the mode this is a Newton step on an exponential, which can overshoot.
+        centre[t] += rate * min(max(mean[t] - centre[t], -2.0), 2.0)
+        spread[t] += rate * (min(max(np.sqrt(variance[t]), 1e-3), 1.5) - spread[t])
+    derive(record, p.n)
+
+
+@kernel
+def settle(p: Process, record: Array, scratch: Array) -> None:
+    """Place the sites afresh, from the data and the parameters alone."""
+    squares, count = 0.0, 0.0
+    for t in range(p.n):
+        squares += record[RESIDUAL, t] ** 2
+        count += record[SEEN, t]
+    level = math.log(squares / count) if squares > 0.0 else p.mu
+    for t in range(p.n):
+        record[CENTRE, t], record[SPREAD, t] = level, 0.3
+    derive(record, p.n)
+    for _ in range(40):
+        learn(p, record, scratch, 0.5)
+
+
+@inner
+def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> int:
+    """Draw the row PROPOSED from the sites, between knots that keep their values. Returns the first knot."""
+    h, white, proposed = record[H], scratch[WHITE], scratch[PROPOSED]
+    assemble(p, record, scratch)
+    # A random first knot keeps any one time from always being held, or from always sitting beside a held one.
+    first = int(rng.random() * (length + 1))
+    for t in range(first, p.n, length + 1):
+        tridiagonal.pin(scratch, p.n, t, h[t])
+    tridiagonal.factor(scratch, p.n, p.sigma)
+    for t in range(p.n):
+        white[t] = rng.standard_normal()
+    tridiagonal.colour(scratch, p.n, white, proposed)
+    for t in range(first, p.n, length + 1):
+        proposed[t] = h[t]
+    return first
+
+
+@inner
+def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int, rng: np.random.Generator) -> float:
+    """Accept each block on its log weights in the rows OLD and NEW. Returns the share of the path accepted."""
+    accepted, start, end = 0, 0, min(first, n)
+    while start < n:
+        old, new = scratch[OLD, start:end], scratch[NEW, start:end]
+        log_ratio = 0.0
+        for t in range(end - start):
+            log_ratio += new[t] - old[t]
+        if log_ratio > -rng.standard_exponential():
+            accepted += end - start
+            copy(scratch[PROPOSED, start:end], record[H, start:end], end - start)
+        start, end = end, min(end + length + 1, n)
+    return accepted / n
+
+
+@inner
+def update_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> float:
+    """The blocked Metropolis-Hastings step of Shephard and Pitt (1997), from the sites in `scratch`.
+
+    Given the knots the blocks are independent, so one pass proposes them all.
+    """
+    first = propose_blocks(p, record, scratch, length, rng)
+    log_weights(p, record, scratch, record[H], scratch[OLD])
+    log_weights(p, record, scratch, scratch[PROPOSED], scratch[NEW])
+    return accept_blocks(p.n, record, scratch, first, length, rng)
+
+
+@inlined
+def copy(source: Array, target: Array, n: int) -> None:
+    for t in range(n):
+        target[t] = source[t]

@@ -1,0 +1,67 @@
+"""The mixing variables that give a path with leverage Student-t errors: `r[t] = exp((h[t] + x[t]) / 2) eps[t]`.
+
+Without leverage, `(nu - 2 + r**2 exp(-h)) exp(-x) / 2` would be Gamma((nu + 1) / 2). That is the proposal for each
+`x[t]`, and its cube root (Wilson and Hilferty 1931) whitens `x` for the joint move.
+"""
+
+import math
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.numerics.vector_math import exp, log
+from dynzoo.kernels.volatility.log_variance import (
+    HALF,
+    MIXING,
+    MIXING_PROPOSED,
+    MIXING_WHITE,
+    RESIDUAL,
+    SEEN,
+    H,
+    Process,
+)
+
+
+@kernel
+def rescale(p: Process, record: Array, x: Array) -> None:
+    r = record[RESIDUAL]
+    for t in range(p.n):
+        r[t] *= exp(-0.5 * x[t])
+
+
+@inner
+def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -> float:
+    """Map between `x` and white noise, and rescale the residuals. Returns the terms in `x` and the log determinant."""
+    r, seen, half, white = record[RESIDUAL], record[SEEN], record[HALF], scratch[MIXING_WHITE]
+    x = scratch[MIXING_PROPOSED] if rebuild else record[MIXING]
+    a, nu = 0.5 * (p.nu + 1.0), p.nu
+    centre, spread = 1.0 - 1.0 / (9.0 * a), 1.0 / (3.0 * math.sqrt(a))
+    total = p.n * (0.5 * nu * math.log(0.5 * nu - 1.0) - math.lgamma(0.5 * nu) + math.log(spread))
+    for t in range(p.n):
+        log_rate = log((nu - 2.0 + (r[t] * half[t]) ** 2) / (2.0 * a))
+        if rebuild:
+            root = centre + spread * white[t]
+            if root <= 0.0:
+                return -np.inf
+            x[t] = log_rate - 3.0 * log(root)
+        else:
+            white[t] = (exp((log_rate - x[t]) / 3.0) - centre) / spread
+        total -= 0.5 * (nu + seen[t]) * x[t] + (0.5 * nu - 1.0) * exp(-x[t]) + (log_rate - x[t]) / 3.0
+    rescale(p, record, x)
+    return total
+
+
+@kernel
+def update(p: Process, record: Array, rng: np.random.Generator) -> None:
+    """Draw each `x[t]` given `h`, from residuals that are not yet rescaled."""
+    r, seen, h, x = record[RESIDUAL], record[SEEN], record[H], record[MIXING]
+    for t in range(p.n):
+        z = r[t] * exp(-0.5 * h[t])
+        new = log(0.5 * (p.nu - 2.0 + z * z) / rng.standard_gamma(0.5 * (p.nu + seen[t])))
+        log_ratio = 0.0
+        if t < p.n - 1 and seen[t] > 0.0:
+            lean = p.rho * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) / p.sigma
+            old_eps, new_eps = z * exp(-0.5 * x[t]), z * exp(-0.5 * new)
+            log_ratio = new_eps**2 - old_eps**2 - ((new_eps - lean) ** 2 - (old_eps - lean) ** 2) / (1.0 - p.rho**2)
+        if 0.5 * log_ratio > -rng.standard_exponential():
+            x[t] = new

@@ -1,0 +1,142 @@
+"""The default sweep for stochastic volatility: blocks of each path, then parameters and paths together.
+
+The joint move whitens a path under its Gaussian approximation, proposes parameters, and rebuilds the path from the
+same white noise. It accepts on the exact joint density with the map's determinant. Were the approximation exact, this
+would sample the parameters with the path integrated out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import NO, YES, Array, any_int, inner, kernel
+from dynzoo.kernels.mcmc import metropolis
+from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.numerics import tridiagonal
+from dynzoo.kernels.volatility import log_variance, student_t
+from dynzoo.kernels.volatility.log_variance import (
+    MIXING,
+    MIXING_PROPOSED,
+    PROPOSED,
+    RESIDUAL,
+    SEEN,
+    STUDENT,
+    WHITE,
+    H,
+    Process,
+    copy,
+)
+
+JOINT_MOVES = 5
+
+
+class Paths(NamedTuple):
+    """Row k of each array belongs to path k."""
+
+    kind: Array
+    length: Array
+    parameters: Array  # The registers of mu, phi, sigma, nu and rho.
+    mean: Array  # The registers of the mean at each time, read only where `has_mean`.
+    has_mean: Array
+    mixed: Array  # Whether the path has mixing variables. If so, `has_mean` is set.
+    y: Array
+    record: Array
+    scratch: Array
+    block_length: Array
+
+
+@kernel
+def process(paths: Paths, k: int, registers: Array) -> Process:
+    """Path k's current parameters. Brings its residuals up to date too."""
+    if paths.has_mean[k]:
+        y, mean, seen, residual = paths.y[k], paths.mean[k], paths.record[k, SEEN], paths.record[k, RESIDUAL]
+        for t in range(paths.length[k]):
+            residual[t] = seen[t] * (y[t] - registers[np.uint64(mean[t])])
+    at = paths.parameters[k]
+    mu, phi, sigma, nu, rho = registers[at[0]], registers[at[1]], registers[at[2]], registers[at[3]], registers[at[4]]
+    return Process(paths.kind[k], paths.length[k], mu, phi, sigma, nu, rho)
+
+
+@inner
+def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: bool) -> float:
+    """The log density of white noise and data. Either rebuilds the paths from the noise, or finds the noise."""
+    total = 0.0
+    for k in which:
+        p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+        if not log_variance.is_valid(p):
+            return -np.inf
+        if paths.mixed[k]:
+            total += student_t.whitened_density(p, record, scratch, rebuild)
+        if not rebuild or p.kind == STUDENT or paths.has_mean[k]:  # Otherwise no parameter reaches the sites.
+            log_variance.fit_sites(p, record, scratch)
+        log_variance.assemble(p, record, scratch)
+        total += tridiagonal.factor(scratch, p.n, p.sigma)
+        h = scratch[PROPOSED] if rebuild else record[H]
+        if rebuild:
+            tridiagonal.colour(scratch, p.n, scratch[WHITE], h)
+        else:
+            tridiagonal.whiten(scratch, p.n, h, scratch[WHITE])
+        total += log_variance.log_prior(p, h) + log_variance.log_likelihood(p, record, h, scratch)
+    return total
+
+
+@kernel
+def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, rng: np.random.Generator) -> float:
+    """Move block b's parameters with every path that they govern. Returns the share of moves accepted."""
+    which, saved = metropolis.paths_of(blocks, b), np.empty(blocks.size[b])
+    current = _whitened_density(paths, which, blocks.registers, NO)
+    accepted = 0
+    for _ in range(moves):
+        jump, log_ratio = metropolis.propose(blocks, b, saved, rng)
+        proposed = -np.inf
+        if log_ratio > -np.inf:
+            proposed = _whitened_density(paths, which, blocks.registers, YES)
+        if metropolis.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
+            current = proposed
+            accepted += 1
+            for k in which:
+                copy(paths.scratch[k, PROPOSED], paths.record[k, H], paths.length[k])
+                if paths.mixed[k]:
+                    copy(paths.scratch[k, MIXING_PROPOSED], paths.record[k, MIXING], paths.length[k])
+    return accepted / moves
+
+
+@kernel
+def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
+    """Update path k in blocks. A positive `rate` tunes its sites and its block length."""
+    p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+    if paths.mixed[k]:
+        student_t.update(p, record, rng)
+        student_t.rescale(p, record, record[MIXING])
+    if rate > 0.0:
+        log_variance.learn(p, record, scratch, rate * rate)
+    log_variance.fit_sites(p, record, scratch)
+    # Now and then much shorter blocks, to free a stretch where the approximation is poor.
+    shrink = rng.random() if rng.random() < 0.25 else 1.0
+    length = max(1, int(paths.block_length[k] * shrink * shrink))
+    accepted = log_variance.update_blocks(p, record, scratch, length, rng)
+    paths.block_length[k] = min(max(paths.block_length[k] * math.exp(rate * (accepted - 0.8)), 2.0), 4.0 * p.n)
+    return accepted
+
+
+@kernel
+def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random.Generator) -> tuple[float, float]:
+    """Run whole sweeps. Returns the acceptance rates of the paths' blocks and of the joint moves."""
+    by_path, by_block = 0.0, 0.0
+    for _ in range(sweeps):
+        for k in range(paths.kind.size):
+            by_path += move_path(paths, k, blocks.registers, rate, rng)
+        for b in range(blocks.size.size):
+            by_block += move_jointly(paths, blocks, b, any_int(JOINT_MOVES), rate, rng)
+    return by_path / (sweeps * paths.kind.size), by_block / (sweeps * blocks.size.size)
+
+
+@kernel
+def settle(paths: Paths, registers: Array, restart: bool, rng: np.random.Generator) -> None:
+    """Place every path's sites from the data and the parameters. `restart` draws the paths from them too."""
+    for k in range(paths.kind.size):
+        p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+        log_variance.settle(p, record, scratch)
+        if restart and np.isfinite(log_variance.approximate(p, record, scratch)):
+            tridiagonal.colour(scratch, p.n, rng.standard_normal(p.n), record[H])

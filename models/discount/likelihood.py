@@ -1,0 +1,133 @@
+"""Graphs for models that a filter defines: discount models, whose evolution noise depends on the filter's own state.
+
+The data's distribution has the filter's exact likelihood, with the states integrated out. The states are a function
+of the data, the parameters and one standard normal variable, `path_key`, whose bits seed forward filtering backward
+sampling. So every draw of the parameters, by any sampler, comes with an exact draw of the states.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Dims, Graph, claim
+from dynzoo.models.core.compat import ArrayOp
+from dynzoo.models.core.part import Observed, Part
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.linear.ops import float_node, own
+from dynzoo.models.linear.states import as_rows
+
+
+class Engine(Protocol):
+    """Each method takes (time, series) data, then the parameters, then the fixed inputs."""
+
+    smooth: int
+    """How many of the inputs are parameters with a gradient."""
+    ranks: tuple[int, int, int]
+    """Of the log density, and of each path."""
+
+    def log_density(self, y: Array, *inputs: Any) -> Array: ...
+
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]: ...
+
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array: ...
+
+
+class _EngineOp(ArrayOp):
+    __props__ = ("engine",)
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def ranks(self, inputs: Any) -> Any:
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return float_node(self, inputs, self.ranks(inputs))
+
+
+def _arrays(inputs: Any) -> list[Array]:
+    return [own(np.ma.filled(value, np.nan)) for value in inputs]
+
+
+class _Density(_EngineOp):
+    def ranks(self, inputs: Any) -> Any:
+        return self.engine.ranks[:1]
+
+    def compute(self, *inputs: Any) -> tuple[Array]:
+        return (self.engine.log_density(*_arrays(inputs)),)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i <= self.engine.smooth] for i in range(len(node.inputs))]
+
+    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+        slopes = _Slopes(self.engine)(cotangents[0], *inputs, return_list=True)
+        shaped = [pt.specify_shape(slope, given.type.shape) for slope, given in zip(slopes, inputs[1:])]
+        return [
+            grad_not_implemented(self, 0, inputs[0]),
+            *shaped,
+            *(DisconnectedType()() for _ in inputs[1 + len(slopes) :]),
+        ]
+
+
+class _Slopes(_EngineOp):
+    """By differences, stepping down so that a discount stays within 1. NUTS is exact whatever their error."""
+
+    def ranks(self, inputs: Any) -> Any:
+        return [value.ndim for value in inputs[2 : 2 + self.engine.smooth]]
+
+    def compute(self, weights: Array, *inputs: Any) -> tuple[Array, ...]:
+        arrays = _arrays(inputs)
+        here, slopes = self.engine.log_density(*arrays), []
+        for value in arrays[1 : 1 + self.engine.smooth]:
+            slopes.append(np.empty(value.shape))
+            for at, x in np.ndenumerate(value.copy()):
+                value[at] = x * (1 - 1e-7)
+                slopes[-1][at] = np.sum(weights * (here - self.engine.log_density(*arrays))) / (1e-7 * x)
+                value[at] = x
+        return tuple(slopes)
+
+
+class _Paths(_EngineOp):
+    def ranks(self, inputs: Any) -> Any:
+        return self.engine.ranks[1:]
+
+    def compute(self, key: Array, *inputs: Any) -> tuple[Array, ...]:
+        return self.engine.paths(np.random.default_rng(int(np.float64(key).view(np.uint64))), *_arrays(inputs))
+
+
+class FilteredObservations(Observed):
+    def draw(self, rng: np.random.Generator, like: Array, **inputs: Array) -> Array:
+        return self.option("engine").simulate(rng, as_rows(like).shape, *_arrays(inputs.values())).reshape(like.shape)
+
+    def log_density(self, y: Tensor, **inputs: Tensor) -> Tensor:
+        density = _Density(self.option("engine"))(as_rows(y), *inputs.values())
+        return density[:, 0] if density.ndim > y.ndim else density
+
+
+def observe_filtered(
+    graph: Graph, kind: type[FilteredObservations], engine: Engine, paths: dict[str, Dims | None], **inputs: Tensor
+) -> None:
+    """Add the data, and the engine's `paths` with their dimensions after time. A path with None is left out."""
+    key = claim(pm.Normal(graph.name("path_key")))
+    graph.observe(kind, {"engine": engine}, **inputs)
+    drawn = _Paths(engine)(key, as_rows(graph.model[graph.name("y")]), *inputs.values(), return_list=True)
+    for (name, dims), path in zip(paths.items(), drawn):
+        if dims is not None:
+            pm.Deterministic(
+                graph.name(name), path if path.ndim == 1 + len(dims) else path[:, 0], dims=(graph.time, *dims)
+            )
+
+
+class Filtered(Part):
+    @property
+    def engine(self) -> Any:
+        return self.option("engine")
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [self.model[f"{self.prefix}path_key"]]

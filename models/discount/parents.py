@@ -1,0 +1,54 @@
+"""Parents among series: read from what the user gave, and put in an order."""
+
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import as_numbers
+
+Parents = tuple[tuple[int, ...], ...]
+"""For each series, the positions of its parents."""
+
+
+def as_parents(parents: Any, series: pd.Index) -> Parents:
+    if not (parents is None or isinstance(parents, dict)):
+        raise InputError(f"parents must be a dict from each series to a list of its parents, not {parents!r}.")
+    lists = {
+        child: list(some) if isinstance(some, list | tuple | set | pd.Index) else [some]
+        for child, some in (parents or {}).items()
+    }
+    for child, some in lists.items():
+        if unknown := [name for name in (child, *some) if name not in series]:
+            raise InputError(
+                f"parents names {unknown[0]!r}, which is not one of the series: {', '.join(map(str, series[:30]))}."
+            )
+        if len(set(some)) < len(some):
+            raise InputError(f"parents lists a parent of {child} twice.")
+    try:
+        TopologicalSorter(lists).prepare()
+    except CycleError as error:
+        raise InputError(f"parents has a cycle: {' -> '.join(map(str, error.args[1]))}.") from None
+    return tuple(tuple(series.get_loc(name) for name in lists.get(child, ())) for child in series)
+
+
+def later_columns(m: int) -> Parents:
+    """Zhao's candidates: each series may have any later one as a parent."""
+    return tuple(tuple(range(j + 1, m)) for j in range(m))
+
+
+def parents_first(parents: Parents) -> list[int]:
+    return list(TopologicalSorter(dict(enumerate(parents))).static_order())
+
+
+def as_discounts(argument: str, value: Any, series: pd.Index | None = None) -> Array:
+    """One for each of `series`, or a grid if there are none."""
+    values = as_numbers(argument, pd.Series(value) if isinstance(value, dict) else value, series)
+    if series is not None and values.shape not in ((), (len(series),)):
+        raise InputError(f"{argument} has shape {values.shape}, but there are {len(series)} series.")
+    if not values.size or not ((values > 0) & (values <= 1)).all():
+        raise InputError(f"{argument} must lie in (0, 1], but it is {values}.")
+    return np.unique(values) if series is None else values + np.zeros(len(series))

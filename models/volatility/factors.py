@@ -1,0 +1,331 @@
+"""Factor stochastic volatility, and the dynamic factor model of Aguilar and West."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.linear import kalman
+from dynzoo.models.core.builder import Graph, Parameter, building, claim, shape_of
+from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.draws import LAST, Draws
+from dynzoo.models.core.part import Forecast, Moment, Observed, Part
+from dynzoo.models.core.particles import Cloud
+from dynzoo.models.core.priors import inverse_wishart
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
+from dynzoo.models.data.inputs import as_covariance, as_returns, check_memory
+from dynzoo.models.isv import skip_missing
+from dynzoo.models.linear.ops import normal_rows
+from dynzoo.models.linear.states import square_root
+from dynzoo.models.volatility.loadings import add_loadings, check_factors, column_signs
+from dynzoo.models.volatility.log_variance import (
+    HALF_LOG_TAU,
+    VAGUE,
+    Defaults,
+    at_time,
+    columns,
+    level_and_persistence,
+    log_variance,
+)
+from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs
+
+
+@recorded
+def fsv(
+    y: Any,
+    factors: int = 1,
+    *,
+    unit_diagonal: bool = False,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    factor_sigma: Parameter = None,
+    mean: Parameter = 0.0,
+    zeros: str = "missing",
+    tick: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Factor stochastic volatility of a table of returns.
+
+        y[t] = mean + loadings @ factors[t] + exp(h[t] / 2) * eps[t]
+        factors[t] = exp(factor_h[t] / 2) * xi[t]
+
+    Each log variance is an AR(1), as in `isv`, whose other arguments this shares.
+
+    Parameters
+    ----------
+    factors : int
+        How many. The loadings are lower triangular.
+    unit_diagonal : bool
+        Fix the diagonal at 1, and free `factor_mu`. Otherwise the diagonal is free and `factor_mu` is 0.
+    loadings
+        A vector of the free entries, row by row, or a fixed (series, factor) matrix.
+    shrinkage : bool
+        Give the loadings a Student-t prior that pulls small ones to zero and spares large ones.
+    """
+    returns = as_returns(y, zeros)
+    k = check_factors(returns.values, returns.series, factors, unit_diagonal)
+    with building(returns, name) as graph:
+        variance = np.nanvar(returns.values, axis=0)
+        inputs = {
+            "mean": series_mean(graph, mean),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+        }
+        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
+        inputs["factors"] = independent_factors(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
+        graph.observe(
+            FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs, **tick_inputs(graph, zeros, tick)
+        )
+    return graph.model
+
+
+@recorded
+def dynamic_factor(
+    y: Any,
+    factors: int = 1,
+    *,
+    mean: Parameter = None,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    U: Parameter = None,
+    zeros: str = "missing",
+    tick: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
+
+        factor_h[t+1] = factor_mu + factor_phi * (factor_h[t] - factor_mu) + N(0, U)
+
+    `U` is a (factor, factor) covariance matrix, or a vector of variances. The other arguments are those of `fsv`.
+    """
+    returns = as_returns(y, zeros)
+    k = check_factors(returns.values, returns.series, factors, True)
+    with building(returns, name) as graph:
+        variance = np.nanvar(returns.values, axis=0)
+        inputs = {
+            "mean": series_mean(graph, mean),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+        }
+        inputs["loadings"], _ = add_loadings(graph, loadings, k, np.sqrt(variance), True, shrinkage)
+        dims = (graph.time, graph.dim("factor", range(1, k + 1)))
+        process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
+        path = LinkedLogVariance.of(graph.like(dims), **process, U=_shock_covariance(graph, U, graph.square(dims[1:])))
+        inputs["factors"] = _factors(graph, graph.path("factor_h", path, dims))
+        inputs |= tick_inputs(graph, zeros, tick)
+        graph.observe(FactorReturns, {"zeros": zeros, "title": "Dynamic factor model"}, **inputs)
+    return graph.model
+
+
+def series_mean(graph: Graph, mean: Parameter) -> Tensor:
+    spread = np.sqrt(np.nanmean(graph.table.values**2, axis=0))
+    return graph.parameter("mean", mean, lambda name, dims: pm.Normal(name, 0.0, spread, dims=dims), graph.series)
+
+
+def independent_factors(
+    graph: Graph,
+    variance: Array,
+    unit_diagonal: bool,
+    mu: Parameter,
+    phi: Parameter,
+    sigma: Parameter,
+    priors: Defaults = VAGUE,
+) -> Tensor:
+    dims = (graph.dim("factor", range(1, len(variance) + 1)),)
+    return _factors(
+        graph,
+        log_variance(
+            graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, priors
+        ),
+    )
+
+
+def _factors(graph: Graph, h: Tensor) -> Tensor:
+    dims, (n, m) = graph.model.named_vars_to_dims[h.name], graph.table.values.shape
+    k = graph.shape(dims)[1]
+    check_memory(8 * n * (32 * (m + k) + k * k), f"One chain for {m:,} series, {k} factors and {n:,} days")
+    return graph.path("factors", FactorPath.of(graph.like(dims), h=h), dims)
+
+
+def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tensor:
+    k = graph.shape(dims)[0]
+    if U is None:
+        return claim(inverse_wishart(graph.name("U"), k + 2, 0.05 * np.eye(k), dims))
+    if not isinstance(U, Variable):
+        return graph.adopt("U", as_covariance("U", U, k), dims)
+    if shape_of(U) not in ((), (k,), (k, k)):
+        raise InputError(f"U has shape {shape_of(U)}, but there are {k} factors.")
+    U = graph.adopt("U", U, dims[: U.ndim] or None)
+    return pt.specify_shape(U if U.ndim == 2 else U * np.eye(k), (k, k))
+
+
+class LinkedLogVariance(ZooVariable):
+    """Stationary AR(1) paths whose shocks have covariance U."""
+
+    def draw(self, rng: np.random.Generator, like: Array, mu: Array, phi: Array, U: Array) -> Array:
+        phi, shocks = phi + np.zeros(len(U)), rng.standard_normal(like.shape)
+        shocks[0], shocks[1:] = square_root(U / (1 - np.outer(phi, phi))) @ shocks[0], shocks[1:] @ square_root(U).T
+        return mu + kalman.propagate(np.diag(phi)[None], np.zeros(len(U)), shocks)
+
+    def log_density(self, h: Tensor, mu: Tensor, phi: Tensor, U: Tensor) -> Tensor:
+        phi, gap = phi + pt.zeros_like(U[0]), h - mu
+        start = normal_rows(gap[:1], pt.specify_shape(U / (1 - phi[:, None] * phi), U.type.shape))
+        return check_parameters(
+            start.sum() + normal_rows(gap[1:] - phi * gap[:-1], U).sum(), pt.abs(phi) < 1, msg="-1 < phi < 1"
+        )
+
+    def start(self, like: Tensor, mu: Tensor, phi: Tensor, U: Tensor) -> Tensor:
+        return like + mu
+
+
+class FactorPath(ZooVariable):
+    def draw(self, rng: np.random.Generator, like: Array, h: Array) -> Array:
+        return np.exp(h / 2) * rng.standard_normal(like.shape)
+
+    def log_density(self, f: Tensor, h: Tensor) -> Tensor:
+        return -(h + f**2 * pt.exp(-h)) / 2 - HALF_LOG_TAU
+
+
+class Factors(Part):
+    of_returns = True
+
+    def __init__(self, model: pm.Model, y: Tensor) -> None:
+        super().__init__(model, y)
+        self.title = self.option("title") or "Factor stochastic volatility"
+        self.volatilities = [
+            self.inputs["h"],
+            *(inputs_of(self.inputs[key])["h"] for key in self.inputs.keys() & {"factors"}),
+        ]
+        self.factor_dims = self.dims(self.volatilities[-1])[1:] if "factors" in self.inputs else ()
+        self.loadings = self.inputs.get("loadings", pt.zeros((len(self.series), 0)))
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [*self.volatilities, *(self.inputs[key] for key in self.inputs.keys() & {"factors"})]
+
+    def processes(self) -> list[dict[str, Tensor]]:
+        """mu, phi and sigma of the series' paths, then of the factors'. Linked paths have U too."""
+        found = [inputs_of(h) for h in self.volatilities]
+        return [each | ({"sigma": pt.sqrt(pt.diagonal(each["U"]))} if "U" in each else {}) for each in found]
+
+    def _errors(self, draws: Draws, row: int) -> Cloud:
+        h, processes = [at_time(draws, path, row) for path in self.volatilities], self.processes()
+        values = {
+            key: np.hstack([columns(draws.of(each[key])) + 0 * x for each, x in zip(processes, h)])
+            for key in ("mu", "phi", "sigma")
+        }
+        if "U" in processes[-1]:
+            values["mix"] = square_root(draws.of(processes[-1]["U"])) / values["sigma"][:, len(self.series) :, None]
+        return Cloud(
+            columns(draws.of(self.inputs["mean"])) + 0 * h[0], np.hstack(h), loadings=draws.of(self.loadings), **values
+        )
+
+    def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
+        cloud = self._errors(draws, -1)
+        ticks = self.ticks()
+        return [cloud if ticks is None else replace(cloud, tick=ticks[-1] + 0 * cloud.mean)]
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+        cloud, steps, m = self._errors(draws, -1), [], len(self.series)
+        for _ in range(horizon):
+            cloud, errors, factors = cloud.stepped(rng).errors(rng)
+            steps.append((cloud.mean + errors, cloud.h, factors))
+        y, h, factors = (np.stack(each, axis=1) for each in zip(*steps))
+        common = {"factor_h": (self.factor_dims, h[..., m:]), "factors": (self.factor_dims, factors)}
+        return {"y": self.by_series(y), "h": self.by_series(h[..., :m])} | (common if self.factor_dims else {})
+
+    def covariance(self, draws: Draws, when: Moment) -> Array:
+        cloud = self._errors(draws, when.row)
+        for _ in range(when.ahead):
+            cloud = cloud.stepped(when.rng)
+        return cloud.error_covariance()
+
+    def variance_shares(self, draws: Draws, row: int) -> Array:
+        cloud, m = self._errors(draws, row), len(self.series)
+        parts = np.concatenate([cloud.loadings**2 * np.exp(cloud.h[:, None, m:]), np.exp(cloud.h[:, :m, None])], axis=2)
+        return parts / parts.sum(axis=2, keepdims=True)
+
+    def align(self, groups: dict[str, Any]) -> None:
+        free, model = self.option("mirrored"), self.model
+        if free is None or self.loadings.name not in groups["posterior"]:
+            return
+        mirrored = {model[free], self.loadings, self.inputs["factors"]}
+        others = [
+            v for v in (*model.basic_RVs, *model.potentials, *model.deterministics) if v not in (*mirrored, self.y)
+        ]
+        if not mirrored.isdisjoint(ancestors(others)):
+            return  # The user's own terms may tell the signs apart.
+        matrix = groups["posterior"][self.loadings.name].values
+        m, k = matrix.shape[2:]
+        signs = column_signs(matrix.reshape(-1, m, k)).reshape(*matrix.shape[:2], k)
+        factors = self.inputs["factors"].name
+        for key in groups.keys() & {"posterior", "posterior_paths"}:
+            kept = signs[:, groups["posterior"].get_index("draw").get_indexer(groups[key].get_index("draw"))]
+            flips = {
+                self.loadings.name: kept[:, :, None],
+                factors: kept[:, :, None],
+                factors + LAST: kept,
+                free: kept[..., np.nonzero(np.tri(m, k))[1]],
+            }
+            for name in flips.keys() & set(groups[key].data_vars):
+                groups[key][name].values *= flips[name]
+
+    def curves(self, draws: Draws, i: int) -> dict[str, Array]:
+        variance = np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i])
+        if self.factor_dims:
+            variance = variance + (
+                draws.of(self.loadings)[:, None, i] ** 2 * np.exp(draws.of(self.volatilities[1]))
+            ).sum(axis=2)
+        return {"volatility": np.sqrt(variance)}
+
+    def common_curves(self, draws: Draws) -> dict[str, Array]:
+        paths = np.exp(draws.of(self.volatilities[1]) / 2).transpose(2, 0, 1) if self.factor_dims else ()
+        return {f"Factor {j + 1}: volatility": path for j, path in enumerate(paths)}
+
+    def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
+        if not self.factor_dims:
+            return {}
+        factors = pd.Index(self.model.coords[self.factor_dims[0]], name="factor")
+        shares = pd.DataFrame(
+            self.variance_shares(draws, -1).mean(axis=0), self.series, pd.Index([*factors, "own"], name="factor")
+        )
+        return {
+            "Loadings": pd.DataFrame(draws.of(self.loadings).mean(axis=0), self.series, factors),
+            "Shares of variance on the last day": shares,
+        }
+
+
+class FactorReturns(Observed):
+    """Given the factors, the series are independent."""
+
+    part = Factors
+
+    def centre(self, mean: Any, loadings: Any = None, factors: Any = None, **rest: Any) -> Any:
+        return mean if factors is None else mean + factors.dot(loadings.T)
+
+    def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:
+        return rounded(self.centre(**inputs) + np.exp(h / 2) * rng.standard_normal(like.shape), inputs.get("tick"))
+
+    def log_density(self, y: Tensor, h: Tensor, **inputs: Tensor) -> Tensor:
+        seen, y = skip_missing(y, self.option("zeros"))
+        centre = self.centre(**inputs)
+        density = -(h + (y - centre) ** 2 * pt.exp(-h)) / 2 - HALF_LOG_TAU
+        if "tick" in inputs:
+            density = pt.switch(pt.eq(y, 0), log_chance_of_zero(centre, pt.exp(h / 2), inputs["tick"]), density)
+        return pt.switch(seen, density, 0.0)

@@ -1,0 +1,101 @@
+"""The log-variance path that every volatility model shares.
+
+h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma**2 / (1 - phi**2))
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from scipy.signal import lfilter
+
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.builder import Dims, Graph, Parameter
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.priors import SignedBeta
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
+
+HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
+
+
+class Defaults(NamedTuple):
+    """What sets the default priors of mu and phi."""
+
+    mu_sd: float
+    phi_a: float
+
+
+VAGUE = Defaults(mu_sd=5.0, phi_a=5.0)
+
+
+class LogVariance(ZooVariable):
+    """(time,) or (time, path): independent stationary AR(1) paths."""
+
+    def draw(self, rng: np.random.Generator, like: Array, mu: Array, phi: Array, sigma: Array) -> Array:
+        shocks = (sigma * rng.standard_normal(like.shape)).reshape(len(like), -1)
+        shocks[0] /= np.sqrt(1 - phi**2)
+        paths = [lfilter([1.0], [1.0, -a], x) for a, x in zip(np.broadcast_to(phi, shocks.shape[1]), shocks.T)]
+        return mu + np.column_stack(paths).reshape(like.shape)
+
+    def log_density(self, h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+        squares = (1 - phi**2) * ((h[0] - mu) / sigma) ** 2 + (shocks_of(h, mu, phi, sigma) ** 2).sum(axis=0)
+        total = (pt.log1p(-(phi**2)) - squares) / 2 - h.shape[0] * (pt.log(sigma) + HALF_LOG_TAU)
+        return check_parameters(total, pt.abs(phi) < 1, sigma > 0, msg="-1 < phi < 1, sigma > 0")
+
+    def start(self, like: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+        return like + mu
+
+
+def shocks_of(h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
+    """eta[t], for all times but the last."""
+    return (h[1:] - mu - phi * (h[:-1] - mu)) / sigma
+
+
+def level_and_persistence(
+    graph: Graph, prefix: str, dims: Dims, variance: Array, mu: Parameter, phi: Parameter, priors: Defaults = VAGUE
+) -> dict[str, Tensor]:
+    centre = np.log(variance).reshape(graph.shape(dims))
+    return {
+        "mu": graph.parameter(
+            f"{prefix}mu", mu, lambda name, dims: pm.Normal(name, centre, priors.mu_sd, dims=dims), dims
+        ),
+        "phi": graph.parameter(f"{prefix}phi", phi, graph.prior(SignedBeta, a=priors.phi_a, b=1.5), dims, (-1, 1)),
+    }
+
+
+def log_variance(
+    graph: Graph,
+    prefix: str,
+    dims: Dims,
+    variance: Array,
+    mu: Parameter,
+    phi: Parameter,
+    sigma: Parameter,
+    priors: Defaults = VAGUE,
+) -> Tensor:
+    """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
+    inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, priors)
+    inputs["sigma"] = graph.parameter(
+        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
+    )
+    return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
+
+
+def columns(values: Array) -> Array:
+    """Draws of a scalar or a vector, as (draw, 1 or path)."""
+    return values.reshape(len(values), -1)
+
+
+def carry_on(draws: Draws, h: Tensor, shocks: Array) -> Array:
+    """(draw, step, path): `h` after its last time, driven by standard normal `shocks` of that shape."""
+    mu, phi, sigma = (columns(draws.of(inputs_of(h)[key])) for key in ("mu", "phi", "sigma"))
+    path, now = np.empty(shocks.shape), columns(draws.last(h))
+    for step in range(shocks.shape[1]):
+        now = path[:, step] = mu + phi * (now - mu) + sigma * shocks[:, step]
+    return path
+
+
+def at_time(draws: Draws, path: Tensor, t: int) -> Array:
+    return columns(draws.last(path) if t == -1 else draws.of(path)[:, t])

@@ -1,0 +1,253 @@
+"""Turn a PyTensor graph into a tape of scalar instructions, by running it on arrays of register numbers."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.mcmc.autodiff import Code
+
+
+class UntraceableError(Exception):
+    """The graph holds an operation that a tape has no instruction for."""
+
+
+class Registers(NamedTuple):
+    """A value that varies. A constant is a plain array."""
+
+    at: Array
+
+
+Value = Any
+
+# Ops that only move their data about, and the inputs that hold those data.
+_MOVERS = dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape"), slice(1))
+_MOVERS |= dict.fromkeys(("Alloc", "ExtractDiag", "SpecifyShape", "Split", "Shape", "Shape_i", "Repeat"), slice(1))
+_MOVERS |= dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), slice(2))
+_MOVERS |= {"MakeVector": slice(None), "Join": slice(None)}
+_SAME = {"ViewOp", "TensorFromScalar", "ScalarFromTensor", "DeepCopyOp", "TransformedValue", "Identity"}
+_CODES = {code.name.replace("_", "").lower(): code for code in Code}
+_CODES |= {"truediv": Code.DIV, "gammaln": Code.LOG_GAMMA, "lt": Code.LESS, "le": Code.LESS_EQUAL, "eq": Code.EQUAL}
+_CODES |= {"and": Code.MUL}
+_SPELLED: dict[str, Callable[..., Value]] = {
+    "neg": lambda f, x: f("sub", 0.0, x),
+    "sqr": lambda f, x: f("mul", x, x),
+    "reciprocal": lambda f, x: f("div", 1.0, x),
+    "gt": lambda f, x, y: f("lt", y, x),
+    "ge": lambda f, x, y: f("le", y, x),
+    "neq": lambda f, x, y: f("invert", f("eq", x, y)),
+    "invert": lambda f, x: f("eq", x, 0.0),
+    "or": lambda f, x, y: f("switch", x, 1.0, y),
+    "isnan": lambda f, x: f("neq", x, x),
+    "isinf": lambda f, x: f("eq", f("abs", x), np.inf),
+    "abs": lambda f, x: f("maximum", x, f("neg", x)),
+    "sign": lambda f, x: f("sub", f("lt", 0.0, x), f("lt", x, 0.0)),
+    "maximum": lambda f, x, y: f("switch", f("lt", x, y), y, x),
+    "minimum": lambda f, x, y: f("switch", f("lt", y, x), y, x),
+    "clip": lambda f, x, low, high: f("minimum", f("maximum", x, low), high),
+    "log1mexp": lambda f, x: f("log", f("neg", f("expm1", x))),
+    "erfcx": lambda f, x: f("mul", f("exp", f("sqr", x)), f("erfc", x)),
+    "arctanh": lambda f, x: f("mul", 0.5, f("sub", f("log1p", x), f("log1p", f("neg", x)))),
+    "tan": lambda f, x: f("div", f("sin", x), f("cos", x)),
+}
+
+
+def _shape(value: Value) -> tuple[int, ...]:
+    return np.shape(value.at if isinstance(value, Registers) else value)
+
+
+def _view(value: Value, change: Callable[[Array], Array]) -> Value:
+    return Registers(np.asarray(change(value.at))) if isinstance(value, Registers) else change(np.asarray(value))
+
+
+def _perform(node: Any, inputs: list[Any]) -> list[Any]:
+    outputs: list[list[Any]] = [[None] for _ in node.outputs]
+    if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
+        inputs = [np.asarray(x, float) for x in inputs]  # NumPy takes the log of an int8 in half precision.
+    with np.errstate(all="ignore"):
+        node.op.perform(node, inputs, outputs)
+    return [output[0] for output in outputs]
+
+
+class Tracer:
+    """Collects instructions, and the registers' first values."""
+
+    def __init__(self) -> None:
+        self.values, self.rows, self.size = [np.zeros(1)], [np.zeros((0, 5), np.int64)], 1
+        self.known: dict[Any, Value] = {}
+
+    def new(self, values: Array) -> Array:
+        at = self.size + np.arange(np.size(values)).reshape(np.shape(values))
+        self.values.append(np.ravel(values).astype(float))
+        self.size += np.size(values)
+        return np.asarray(at)
+
+    def place(self, value: Value) -> Array:
+        """The registers that hold a value."""
+        if isinstance(value, Registers):
+            return value.at
+        unique, which = np.unique(np.asarray(value, dtype=float), return_inverse=True)
+        key = unique.tobytes()
+        if key not in self.known:
+            self.known[key] = self.new(unique)
+        return np.asarray(self.known[key][which]).reshape(np.shape(value))
+
+    def apply(self, name: str, *values: Value) -> Value:
+        """A scalar operation, entry by entry."""
+        if name in _SPELLED:
+            return _SPELLED[name](self.apply, *values)
+        if name not in _CODES:
+            raise UntraceableError(name)
+        if name != "switch" and len(values) > 2:
+            return reduce(lambda x, y: self.apply(name, x, y), values)
+        if name in ("add", "mul", "and") and len(values) == 1:
+            return values[0]
+        operands = np.broadcast_arrays(*map(self.place, values))
+        key = (name, operands[0].shape, *(operand.tobytes() for operand in operands))
+        if key not in self.known:
+            out = self.new(np.zeros(operands[0].shape))
+            rows = np.zeros((out.size, 5), np.int64)
+            rows[:, 0] = _CODES[name]
+            for column, operand in enumerate([out, *operands], start=1):
+                rows[:, column] = operand.ravel()
+            self.rows.append(rows)
+            self.known[key] = Registers(out)
+        return self.known[key]
+
+    def fold(self, name: str, value: Value, axes: Any = None) -> Value:
+        """Reduce along `axes`, in pairs."""
+        at = self.place(value)
+        axes = tuple(range(at.ndim) if axes is None else axes)
+        at = np.moveaxis(at, axes, range(len(axes)))
+        rest = at.shape[len(axes) :]
+        if at.size == 0:
+            return np.full(rest, float(name in ("mul", "and")))
+        at = at.reshape(-1, *rest)
+        while (half := len(at) // 2) > 0:
+            at = np.concatenate(
+                [self.apply(name, Registers(at[:half]), Registers(at[half : 2 * half])).at, at[2 * half :]]
+            )
+        return Registers(np.asarray(at[0]))
+
+    def trace(self, outputs: list[Any], given: dict[Any, Value]) -> list[Value]:
+        """The outputs, from `given` values of some variables. Shared variables count as constants."""
+        values = dict(given)
+
+        def value_of(variable: Any) -> Value:
+            if variable in values:
+                return values[variable]
+            if isinstance(variable, Constant):
+                return variable.data
+            value = variable.get_value()
+            return value.filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+
+        for node in toposort(outputs, blockers=list(given)):
+            values.update(zip(node.outputs, self._node(node, [value_of(variable) for variable in node.inputs])))
+        return [value_of(output) for output in outputs]
+
+    def _node(self, node: Any, inputs: list[Value]) -> list[Value]:
+        op, kind = node.op, type(node.op).__name__
+        if kind in _SAME:
+            return inputs[:1]
+        if isinstance(op, OpFromGraph):
+            return self.trace(list(op.inner_outputs), dict(zip(op.inner_inputs, inputs)))
+        if isinstance(op, CheckAndRaise):
+            return [self._check(kind, *inputs)]
+        if not any(isinstance(value, Registers) for value in inputs):
+            return _perform(node, inputs)
+        if kind in _MOVERS:
+            return self._move(node, kind, inputs)
+        if isinstance(op, Elemwise) or type(op).__module__.startswith("pytensor.scalar"):
+            return [self._scalar(getattr(op, "scalar_op", op), node, inputs)]
+        if isinstance(op, CAReduce):
+            return [self.fold(_scalar_name(op.scalar_op), inputs[0], op.axis)]
+        if isinstance(op, Blockwise) and op.batch_ndim(node) == 0:
+            op, kind = op.core_op, type(op.core_op).__name__
+        if kind == "Dot":
+            return [self._dot(*inputs)]
+        if kind == "Cholesky":
+            return [_view(self._cholesky(inputs[0]), np.asarray if op.lower else np.transpose)]
+        if kind == "SolveTriangular" and not op.unit_diagonal:
+            return [self._solve(inputs[0], inputs[1], op.lower)]
+        if kind == "CumOp" and inputs[0].at.ndim == 1:
+            return [
+                Registers(
+                    np.array(
+                        [self.fold(op.mode, Registers(inputs[0].at[: i + 1])).at for i in range(inputs[0].at.size)]
+                    )
+                )
+            ]
+        raise UntraceableError(str(op))
+
+    def _check(self, kind: str, value: Value, *conditions: Value) -> Value:
+        for condition in conditions if kind == "CheckParameterValue" else ():
+            if isinstance(condition, Registers) or not np.all(condition):
+                value = self.apply("switch", condition, value, -np.inf)
+        return value
+
+    def _scalar(self, op: Any, node: Any, inputs: list[Value]) -> Value:
+        name = _scalar_name(op)
+        if name in ("second", "identity") or (name == "cast" and _keeps_value(node)):
+            shape = np.broadcast_shapes(*map(_shape, inputs))
+            return _view(inputs[-1], lambda array: np.broadcast_to(array, shape))
+        if name in ("and", "or", "invert") and node.outputs[0].dtype != "bool":
+            raise UntraceableError(f"bitwise {name}")
+        return self.apply(name, *inputs)
+
+    def _move(self, node: Any, kind: str, inputs: list[Value]) -> list[Value]:
+        data = range(len(inputs))[_MOVERS[kind]]
+        if kind == "Join" and node.inputs[0].ndim == 0:  # PyTensor 2 passes the axis first.
+            data = data[1:]
+        if any(isinstance(value, Registers) for i, value in enumerate(inputs) if i not in data):
+            raise UntraceableError(f"{kind} with an index that varies")
+        if any(node.inputs[i].dtype != "float64" for i in data) and kind == "MakeVector":
+            return [Registers(np.array([self.place(value) for value in inputs]))]
+        placed = [self.place(value).astype(float) if i in data else value for i, value in enumerate(inputs)]
+        if "Inc" in kind and not node.op.set_instead_of_inc:
+            zeros = np.zeros(placed[0].shape)
+            if _perform(node, [zeros.copy(), np.ones(placed[1].shape), *placed[2:]])[0].max(initial=0) > 1:
+                raise UntraceableError("an increment with repeated indices")
+            added = _perform(node, [zeros, *placed[1:]])[0]  # Register 0 holds 0.
+            return [self.apply("add", inputs[0], Registers(added.astype(np.int64)))]
+        outputs = _perform(node, placed)
+        return outputs if kind.startswith("Shape") else [Registers(np.array(out, dtype=np.int64)) for out in outputs]
+
+    def _dot(self, x: Value, y: Value) -> Value:
+        if len(_shape(y)) == 2:
+            x = _view(x, lambda array: array[..., None])
+        return self.fold("add", self.apply("mul", x, y), [len(_shape(x)) - len(_shape(y))])
+
+    def _cholesky(self, matrix: Registers) -> Registers:
+        rest, root = matrix.at, np.zeros(matrix.at.shape, np.int64)
+        for j in range(len(root)):
+            root[j:, j] = self.apply("div", Registers(rest[:, 0]), self.apply("sqrt", Registers(rest[:1, 0]))).at
+            outer = self.apply("mul", Registers(root[j + 1 :, j, None]), Registers(root[j + 1 :, j]))
+            rest = self.apply("sub", Registers(rest[1:, 1:]), outer).at
+        return Registers(root)
+
+    def _solve(self, matrix: Value, right: Value, lower: bool) -> Registers:
+        a, size = self.place(matrix), _shape(matrix)[0]
+        x = self.place(right).reshape(size, -1).copy()
+        for j in range(size) if lower else reversed(range(size)):
+            x[j] = self.apply("div", Registers(x[j]), Registers(a[j, j : j + 1])).at
+            rest = slice(j + 1, size) if lower else slice(j)
+            x[rest] = self.apply(
+                "sub", Registers(x[rest]), self.apply("mul", Registers(a[rest, j, None]), Registers(x[j]))
+            ).at
+        return Registers(x.reshape(_shape(right)))
+
+
+def _scalar_name(op: Any) -> str:
+    return type(op).__name__.lower().removeprefix("scalar").removeprefix("nonzerodims")
+
+
+def _keeps_value(cast: Any) -> bool:
+    return cast.outputs[0].dtype == "float64" or cast.inputs[0].dtype == "bool"

@@ -1,0 +1,221 @@
+"""What all our step methods share: the claim on variables, tuning's life cycle, and fresh data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+
+from dynzoo.kernels.exceptions import FallbackWarning, InputError
+from dynzoo.models.core.part import Part, parts_of
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.samplers.core.parameters import Parameters, Point, Watch, other_terms
+
+
+def obstacle(part: Part) -> str | None:
+    """Why no step of ours may draw this part's paths, if there is a reason."""
+    model = part.model
+    for path in part.paths:
+        if path not in model.free_RVs or model.rvs_to_transforms[path] is not None:
+            return f"{path.name or 'a path'} is not a free, untransformed variable"
+    values = {model.rvs_to_values[path]: path for path in part.paths}
+    for variable, term in other_terms(model, [part.y, *part.paths]).items():
+        for value in values.keys() & set(ancestors([term])):
+            return f"{variable.name} depends on {values[value].name}"
+    return None
+
+
+class ZooStep(BlockedStep):
+    """Draws the paths of some parts of a model, and their parameters.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The paths to draw, and the parameters to move with them. By default, all that the step can serve.
+    """
+
+    name = "dynzoo"
+    method = "default"
+    """Its name in `dz.sample(method=...)`."""
+    exact = True
+    serves: type[Part]
+    shared = False
+    """Whether one step takes many parts."""
+    stats_dtypes_shapes: dict[str, Any] = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
+    _state_class = StepMethodState
+    shapes: list[tuple[int, ...]] | None
+    history: list[Any]
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: Any = None,
+        rng: Any = None,
+        blocked: bool = True,
+        also: Sequence[Tensor] | None = None,
+    ) -> None:
+        self.model = model = pm.modelcontext(model)
+        if not blocked:
+            warn_ignored("blocked=False", "our steps move a model's variables together")
+        asked = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
+        self.parts = [
+            part
+            for part in parts_of(model)
+            if type(part) is self.serves and any(model.rvs_to_values.get(path) in asked for path in part.paths)
+        ]
+        if not self.parts or (len(self.parts) > 1 and not self.shared):
+            raise InputError(f"{type(self).__name__} needs the paths of one model of its kind: {self.serves.title}.")
+        for part in self.parts:
+            if reason := obstacle(part) or self.declines(part):
+                raise InputError(f"{type(self).__name__} cannot sample this graph: {reason}.")
+        point = model.initial_point() if initial_point is None else initial_point
+        paths = [model.rvs_to_values[path] for part in self.parts for path in part.paths]
+        every_path = {model.rvs_to_values.get(path) for part in parts_of(model) for path in part.paths}
+        offered = {*asked, *(also or ())} - every_path
+        served = [variable for part in self.parts for variable in (part.y, *part.paths)]
+        self.parameters = Parameters(model, self.outputs(), served, self.choose(offered), point)
+        self.vars = [*paths, *self.parameters.owned]
+        if vars is not None and (left := [v.name for v in asked if v not in self.vars]):
+            raise InputError(f"{type(self).__name__} cannot move {left}. Leave them to another step.")
+        if self.parameters.untraceable:
+            warn(
+                f"NUTS takes the parameters of {self.parts[0].y.name}, which is slower, because the tuned step cannot "
+                f"follow this operation in their priors: {self.parameters.untraceable}.",
+                FallbackWarning,
+            )
+        if vars is not None and (more := [path.name for path in paths if path not in asked]):
+            warn(f"{type(self).__name__} also samples {', '.join(more)}: it moves a model's paths together.")
+        self.data = Watch([model.rvs_to_values[part.y] for part in self.parts])
+        self.rng, self.jitter = np.random.default_rng(0), False
+        self.reset_tuning()
+        self.tune = False
+        self.step(point)  # Load the kernels once, before the chains fork.
+        self.set_rng(rng)
+
+    @classmethod
+    def declines(cls, part: Part) -> str | None:
+        """A reason why this method does not fit the part."""
+        return None
+
+    def choose(self, offered: set[Tensor]) -> set[Tensor]:
+        """Those of the offered value variables that this method can move."""
+        return offered
+
+    def outputs(self) -> list[Any]:
+        """The expressions that the kernel reads from the tape."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Lay out the kernel's arrays, untuned."""
+        raise NotImplementedError
+
+    def read_data(self) -> None:
+        raise NotImplementedError
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        """Replace this step's values in `point`. Returns the acceptance rates of paths and parameters."""
+        raise NotImplementedError
+
+    def adapt(self, last: bool) -> None:
+        """Learn from the tuning so far."""
+
+    @property
+    def rate(self) -> float:
+        """How fast the kernels learn: 0 once tuning has ended."""
+        return max((1 + self.count / 10) ** -0.4, 0.15) if self.tune else 0.0
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        point, parameters = dict(point), self.parameters
+        shapes = [point[variable.name].shape for variable in self.vars]
+        if parameters.watch.changed() or shapes != self.shapes:
+            parameters.trace(point)
+            self.count, self.history, self.window, self.shapes = 0, [], 20, shapes
+        parameters.load(point)
+        if self.count == 0:
+            self._check_start(point)
+            self.scales = parameters.scales()
+            if self.tune and self.jitter:
+                self._jitter(point)
+            self.prepare()
+        if self.data.changed() or self.count == 0:
+            self.read_data()
+        try:
+            by_path, by_parameter = self.advance(point)
+        except SystemError as error:  # Numba wraps a Ctrl-C that arrives while it hands back a result.
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, KeyboardInterrupt):
+                cause = cause.__cause__
+            raise cause or error from None
+        parameters.store(point)
+        self.count += 1
+        if self.tune:
+            self.history.append(self.tracked())
+            if self.count >= self.window:
+                self.window = int(self.window * 1.3) + 5
+                self.adapt(last=False)
+        return point, [{"path_acceptance": by_path, "parameter_acceptance": by_parameter, **self.more_stats()}]
+
+    def more_stats(self) -> dict[str, float]:
+        """What `sample_stats` holds of the last draw, besides the acceptance rates."""
+        return {}
+
+    def _check_start(self, point: Point) -> None:
+        """PyMC does not check a start that only our steps will move."""
+        outside = [variable.name for variable in self.vars if not np.isfinite(point[variable.name]).all()]
+        outside = outside or self.parameters.impossible()
+        if outside:
+            names = [self.model.values_to_rvs[v].name for v in self.vars if v.name in outside]
+            raise InputError(f"The starting value of {', '.join(names)} lies outside its support. Change initvals=.")
+
+    def tracked(self) -> Any:
+        """What tuning remembers of each draw."""
+        return self.parameters.registers[self.parameters.entries]
+
+    def recent(self) -> Any:
+        return np.array(self.history[len(self.history) // 2 :])
+
+    def _jitter(self, point: Point) -> None:
+        parameters = self.parameters
+        parameters.registers[parameters.entries] += self.scales * self.rng.uniform(-1, 1, self.scales.size)
+        if not np.isfinite(parameters.run()):
+            parameters.load(point)
+
+    def reset_tuning(self) -> None:
+        self.count, self.history, self.window, self.shapes = 0, [], 20, None
+        self.tune = getattr(self, "tune", True)
+
+    def stop_tuning(self) -> None:
+        if self.tune and self.count >= 20:
+            self.adapt(last=True)
+        self.tune, self.history = False, []
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain."""
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+
+def sweeps_for(history: Any, most: int, target: float = 2) -> int:
+    """How many sweeps to a draw bring the slowest column's autocorrelation time down to about `target` draws."""
+    return int(np.clip(np.round(slowest(history) / target), 1, most))
+
+
+def slowest(history: Any) -> float:
+    """The longest autocorrelation time of a column, or 1 where there are too few draws to tell."""
+    if history.shape[0] < 100 or history.shape[1] == 0:
+        return 1.0
+    centred, size = history - history.mean(axis=0), history.shape[0]
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * size, axis=0)) ** 2, axis=0)[: size // 2 * 2]
+    pairs = (covariance[::2] + covariance[1::2]) / np.maximum(covariance[0], 1e-300)
+    times = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum(axis=0) - 1
+    return float(times.max())

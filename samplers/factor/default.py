@@ -1,0 +1,207 @@
+"""The default step for factor stochastic volatility."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from dynzoo.kernels.factor import factor_posterior
+from dynzoo.kernels.factor import sweep as factor_sweep
+from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.factor.sweep import Moves
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_ACCEPTED
+from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import NOISY, SEEN, H
+from dynzoo.models.volatility.factors import Factors
+from dynzoo.models.volatility.loadings import correlations, factor_analysis
+from dynzoo.models.volatility.rounding import with_hidden_moves
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.core.step import ZooStep, slowest, sweeps_for
+from dynzoo.samplers.factor.mode_jumps import Twins
+from dynzoo.samplers.factor.mode_search import Survey
+from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths
+
+OWN_OUTPUTS = 11
+
+
+class FactorStep(ZooStep):
+    """Paths, their parameters and the loadings with the factors integrated out; then the factors, and shears."""
+
+    name = "factor"
+    serves = Factors
+    parts: list[Any]
+    ticks: Any = None
+    rounds = 3
+    surveys = range(60, 2000, 60)
+    """The draws of tuning at which to look for twins."""
+
+    def outputs(self) -> list[Any]:
+        part = self.parts[0]
+        series, factor = part.processes()[0], part.processes()[-1]
+        three = [each[key] for each in (series, factor) for key in ("mu", "phi", "sigma")]
+        return [*three, NO_NU, 0.0, part.loadings, part.inputs["mean"], factor.get("U", pt.zeros((0, 0)))]
+
+    def known_loadings(self) -> Array:
+        """The registers of further columns, on factors of variance 1 that the graph does not hold."""
+        return np.zeros((len(self.parts[0].series), 0), np.int64)
+
+    def prepare(self) -> None:
+        part, outputs = self.parts[0], self.parameters.outputs
+        (n, m), (*_, nu, rho, loadings, mean, U) = part.data().shape, outputs[:OWN_OUTPUTS]
+        k = loadings.shape[1]
+        groups = [(outputs[:3], m), (outputs[3:6], k)][: 1 + (k > 0)]
+        at = np.vstack(
+            [np.column_stack([np.broadcast_to(x, size) for x in (*three, nu, rho)]) for three, size in groups]
+        )
+        known = self.known_loadings()
+        at = np.vstack([at, np.tile([rho, rho, nu, nu, rho], (known.shape[1], 1))])  # Any valid process. It stays at 0.
+        self.paths, self.sweeps = make_paths([PathPlan(NOISY, n, row) for row in at]), 1
+        self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, m + k)))]
+        loadings = np.column_stack([loadings, known, np.broadcast_to(mean, m)])
+        self.moves, alone = self._plan(at[:, :3], loadings, U)
+        level, size = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1), k + known.shape[1]
+        work = np.zeros((factor_posterior.CROSS + size, n))
+        arrays = (
+            np.zeros((m, n)),
+            np.ones((size + 1, n)),
+            np.zeros((size, size, n)),
+            np.ones((size + 1, n)),
+            work,
+            np.full(k, 0.05),
+        )
+        self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
+        self.alone, self.twins = alone, list[Twins]()
+
+    def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
+        """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
+        parameters, m = self.parameters, len(loadings)
+        later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in parameters.outputs[OWN_OUTPUTS:])])
+        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[3:]}
+        alone = []
+        for i, entry in enumerate(parameters.entries):
+            marked = parameters.reach(parameters.entries[i : i + 1])[1]
+            if marked[later].any():
+                continue
+            paths, rows = np.flatnonzero(marked[at].any(axis=1)), np.flatnonzero(marked[loadings].any(axis=1))
+            linked = marked[U].any() or (U.size > 0 and (paths >= m).any())
+            in_row = len({*paths, *rows}) == 1 and (paths < m).all() and not marked[at[:, 1:]].any()
+            if in_row:
+                kinds["rows"].append(i)
+            if not rows.size and not linked:
+                kinds["own" if paths.size == 1 else "shared"].append(i)
+            elif not rows.size and (paths >= m).all():
+                kinds["linked"].append(i)
+            elif not in_row:
+                kinds["rest"].append(i)
+            read = np.concatenate([at.ravel(), loadings.ravel(), U.ravel()])
+            if list(read[marked[read]]) == [entry]:
+                alone.append(entry)
+        reads = {
+            "own": list(at),
+            "shared": list(at),
+            "rows": [np.append(row, mu) for row, mu in zip(loadings, at[:, 0])],
+        }
+        blocks = {
+            key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8)
+            for key, only in kinds.items()
+        }
+        return Moves(parameters.program, parameters.terms, self.rounds, **blocks), alone
+
+    def read_data(self) -> None:
+        self.returns = self.parts[0].used_data()
+        self.ticks = self.parts[0].ticks()
+        self.put_errors(self.returns)
+
+    def draw_hidden_moves(self, point: Point) -> None:
+        """Behind the rounded zeros, given the factors."""
+        n, m = self.returns.shape
+        loadings = self.parameters.registers[self.panel.loadings]  # The last column is the mean.
+        centre = point[self.parts[0].inputs["factors"].name] @ loadings[:, :-1].T + loadings[:, -1]
+        scale = np.exp(self.paths.record[:m, H, :n].T / 2)
+        self.put_errors(with_hidden_moves(self.rng, self.returns, centre, scale, self.ticks))
+
+    def put_errors(self, values: Array) -> None:
+        self.paths.record[: values.shape[1], SEEN, : len(values)] = ~np.isnan(values.T)
+        self.panel.y[:] = np.nan_to_num(values.T)
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        for slot in self.slots:
+            slot.load(self.paths, point)
+        if self.ticks is not None:
+            self.draw_hidden_moves(point)
+        if self.count == 0:
+            self.begin(self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots))
+        if self.tune and self.count in self.surveys:
+            self.survey(point)
+        for twins in self.twins:
+            twins.move(self.tune, self.rng)
+        before = self.moves.own.tally.sum(axis=0)
+        accepted = sum(self.sweep(point, i == 0) for i in range(self.sweeps)) / self.sweeps
+        for slot in self.slots:
+            slot.store(self.paths, point)
+        if "factors" in self.parts[0].inputs:
+            point[self.parts[0].inputs["factors"].name] = self.panel.f[: len(self.panel.step)].T.copy()
+        tally = self.moves.own.tally.sum(axis=0) - before
+        tried = tally[WALKS] + tally[JUMPS]
+        return accepted, (tally[WALKS_ACCEPTED] + tally[JUMPS_ACCEPTED]) / tried if tried else 1.0
+
+    def sweep(self, point: Point, first: bool) -> float:
+        return factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+
+    def survey(self, point: Point) -> None:
+        survey = Survey(
+            self.panel, self.paths, self.parameters, self.moves.own, lambda: self.sweep(point, True), self.rng
+        )
+        with np.errstate(all="ignore"):
+            for twins in survey.find(self.twins):
+                self.history, self.twins = survey.explore(twins), [*self.twins, twins]
+
+    def begin(self, fresh: bool) -> None:
+        """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
+        panel, paths, registers = self.panel, self.paths, self.parameters.registers
+        if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
+            self._start_from_static_fit()
+        factor_posterior.rebuild(panel, paths, registers, -1, False)
+        factor_posterior.draw_factors(panel, self.rng)
+        factor_posterior.expose_given_factors(panel, paths, registers)
+        volatility_sweep.settle(paths, registers, fresh, self.rng)
+        paths.record[len(panel.y) + len(panel.step) :, H] = 0.0
+
+    def _start_from_static_fit(self) -> None:
+        panel, paths, parameters = self.panel, self.paths, self.parameters
+        (m, n), k, registers, before = panel.y.shape, len(panel.step), parameters.registers, parameters.registers.copy()
+        values = np.where(paths.record[:m, log_variance.SEEN, :n] > 0, panel.y, np.nan).T
+        reach = 4 * np.nan_to_num(np.nanmean(np.abs(values), axis=0), nan=1.0) + 1e-300
+        values = np.clip(values, -reach, reach)
+        spread, common = np.nanstd(values, axis=0), factor_analysis(correlations(values), k)
+        levels = np.log(spread**2 * np.maximum(1 - (common**2).sum(axis=1), 0.03))
+        common = spread[:, None] * common @ np.linalg.qr(common[:k].T)[0]
+        common *= np.sign(np.diag(common)) * self.rng.uniform(0.8, 1.2, common.shape)
+        scale = np.where(
+            np.diag(panel.direct)[:k], np.exp(registers[paths.parameters[m : m + k, 0]] / 2), np.diag(common)
+        )
+        if not scale.all():
+            return
+        direct, levels = panel.direct[:, :k], np.append(levels, 2 * np.log(scale))
+        registers[panel.loadings[:, :k][direct]] = (common / scale)[direct]
+        free = np.flatnonzero(np.isin(paths.parameters[:, 0], self.alone))
+        registers[paths.parameters[free, 0]] = levels[free]
+        if np.isfinite(parameters.run()) and np.isfinite(levels).all():
+            paths.record[: m + k, H] = levels[:, None]
+        else:
+            registers[:] = before
+
+    def adapt(self, last: bool) -> None:
+        for blocks in (self.moves.own, self.moves.shared, self.moves.linked, self.moves.rest):
+            fit_blocks(blocks, self.parameters, self.recent())
+        for twins in self.twins:
+            twins.refit()
+        if last:
+            theirs = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
+            others = np.delete(self.recent(), np.flatnonzero(theirs), axis=1)
+            self.sweeps = sweeps_for(others, most=1 if any(twins.dear for twins in self.twins) else 4, target=5)
+            for twins in self.twins:
+                twins.pace(max(slowest(others) / self.sweeps, 12))

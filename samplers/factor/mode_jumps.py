@@ -1,0 +1,176 @@
+"""Moves for twins: two paths of a factor model whose variances the data see mostly as a sum.
+
+A pegged currency and its anchor are twins, and so are a series and a factor that is little else. One path tends to
+carry the smooth part of the sum and the other its spikes. Moving one at a time hardly changes who carries what, so
+these moves change the parameters of both with their paths summed out on a lattice. Which one is smooth makes two
+modes, and an annealed jump (Neal 1996) joins them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from dynzoo.kernels.factor import factor_posterior
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.samplers.core.parameters import Parameters
+from dynzoo.samplers.core.step import slowest
+from dynzoo.samplers.factor.joint_paths import Pair, precisions
+
+DEGREES = 8.0
+PROPOSALS = 3
+STAGES = 24
+LARGE, THRIFT = 50_000, 0.125
+"""Past so many observations a draw is one sweep, and twins wander at this share of draws. More of either would help
+the twins' own parameters, but buy few further effective draws of the covariances, at several times the wait."""
+
+
+class Mode(NamedTuple):
+    """A normal fit to the twins' coordinates, and the chance at each draw of trying a jump from there."""
+
+    centre: Array
+    root: Array
+    inverse: Array
+    rate: float = 0.0
+
+    @classmethod
+    def fit(cls, draws: Array, rate: float = 0.0) -> "Mode":
+        covariance = np.atleast_2d(np.cov(draws.T))
+        covariance += np.diag(np.diag(covariance) * min(draws.shape[1] / len(draws), 1) + 1e-12)
+        root = np.linalg.cholesky(covariance)
+        return cls(draws.mean(axis=0), root, linalg.solve_triangular(root, np.eye(len(root)), lower=True), rate)
+
+    def whiten(self, z: Array) -> Array:
+        return self.inverse @ (z - self.centre)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(np.diag(self.root)).sum())
+
+
+def likeness(panel: factor_posterior.Panel, paths: volatility_sweep.Paths, registers: Array) -> Array:
+    """For each two paths, the squared correlation between what the data say of their noises, averaged over days."""
+    count, n = len(paths.kind), panel.y.shape[1]
+    precision = precisions(panel, paths, registers, np.arange(count), slice(0, n, max(n // 100, 1)))[0]
+    own = np.einsum("aat->at", precision)
+    return (precision**2 / np.maximum(own[:, None] * own, 1e-24)).mean(axis=2)
+
+
+class Twins:
+    """Their coordinates are the entries of their own parameters.
+
+    Where one is a factor, its free loadings come first, as ratios to that of its twin; and that one last, as a log.
+    """
+
+    def __init__(self, pair: Pair, parameters: Parameters, own: Blocks) -> None:
+        self.pair, self.parameters, self.own, panel = pair, parameters, own, pair.panel
+        blocks = np.flatnonzero(np.isin(own.paths, pair.which))
+        self.entries = np.array([entry for b in blocks for entry in own.entries[b, : own.size[b]]], np.int64)
+        (i, j), m = pair.which, len(panel.y)
+        free = panel.direct[:, j - m] if j >= m else np.zeros(m, bool)
+        self.anchor = panel.loadings[i, j - m] if j >= m else None
+        self.ratios, self.scaled = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)], bool(free[i])
+        self.modes: list[Mode] = []
+        self.dear = panel.y.size > LARGE
+        self.share = THRIFT if self.dear else 1.0  # Of the draws at which they wander.
+        self.places: list[Array] = []  # Their coordinates in tuning.
+
+    def get(self) -> Array:
+        registers = self.parameters.registers
+        anchor = 1.0 if self.anchor is None else registers[self.anchor]
+        return np.r_[registers[self.ratios] / anchor, registers[self.entries], [np.log(abs(anchor))][: self.scaled]]
+
+    def put(self, z: Array) -> float:
+        """Returns the log prior of the coordinates."""
+        registers, count = self.parameters.registers, self.ratios.size
+        registers[self.entries] = z[count : count + self.entries.size]
+        if self.scaled:
+            registers[self.anchor] = np.copysign(np.exp(z[-1]), registers[self.anchor])
+        if count:
+            registers[self.ratios] = z[:count] * registers[self.anchor]
+        return self.parameters.run() + (count + 1) * z[-1] * self.scaled
+
+    def nearest(self, z: Array) -> int:
+        return int(np.argmin([np.sum(mode.whiten(z) ** 2) / 2 + mode.log_volume for mode in self.modes]))
+
+    def move(self, tune: bool, rng: np.random.Generator) -> None:
+        with np.errstate(all="ignore"):
+            here = self.nearest(self.get())
+            if rng.random() < self.modes[here].rate:
+                self.jump(here, rng)
+            if rng.random() < self.share:
+                self.wander(rng)
+        if tune:
+            self.places.append(self.get())
+
+    def wander(self, rng: np.random.Generator) -> None:
+        """Within the nearest mode, and with the ratios held: draws from a Student-t there, or random walks."""
+        z, pair, held = self.get(), self.pair, self.ratios.size
+        here, current, size = self.nearest(z), self.put(z) + pair.weigh(), z.size - held
+        mode = self.modes[here]
+        for _ in range(PROPOSALS if np.isfinite(current) else 0):
+            white, noise, log_ratio = mode.whiten(z)[held:], rng.standard_normal(size), 0.0
+            if rng.random() < 0.7:
+                noise *= np.sqrt(DEGREES / rng.chisquare(DEGREES))
+                log_ratio = (DEGREES + size) / 2 * np.log((DEGREES + noise @ noise) / (DEGREES + white @ white))
+                step = noise - white
+            else:
+                step = noise * rng.uniform(0.5, 2.5) / np.sqrt(size)
+            new, h = z + mode.root[:, held:] @ step, pair.h
+            if self.nearest(new) != here:
+                continue
+            proposed = self.put(new) + pair.redraw(rng)
+            if proposed - current + log_ratio > -rng.standard_exponential():
+                z, current = new, proposed
+            else:
+                self.put(z)
+                pair.h = h
+
+    def jump(self, here: int, rng: np.random.Generator) -> None:
+        """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that."""
+        registers, h = self.parameters.registers, self.pair.paths.record[:, H]
+        before, odds = (registers.copy(), h.copy()), self.modes[1 - here].rate / self.modes[here].rate
+        if not self.carry(here, rng) + np.log(odds) > -rng.standard_exponential():
+            registers[:], h[:] = before
+
+    def carry(self, here: int, rng: np.random.Generator) -> float:
+        """Take the coordinates in stages to the like place in the other mode. Returns the log ratio of the move."""
+        start, old, new = self.get(), self.modes[here], self.modes[1 - here]
+        stages = np.linspace(start, new.centre + new.root @ old.whiten(start), STAGES + 1)
+        if self.nearest(start) != here or self.nearest(stages[-1]) == here:
+            return -np.inf
+        total = new.log_volume - old.log_volume - self.put(start)
+        for stage, z in enumerate(stages[1:]):
+            if stage:
+                self._relax(rng)
+            total -= self.pair.weigh()
+            prior = self.put(z)
+            total += self.pair.redraw(rng)
+            if not np.isfinite(total + prior):
+                return -np.inf
+        return total + prior
+
+    def _relax(self, rng: np.random.Generator) -> None:
+        """Let the other paths follow. The jump needs a reversible update, which the whole sweep is not."""
+        panel, paths, registers = self.pair.panel, self.pair.paths, self.parameters.registers
+        factor_posterior.rebuild(panel, paths, registers, -1, False)
+        factor_posterior.draw_factors(panel, rng)
+        factor_posterior.expose_given_factors(panel, paths, registers)
+        for i in range(len(panel.y) if panel.U.size else len(paths.kind)):
+            for _ in range(2 * (i not in self.pair.which)):
+                volatility_sweep.move_path(paths, i, registers, 0.0, rng)
+
+    def refit(self) -> None:
+        """Each mode to the places that are nearest to it, if they are many."""
+        draws, labels = np.array(self.places), np.array([self.nearest(z) for z in self.places])
+        for label, mode in enumerate(self.modes):
+            if np.sum(labels == label) >= 150:
+                self.modes[label] = Mode.fit(draws[labels == label], mode.rate)
+
+    def pace(self, others: float) -> None:
+        """Wander no more often than keeps up with the autocorrelation time of the `others`."""
+        if len(self.places) >= 100 and not self.dear:
+            self.share = float(np.clip(slowest(np.array(self.places)[:, self.ratios.size :]) / others, 0.1, 1))

@@ -1,0 +1,137 @@
+"""The default step for linear models whose errors have stochastic volatility.
+
+Given the states the errors are known, and where they are small that pins their volatility far more than the data do.
+But a random walk with steps of variance W is a smoother process plus white noise of variance W / 4. So the step holds
+only the smoother part fixed, and gives that noise to the factor sweep as more factors, of known loadings and variance.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from dynzoo.kernels.exceptions import FallbackWarning
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.models.core.priors import cholesky
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.notices import warn
+from dynzoo.models.linear.states import times
+from dynzoo.models.volatility.with_states import Combined
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.step import sweeps_for
+from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
+from dynzoo.samplers.linear.default import HamiltonianStep, TapedSystem
+from dynzoo.samplers.linear.hmc import Hamiltonian
+
+
+class CombinedStep(HamiltonianStep, FactorStep):
+    """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep."""
+
+    name = "combined"
+    serves = Combined
+    rounds = 12
+    surveys = range(0)  # Given the states, twins say little of the modes.
+
+    def _system(self) -> list[Tensor]:
+        states = self.parts[0].states
+        return [states.F, states.G, states.W, states.m0, states.C0]
+
+    def outputs(self) -> list[Any]:
+        (F, G, W, *_), m, outputs = self._system(), len(self.parts[0].series), super().outputs()
+        walks = self.parts[0].states.paths == [self.parts[0].states.variable]
+        self.splits = walks and all(isinstance(x, Constant) and np.array_equal(x.data, np.eye(m)) for x in (F, G))
+        return [*outputs, *self._system(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
+
+    def choose(self, offered: set[Tensor]) -> set[Tensor]:
+        """A variable that reaches both the states and the errors is left to NUTS."""
+        linear, errors = (
+            set(ancestors(self.model.replace_rvs_by_values([*map(pt.as_tensor, x)])))
+            for x in (self._system(), super().outputs())
+        )
+        if both := sorted(variable.name for variable in offered & linear & errors):
+            warn(
+                f"NUTS takes {', '.join(both)}, which is slower, because both the states and the errors depend on it.",
+                FallbackWarning,
+            )
+        return offered - (linear & errors)
+
+    def known_loadings(self) -> Array:
+        return self.parameters.outputs[-1]
+
+    def prepare(self) -> None:
+        super().prepare()
+        parameters, y = self.parameters, self.parts[0].data()
+        (F, G, W, m0, C0, _), (n, m) = parameters.outputs[OWN_OUTPUTS:], y.shape
+        self.taped = taped = TapedSystem(
+            parameters, [F, G, np.full((n, m, m), self.paths.parameters[0, 4]), W, m0, C0], y
+        )
+        linear = np.array(
+            [parameters.reach(entry)[1][taped.target.source].any() for entry in parameters.entries[:, None]], bool
+        )
+        self.entries = parameters.entries[linear]
+        target = taped.target._replace(entries=self.entries)
+        self.hamiltonian = Hamiltonian(
+            target, taped.system, taped.filtered, self.scales[linear], self.target_accept, longest=2.0
+        )
+
+    def read_data(self) -> None:
+        y = self.taped.target.y
+        y[:] = self.parts[0].data()
+        self.put_errors(
+            np.where(np.isnan(y), np.nan, np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2)
+        )  # A start.
+
+    def _fill_covariances(self) -> None:
+        (m, n), k, V = self.panel.y.shape, len(self.panel.step), self.taped.system.V
+        loadings, variances = (
+            self.parameters.registers[self.panel.loadings[:, :k]],
+            np.exp(self.paths.record[: m + k, H, :n].T),
+        )
+        V[:] = (variances[:, m:] @ np.einsum("aj,bj->jab", loadings, loadings).reshape(k, m * m)).reshape(V.shape)
+        V[:, range(m), range(m)] += variances[:, :m]
+
+    def _move_linear(self) -> bool:
+        """Returns whether the filter was left at the new parameters."""
+        hamiltonian, registers = self.hamiltonian, self.parameters.registers
+        hamiltonian.place(registers[self.entries])
+        if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
+            hamiltonian.explore(self.rng)
+        hamiltonian.move(self.rate / 2, self.rng)
+        filtered = np.array_equal(registers[self.entries], hamiltonian.x)
+        registers[self.entries] = hamiltonian.x
+        self.parameters.run()
+        return filtered
+
+    def _white_part(self, path: Array) -> Array:
+        """A draw of the white noise within this random walk."""
+        steps, noise = np.diff(path, axis=0), self.rng.standard_normal((len(path), path.shape[1]))
+        mixed = (noise[:-1] + noise[1:]) / 2
+        mixed[-1] += self.rng.standard_normal(path.shape[1]) / 2
+        return -np.diff(steps, axis=0, append=0.0) / 4 + mixed @ self.parameters.registers[self.known_loadings()].T
+
+    def sweep(self, point: Point, first: bool) -> float:
+        taped = self.taped
+        self._fill_covariances()
+        path = taped.draw(self.rng, first and self.entries.size > 0 and self._move_linear())
+        if self.splits:
+            path[1:] -= self._white_part(path)
+        self.put_errors(taped.target.y - times(taped.system.F, path[1:]))
+        accepted = super().sweep(point, first)
+        if self.splits:
+            path[1:] += (self.parameters.registers[self.known_loadings()] @ self.panel.f[len(self.panel.step) : -1]).T
+        point |= self.parts[0].states.values(path, taped.system.G, point)
+        return accepted
+
+    def tracked(self) -> Any:
+        return np.concatenate([super().tracked(), self.hamiltonian.x, self.hamiltonian.gradient])
+
+    def adapt(self, last: bool) -> None:
+        super().adapt(last)
+        draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
+        if last:
+            self.sweeps = sweeps_for(draws, most=6, target=3)
+        elif self.entries.size:
+            self.hamiltonian.fit(x, slopes)

@@ -1,0 +1,52 @@
+"""A sequential filter that carries any fit on through new rows."""
+
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import Part
+from dynzoo.models.cscdlm import Coupled
+from dynzoo.models.data.inputs import Table
+from dynzoo.models.mdm import Multiregression
+from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
+from dynzoo.samplers.filters.mdm import MDMFilter
+from dynzoo.samplers.filters.particle import particle_filter
+
+
+@singledispatch
+def tracker(part: Part, draws: Draws, particles: int, rng: np.random.Generator) -> Any:
+    """By default the particle filter. A model with a filter of its own gets that, at its posterior means."""
+    return particle_filter(part.model, draws.idata, particles, random_seed=rng)
+
+
+@tracker.register
+def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.random.Generator) -> MDMFilter:
+    each, table, outside = part.engine.regressions, Table(part.data(), part.time, part.series), part.outside()
+    delta, beta, edges = (draws.of(part.inputs[key]).mean(axis=0) for key in ("delta", "beta", "edges"))
+    likely = [np.flatnonzero(shares > 0.5) for shares in part.engine.split(edges)]
+    columns = [each.columns(j, chosen) for j, chosen in enumerate(likely)]
+    parents = tuple(tuple(some[i] for i in chosen) for some, chosen in zip(each.parents, likely))
+    regressions = replace(
+        each,
+        parents=parents,
+        m0=tuple(x[at] for x, at in zip(each.m0, columns)),
+        C0=tuple(x[np.ix_(at, at)] for x, at in zip(each.C0, columns)),
+    )
+    return MDMFilter(table, table.values[:, :0] if outside is None else outside, regressions, delta, beta)
+
+
+@tracker.register
+def _coupled(part: Coupled, draws: Draws, particles: int, rng: np.random.Generator) -> CSCDLMFilter:
+    V, delta, own_delta = (draws.of(part.inputs[key]).mean(axis=0) for key in ("V", "delta", "own_delta"))
+    H, F = part.designs()
+    return CSCDLMFilter(
+        Table(part.data(), part.time, part.series),
+        H,
+        F,
+        part.engine.coupling,
+        V,
+        {"delta": delta, "own_delta": own_delta},
+    )

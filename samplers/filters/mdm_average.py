@@ -1,0 +1,290 @@
+"""Sequential averaging over multiregression dynamic models, with a power discount (Zhao, chapter 4)."""
+
+from copy import deepcopy
+from dataclasses import InitVar, dataclass
+from functools import reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from dynzoo.kernels.discount.model_grid import Tile
+from dynzoo.kernels.discount.regression import State
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import Table, as_count, as_table, check_memory
+from dynzoo.models.data.notices import warn_ignored
+from dynzoo.models.data.regressors import as_regressors
+from dynzoo.models.discount.early_moves import warn_of_unmoved
+from dynzoo.models.discount.parents import as_discounts, later_columns, parents_first
+from dynzoo.models.discount.regressions import Models, Regressions
+from dynzoo.samplers.core.parallel import run_all
+from dynzoo.samplers.filters.mdm import SequentialMDM
+from dynzoo.samplers.filters.model_grid import LOWEST, Clock, Grid, make_tiles, merged, run_tiles
+from dynzoo.samplers.filters.results import labelled_matrices
+
+MOST_MODELS = 5_000_000
+TILES_A_TASK = 16
+DISCOUNTS = (0.975, 0.98, 0.985, 0.99, 0.995)
+
+
+@dataclass(eq=False, repr=False)
+class MDMAverage(SequentialMDM):
+    """What `dz.mdm_average` returns. With several values of alpha, every result is averaged over their posterior."""
+
+    _grid: Grid
+    _threshold: float
+    _training: int
+    executor: InitVar[Any] = None
+    workers: InitVar[int | None] = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_where": (None, self._where[1])}
+
+    def __repr__(self) -> str:
+        return f"MDMAverage({len(self._table.time)} times, {len(self._table.series)} series, {self.models:,} models)"
+
+    def __post_init__(self, executor: Any, workers: int | None) -> None:
+        self._where = executor, workers
+        warn_of_unmoved(*self._unmoved())
+        self._restart()
+
+    def _restart(self) -> None:
+        each, grid = self._regressions, self._grid
+        series = range(len(each.parents))
+        subsets = [
+            [s for size in range(len(some) + 1) for s in combinations(range(len(some)), size)] for some in each.parents
+        ]
+        self._tiles, self._clocks = (
+            [make_tiles(each, grid, j, subsets[j]) for j in series],
+            [Clock(each, grid, j) for j in series],
+        )
+        self._density = np.zeros((0, len(series), len(grid.alphas)))
+        self._shares = [np.zeros((0, len(grid.alphas), sum(map(len, grid[:3])) + len(some))) for some in each.parents]
+        self._take([each.design(j, self._rows()) for j in series])
+
+    def update(self, rows: Any, regressors: Any = None) -> "MDMAverage":
+        """Take in later `rows`, and return this average."""
+        self._update(rows, regressors)
+        return self
+
+    def _take(self, designs: list[tuple[Array, Array]]) -> None:
+        left = self._training - len(self._density)
+        if 0 < left <= len(designs[0][0]) and self._threshold > 0:
+            self._advance([(y[:left], X[:left]) for y, X in designs])
+            self._tiles = [self._pruned(tiles) for tiles in self._tiles]
+            designs = [(y[left:], X[left:]) for y, X in designs]
+        if len(designs[0][0]):
+            self._advance(designs)
+
+    def _advance(self, designs: list[tuple[Array, Array]]) -> None:
+        rows, n = [clock.rows(*design) for clock, design in zip(self._clocks, designs)], len(designs[0][0])
+        chunks = [
+            (j, tiles[i : i + TILES_A_TASK])
+            for j, tiles in enumerate(self._tiles)
+            for i in range(0, len(tiles), TILES_A_TASK)
+        ]
+        where = self._where if n * sum(map(len, self._tiles)) > 2000 else (None, 1)
+        results = run_all(
+            run_tiles,
+            [(tiles, rows[j], self._shares[j].shape[2]) for j, tiles in chunks],
+            where[0],
+            where[1],
+            threads=True,
+        )
+        density = np.full((n, *self._density.shape[1:]), np.nan)
+        for j, old in enumerate(self._shares):
+            tiles, befores, afters = zip(*(result for (owner, _), result in zip(chunks, results) if owner == j))
+            before, after, first = reduce(merged, befores), reduce(merged, afters), n - len(rows[j].y)
+            with np.errstate(divide="ignore"):
+                prior, total = before[..., 0] + np.log(before[..., 1]), after[..., 0] + np.log(after[..., 1])
+            plain = self._grid.alphas == 1
+            prior[1:, plain] = total[:-1, plain]
+            density[first:, j] = np.where(np.isnan(rows[j].y)[:, None], np.nan, total - prior)
+            self._shares[j] = np.concatenate(
+                [old, np.full((first, *old.shape[1:]), np.nan), after[..., 2:] / after[..., 1:2]]
+            )
+            self._tiles[j] = [tile for some in tiles for tile in some]
+        self._density = np.concatenate([self._density, density])
+
+    def _probabilities(self, tiles: list[Tile], powers: Array) -> list[Array]:
+        """For each tile, (beta, lane)."""
+        scores = np.concatenate([tile.score for tile in tiles], axis=2) * powers[:, None, None]
+        mixed = np.tensordot(self._alpha_path()[-1], softmax(scores, axis=(1, 2)), 1)
+        return np.split(mixed, np.cumsum([tile.delta.size for tile in tiles])[:-1], axis=1)
+
+    def _pruned(self, tiles: list[Tile]) -> list[Tile]:
+        shares, kept = self._probabilities(tiles, np.ones(len(self._grid.alphas))), []
+        least = min(self._threshold, max(share.max() for share in shares))
+        for tile, share in zip(tiles, shares):
+            if (lanes := (share >= least).any(axis=0)).any():
+                tile = tile._replace(score=np.where(share >= least, tile.score, -np.inf))
+                kept.append(Tile(*(np.ascontiguousarray(x[..., lanes]) for x in tile)))
+        return kept
+
+    def _models(self, j: int) -> tuple[Models, Array]:
+        tiles, clock, parts = self._tiles[j], self._clocks[j], []
+        p = max(len(tile.m) for tile in tiles)
+        for tile, share in zip(tiles, self._probabilities(tiles, self._grid.alphas)):
+            k, i = np.nonzero(share > 1e-12)
+            size, lower = len(tile.m), np.tril(tile.C[..., i].transpose(2, 0, 1))
+            C, used = np.zeros((i.size, p, p)), np.zeros((4, i.size, p))
+            C[:, :size, :size] = lower + np.tril(lower, -1).swapaxes(1, 2)
+            at = tile.columns[:, i].T
+            used[:, :, :size] = tile.m[:, i].T, clock.state.peak[at], clock.state.least[at], at
+            scalars = np.column_stack([clock.n[k], tile.d[k, i], np.tile(clock.state.scalars[2:], (i.size, 1))])
+            discounts = np.column_stack([tile.delta[i], self._grid.betas[k]])
+            parts.append(
+                (
+                    used[0],
+                    C,
+                    used[1],
+                    used[2],
+                    scalars,
+                    used[3].astype(np.int64),
+                    np.full(i.size, size),
+                    discounts,
+                    share[k, i],
+                )
+            )
+        *arrays, weights = map(np.concatenate, zip(*parts))
+        return Models(State(*arrays[:5]), *arrays[5:]), weights / weights.sum()
+
+    def _scored(self) -> Array:
+        """(time, series, alpha) log densities, without the rows that set the priors."""
+        return np.where(self._early(True)[: len(self._density), :, None], np.nan, self._density)
+
+    def _alpha_path(self) -> Array:
+        return softmax(np.nansum(self._scored(), axis=1).cumsum(axis=0), axis=1)
+
+    def _sums(self, start: int, size: int | None, hide_early: bool = True) -> list[Array]:
+        """For each series, (time, size) probabilities."""
+        alphas = self._alpha_path()
+        hidden = self._early(False) & hide_early
+        sums = [np.einsum("ta,tak->tk", alphas, shares[..., start:][..., :size]) for shares in self._shares]
+        return [np.where(hidden[:, [j]], np.nan, each) for j, each in enumerate(sums)]
+
+    @property
+    def models(self) -> int:
+        """How many univariate models are in the average now."""
+        return sum(int((tile.score[0] > LOWEST / 2).sum()) for tiles in self._tiles for tile in tiles)
+
+    @property
+    def log_density(self) -> pd.DataFrame:
+        """(time, series), one step ahead and given the later series; NaN where a row is skipped or sets a prior."""
+        order = parents_first(self._regressions.parents)
+        scored = self._scored()
+        running = logsumexp(np.nan_to_num(scored[:, order]).reshape(-1, len(self._grid.alphas)).cumsum(axis=0), axis=1)
+        values = np.diff(running, prepend=np.log(len(self._grid.alphas))).reshape(-1, len(order))[:, np.argsort(order)]
+        exact = scored[..., 0]
+        return pd.DataFrame(
+            exact.copy() if len(self._grid.alphas) == 1 else values + 0 * exact, self._table.time, self._table.series
+        )
+
+    @property
+    def alpha_probabilities(self) -> pd.DataFrame:
+        """(time, alpha): the posterior of the power discount."""
+        return pd.DataFrame(self._alpha_path(), self._table.time, pd.Index(self._grid.alphas, name="alpha"))
+
+    @property
+    def inclusion_path(self) -> xr.DataArray:
+        """(time, series, parent): the probability of each parent, given the data up to each time."""
+        return self._inclusion(hide_early=True)
+
+    def _inclusion(self, hide_early: bool) -> xr.DataArray:
+        m = len(self._table.series)
+        values = np.zeros((len(self._density), m, m))
+        for j, shares in enumerate(self._sums(sum(map(len, self._grid[:3])), None, hide_early)):
+            values[:, j, j + 1 :] = shares
+        return labelled_matrices(self._table, values, ("series", "parent"))
+
+    @property
+    def inclusion(self) -> pd.DataFrame:
+        """(series, parent), at the last time."""
+        return self._inclusion(hide_early=False).isel(time=-1).to_pandas()
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        """The posterior means of the lag, delta and beta through time. The columns are (which, series)."""
+        grid, frames, start = self._grid, {}, 0
+        for name, values in (("beta", grid.betas), ("lag", grid.lags), ("delta", grid.deltas)):
+            frames[name] = pd.DataFrame(
+                np.column_stack([x @ values for x in self._sums(start, len(values))]),
+                self._table.time,
+                self._table.series,
+            )
+            start += len(values)
+        return pd.concat({name: frames[name] for name in ("lag", "delta", "beta")}, axis=1)
+
+
+def as_bank(
+    y: Any, lags: Any, deltas: Any, betas: Any, alpha: Any, rho: float, regressors: Any, *priors: Any
+) -> tuple[Table, Array, Regressions, Grid]:
+    table = as_table(y)
+    if not 0 < rho < 1:
+        raise InputError(f"rho must lie in (0, 1), not {rho}.")
+    orders = np.unique([as_count("lags", lag, 0) for lag in np.atleast_1d(lags)])
+    grid = Grid(
+        orders, as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha), float(rho)
+    )
+    outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
+    check_memory(3 * len(table.series) ** 3, f"The priors of {len(table.series):,} series")
+    regressions = Regressions.of(table, later_columns(len(table.series)), orders[-1], outside, *priors, sequential=True)
+    return table, table.values[:, :0] if outside is None else outside.values, regressions, grid
+
+
+def mdm_average(
+    y: Any,
+    lags: Any = 0,
+    *,
+    deltas: Any = DISCOUNTS,
+    betas: Any = DISCOUNTS,
+    alpha: Any = 1.0,
+    rho: float = 0.3,
+    threshold: float = 0.0,
+    training: int | None = None,
+    regressors: Any = None,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
+    executor: Any = None,
+    workers: int | None = None,
+) -> MDMAverage:
+    """Filter every MDM whose parents are later columns, and average them by their running probabilities.
+
+    All of a series' models are scored on the same rows: those where it, its longest lags and all later columns are
+    seen.
+
+    Parameters
+    ----------
+    lags, deltas, betas : number or list
+        The values to average over, with equal prior probabilities.
+    alpha : number or list
+        Before each row, the models' probabilities are raised to this power, which forgets old evidence.
+    rho : float
+        The prior probability of each parent.
+    threshold, training
+        After `training` rows, by default those of `y`, models with a probability below `threshold` are dropped.
+    regressors, m0, C0, n0, s0
+        As in `mdm_filter`.
+    executor, workers
+        Where to run. By default on a thread for each core.
+    """
+    table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, m0, C0, n0, s0)
+    m = len(table.series)
+    if (count := (2**m - 1) * len(grid.lags) * len(grid.deltas) * len(grid.betas)) > MOST_MODELS:
+        raise InputError(
+            f"{m} series give {count:,} models, and the limit is {MOST_MODELS:,}. "
+            "Use dz.mdm_search, which needs no list of them."
+        )
+    if not 0 <= threshold < 1:
+        raise InputError(f"threshold must lie in [0, 1), not {threshold}.")
+    if training is not None and not threshold:
+        warn_ignored("training", "with threshold=0 no model is dropped")
+    rows = len(table.time) if training is None else as_count("training", training)
+    priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
+    return MDMAverage(table, outside, regressions, grid, float(threshold), rows, executor, workers, _priors=priors)

@@ -1,0 +1,135 @@
+"""Shotgun stochastic search over each series' parents and discounts (Zhao, chapter 3)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import as_count
+from dynzoo.models.discount.early_moves import check_moved, unmoved
+from dynzoo.models.discount.regressions import Regressions, takes_default
+from dynzoo.samplers.core.parallel import run_all
+from dynzoo.samplers.filters.mdm_average import DISCOUNTS, as_bank
+from dynzoo.samplers.filters.model_grid import Clock, Grid, make_tiles, run_tiles
+
+MOST_SWAPS = 50
+"""A neighbourhood with more swaps than this is sampled."""
+Chosen = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class MDMSearch:
+    """What `dz.mdm_search` returns. Probabilities are among the models that were scored.
+
+    Attributes
+    ----------
+    models : DataFrame
+        Each series' best models: `parents`, `lags`, `delta`, `beta`, `log_score` and `probability`.
+    inclusion : DataFrame
+        (series, parent) probabilities.
+    best : dict
+        The best model's `parents`, `lags`, `delta` and `beta`, as keywords for `dz.mdm_filter` or `dz.mdm`. Pass those
+        any regressors and priors that the search had too. `lags` is a dict if the series' orders differ.
+    scored : int
+        How many univariate models were scored, each of them once.
+    """
+
+    models: pd.DataFrame
+    inclusion: pd.DataFrame
+    best: dict[str, Any]
+    scored: int
+
+
+def _search(
+    each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Any
+) -> dict[Chosen, Array]:
+    """For one series, the only one in `each`: the (lag, delta, beta) scores of every parent set that the search met."""
+    rng, rows, count = np.random.default_rng(seed), Clock(each, grid, 0).rows(*design), len(each.parents[0])
+    scores: dict[Chosen, Array] = {}
+    offset, now = len(grid.lags) + len(grid.deltas), tuple[int, ...]()
+    for _ in range(iterations):
+        absent = [i for i in range(count) if i not in now]
+        deleted = [now[:i] + now[i + 1 :] for i in range(len(now))]
+        swaps = rng.permutation(len(deleted) * len(absent))[:MOST_SWAPS]
+        swapped = [tuple(sorted((*deleted[k // len(absent)], absent[k % len(absent)]))) for k in swaps]
+        moves = [some for some in ([tuple(sorted((*now, i))) for i in absent], deleted, swapped) if some]
+        fresh = [chosen for some in ([now], *moves) for chosen in some if chosen not in scores]
+        scores |= {chosen: np.empty(tuple(map(len, grid[:3]))) for chosen in fresh}
+        for tile in run_tiles(make_tiles(each, grid, 0, fresh), rows, 0)[0]:
+            for (lag, delta, *parents), score in zip(tile.tags.T.tolist(), tile.score[0].T):
+                scores[tuple(i - offset for i in parents)][lag, delta - len(grid.lags)] = score
+        if len(scores) == 2**count:
+            break
+        # One of each kind of move first, so that the many swaps do not crowd out the others.
+        now = _pick([_pick(some, scores, annealing, rng) for some in moves], scores, annealing, rng)
+    return scores
+
+
+def _pick(sets: list[Chosen], scores: dict[Chosen, Array], annealing: float, rng: np.random.Generator) -> Chosen:
+    return sets[
+        rng.choice(len(sets), p=softmax(logsumexp(annealing * np.array([scores[s] for s in sets]), axis=(1, 2, 3))))
+    ]
+
+
+def mdm_search(
+    y: Any,
+    lags: Any = 0,
+    *,
+    deltas: Any = DISCOUNTS,
+    betas: Any = DISCOUNTS,
+    rho: float = 0.3,
+    iterations: int = 50,
+    annealing: float = 1.0,
+    keep: int = 10,
+    regressors: Any = None,
+    m0: Any = None,
+    C0: Any = None,
+    n0: Any = None,
+    s0: Any = None,
+    random_seed: Any = None,
+    executor: Any = None,
+    workers: int | None = None,
+) -> MDMSearch:
+    """Search the models that `mdm_average` would list, by adding, deleting and swapping parents.
+
+    Each of the `iterations` scores a whole neighbourhood under every lag and discount, then moves within it in
+    proportion to probability to the power `annealing`. It reports the `keep` best models for each series. The other
+    arguments are those of `mdm_average`.
+    """
+    table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, m0, C0, n0, s0)
+    check_moved(table, takes_default({"C0": C0, "s0": s0}, table.series) & unmoved(table), "C0= and s0=")
+    if not annealing > 0:
+        raise InputError(f"annealing must be above 0, not {annealing}.")
+    series, rows, iterations, keep = (
+        table.series,
+        each.rows(table.values, outside),
+        as_count("iterations", iterations),
+        as_count("keep", keep),
+    )
+    tasks = []
+    for j, seed in enumerate(np.random.default_rng(random_seed).integers(2**62, size=len(series))):
+        alone = replace(each, **{key: getattr(each, key)[j : j + 1] for key in ("parents", "m0", "C0", "n0", "s0")})
+        tasks.append((alone, grid, each.design(j, rows), iterations, annealing, seed))
+    inclusion, found, scored = np.zeros((len(series),) * 2), [], 0
+    for j, scores in enumerate(run_all(_search, tasks, executor, workers, threads=True)):
+        sets, values = list(scores), np.array(list(scores.values()))
+        shares, scored = softmax(values), scored + values.size
+        for chosen, share in zip(sets, shares.sum(axis=(1, 2, 3))):
+            inclusion[j, [j + 1 + i for i in chosen]] += share
+        for at in zip(*np.unravel_index(np.argsort(-values, axis=None)[:keep], values.shape)):
+            settings = [options[i] for options, i in zip(grid[:3], at[1:])]
+            found.append((series[j], tuple(series[j + 1 + i] for i in sets[at[0]]), *settings, values[at], shares[at]))
+    models = pd.DataFrame(found, columns=["series", "parents", "lags", "delta", "beta", "log_score", "probability"])
+    first = models.drop_duplicates("series").set_index("series")
+    orders = {name: int(order) for name, order in first["lags"].items()}
+    best = {
+        "parents": first["parents"].map(list).to_dict(),
+        "lags": orders if len(set(orders.values())) > 1 else orders[series[0]],
+        "delta": first["delta"].to_dict(),
+        "beta": first["beta"].to_dict(),
+    }
+    return MDMSearch(models, pd.DataFrame(inclusion, series.rename("series"), series.rename("parent")), best, scored)

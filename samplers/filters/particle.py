@@ -1,0 +1,192 @@
+"""The auxiliary particle filter of Pitt and Shephard (1999), started from a fit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from dynzoo.kernels.exceptions import ParticleCollapseWarning, ParticleVarietyWarning
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.models.core.particles import Cloud, Varying
+from dynzoo.models.data.dates import show
+from dynzoo.models.data.inputs import Table, as_count, next_rows
+from dynzoo.models.data.notices import warn
+from dynzoo.models.linear.states import square_root
+from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments
+
+COLLAPSE = 0.01
+"""The share of the particles below which the effective size gets a warning."""
+LEAST_VARIETY = 10.0
+"""Fewer distinct values of the parameters than this get a warning, unless the fit itself had hardly more."""
+
+
+def _resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Systematic, which adds less noise than independent draws."""
+    return np.minimum(np.searchsorted(weights.cumsum(), (rng.random() + np.arange(count)) / count), len(weights) - 1)
+
+
+@dataclass(eq=False, repr=False)
+class ParticleFilter:
+    """What `dz.particle_filter` returns. Its histories begin after the fit's data end."""
+
+    _table: Table
+    _clouds: list[Cloud]
+    _weights: list[Array]
+    _skip_zeros: bool
+    _seed: int
+    _history: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    _varying: Varying = field(default_factory=Varying)
+    _first_variety: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._first_variety = self._first_variety or self.variety
+
+    def __repr__(self) -> str:
+        return f"ParticleFilter({len(self._weights[0]):,} particles, {len(self._history)} rows since the fit)"
+
+    def _since(self, columns: Any) -> Any:
+        values = self._history.reshape(len(self._history), 2 + len(self._table.series))[:, columns]
+        time = self._table.time[len(self._table.time) - len(values) :]
+        return (
+            pd.Series(values, time, copy=True)
+            if values.ndim == 1
+            else pd.DataFrame(values, time, self._table.series, copy=True)
+        )
+
+    @property
+    def log_density(self) -> pd.Series:
+        """Of each new row, one step ahead."""
+        return self._since(0).rename("log_density")
+
+    @property
+    def effective_size(self) -> pd.Series:
+        """The number of particles that counted after each row."""
+        return self._since(1).rename("effective_size")
+
+    @property
+    def volatility(self) -> pd.DataFrame:
+        """(time, series): the mean of each error's standard deviation, given the data up to each time."""
+        return self._since(slice(2, None))
+
+    @property
+    def variety(self) -> float:
+        """The effective number of distinct values of the parameters among the particles now. It only ever falls."""
+        return min(cloud.variety(weights) for cloud, weights in zip(self._clouds, self._weights))
+
+    def _inputs(self, count: int, regressors: Any, F: Any, G: Any) -> list[dict[str, Array]]:
+        return self._varying.rows(self._clouds[0], count, {"regressors": regressors, "F": F, "G": G})
+
+    def update(self, rows: Any, regressors: Any = None, *, F: Any = None, G: Any = None) -> "ParticleFilter":
+        """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them."""
+        new, history = next_rows(self._table, rows), list(self._history)
+        values = np.where((new.values == 0) & self._skip_zeros, np.nan, new.values)
+        clouds, weights = list(self._clouds), list(self._weights)
+        for row, inputs in zip(values, self._inputs(len(values), regressors, F, G)):
+            rng = np.random.default_rng([self._seed, len(history)])
+            clouds = [cloud.given(inputs) for cloud in clouds]
+            clouds, weights, densities = map(
+                list, zip(*(_step(*each, rng) for each in zip(clouds, weights, np.split(row, len(clouds)))))
+            )
+            volatility = [w @ np.sqrt(cloud.error_variances()) for cloud, w in zip(clouds, weights)]
+            history.append(np.concatenate([[sum(densities), min(1 / (w @ w) for w in weights)], *volatility]))
+        self._table, self._clouds, self._weights, self._history = (
+            self._table.followed_by(new),
+            clouds,
+            weights,
+            np.array(history),
+        )
+        sizes = self.effective_size[-len(values) :]
+        if len(few := sizes[sizes < max(COLLAPSE * len(weights[0]), 2)]):
+            warn(
+                f"The particle filter collapsed to {few.min():.0f} effective particles "
+                f"on {show(few.idxmin())}. Refit, or use more particles.",
+                ParticleCollapseWarning,
+            )
+        if self.variety < min(LEAST_VARIETY, self._first_variety / 2):
+            warn(
+                "The particles have lost their variety: they hold only a few of the posterior's values of the "
+                "parameters, so forecasts understate their uncertainty. Refit.",
+                ParticleVarietyWarning,
+            )
+        return self
+
+    def moments(self, regressors: Any = None, *, F: Any = None, G: Any = None) -> Moments:
+        """The next row's `mean`, `covariance` and `precision`."""
+        rng, m = np.random.default_rng([self._seed, len(self._history), 1]), len(self._table.series)
+        (inputs,) = self._inputs(1, regressors, F, G)
+        mean, covariance = np.empty(m), np.zeros((m, m))
+        for cloud, weights, own in zip(self._clouds, self._weights, np.split(np.arange(m), len(self._clouds))):
+            cloud = cloud.given(inputs).stepped(rng)
+            mean[own] = weights @ cloud.centre()
+            gaps = cloud.centre() - mean[own]
+            covariance[np.ix_(own, own)] = cloud.average_covariance(weights) + gaps.T @ (weights[:, None] * gaps)
+        return labelled_moments(self._table.series, mean, covariance)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        draws: int = 4000,
+        *,
+        regressors: Any = None,
+        F: Any = None,
+        G: Any = None,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
+        """Draws of the next rows, as `dz.forecast` gives them."""
+        rng, paths = np.random.default_rng(random_seed), []
+        inputs = self._inputs(as_count("horizon", horizon), regressors, F, G)
+        for cloud, weights in zip(self._clouds, self._weights):
+            cloud, steps = cloud.take(rng.permutation(_resample(weights, as_count("draws", draws), rng))), []
+            for step, row in enumerate(inputs, 1):
+                cloud = cloud.given(row).stepped(rng)
+                if cloud.x is None:
+                    cloud, errors, _ = cloud.errors(rng)
+                else:
+                    errors = np.einsum(
+                        "nij,nj->ni", square_root(cloud.covariance()), rng.standard_normal(cloud.mean.shape)
+                    )
+                steps.append(cloud.centre() + errors)
+                cloud = cloud.weigh(steps[-1], rng)[0] if cloud.x is not None and step < horizon else cloud
+            paths.append(np.stack(steps, axis=1))
+        return labelled_draws(self._table, np.concatenate(paths, axis=2))
+
+
+def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) -> tuple[Cloud, Array, float]:
+    # Look ahead from each particle's expected step. That guess is too sharp on an extreme day, so it only gets half
+    # the say: no particle's weight can then be more than doubled by the correction.
+    log_weights = np.log(np.maximum(weights, 1e-300))
+    if 1 / (weights @ weights) < 0.7 * len(weights):
+        first = (weights + softmax(log_weights + cloud.stepped(None).weigh(row, rng)[1])) / 2
+        rows = _resample(first, len(first), rng)
+        cloud, log_weights = cloud.take(rows), log_weights[rows] - np.log(first[rows] * len(rows))
+    cloud, density = cloud.stepped(rng).weigh(row, rng)
+    return cloud, softmax(log_weights + density), float(logsumexp(log_weights + density) - logsumexp(log_weights))
+
+
+def particle_filter(
+    model: pm.Model, idata: Any, particles: int = 10_000, *, random_seed: Any = None, name: str | None = None
+) -> ParticleFilter:
+    """Carry a fit on through new days without sampling again.
+
+    Each particle keeps the parameters of one posterior draw. Their variety only shrinks, so refit now and then. A
+    linear model's states are integrated out by a Kalman filter in each particle.
+    """
+    part, draws, rng = only_part(model, name), Draws(model, idata), np.random.default_rng(random_seed)
+    draws.check_matches(part.y)
+    rows = np.arange(as_count("particles", particles, 2)) * draws.count // particles
+    clouds = [cloud.take(rows) for cloud in part.clouds(draws, rng)]
+    weights = [np.full(particles, 1 / particles) for _ in clouds]
+    return ParticleFilter(
+        Table(part.data(), part.time, part.series),
+        clouds,
+        weights,
+        part.option("zeros") == "missing",
+        int(rng.integers(2**62)),
+        _varying=part.varying(),
+    )

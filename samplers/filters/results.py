@@ -1,0 +1,48 @@
+"""What the sequential filters' results share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.calendar import future_labels
+from dynzoo.models.data.inputs import Table
+
+
+class Moments(NamedTuple):
+    """Of the next row."""
+
+    mean: pd.Series
+    covariance: pd.DataFrame
+    precision: pd.DataFrame
+
+
+def labelled_moments(series: pd.Index, mean: Array, covariance: Array, precision: Array | None = None) -> Moments:
+    matrices = (covariance, np.linalg.pinv(covariance, hermitian=True) if precision is None else precision)
+    return Moments(
+        pd.Series(mean, series, name="mean"), *(pd.DataFrame((x + x.T) / 2, series, series) for x in matrices)
+    )
+
+
+def labelled_draws(table: Table, y: Array) -> xr.Dataset:
+    """(draw, step, series) in the form that `dz.forecast` gives, as one chain."""
+    coords = {"time": future_labels(table.time, y.shape[1]).rename("time"), "series": table.series.rename("series")}
+    future = xr.Dataset({"y": (("chain", "draw", "time", "series"), y[None])}, coords)
+    return future.squeeze("series", drop=True) if table.single else future
+
+
+def labelled_matrices(
+    table: Table, values: Array, dims: tuple[str, str] = ("series", "other_series"), labels: Any = None
+) -> xr.DataArray:
+    coords = {"time": table.time.rename("time")} | {
+        dim: pd.Index(table.series if labels is None else labels, name=dim) for dim in dims
+    }
+    return xr.DataArray(values.copy(), coords, list(coords))
+
+
+def total(log_density: pd.Series | pd.DataFrame) -> float:
+    """The sum over what was scored, or NaN if nothing was."""
+    values = log_density.to_numpy()
+    return np.nan if np.isnan(values).all() else float(np.nansum(values))

@@ -1,0 +1,105 @@
+"""A self-tuning Hamiltonian sampler for a linear model's parameters, with the states integrated out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.linear import hmc
+from dynzoo.kernels.linear.hmc import Target
+from dynzoo.kernels.linear.kalman import Filtered, System
+
+MOST_STEPS = 48
+FIRST_ACCEPTANCE, HIGHEST_ACCEPTANCE = 0.8, 0.97
+UNSTABLE = 1e-6
+"""A trajectory whose chance of acceptance is below this has all but diverged."""
+CAUTION = 0.6
+"""Each such trajectory in tuning cuts the rate of rejections aimed at by this factor."""
+SETTLING_MOVES = 150
+"""Before the shape is learnt, instability says nothing of the posterior."""
+
+
+def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(np.abs(values), least) ** power @ vectors.T
+
+
+class Hamiltonian:
+    """`root @ root.T` approximates the posterior covariance, so a path of length pi / 2 gives a nearly fresh draw."""
+
+    def __init__(
+        self,
+        target: Target,
+        system: System,
+        filtered: Filtered,
+        scales: Array,
+        acceptance: float | None,
+        longest: float = 2.6,
+    ) -> None:
+        """With no `acceptance` to aim at, it aims only as high as keeps the trajectories stable."""
+        self.acceptance = acceptance or FIRST_ACCEPTANCE
+        self.is_cautious = acceptance is None
+        self.moves = 0
+        self.diverged = False  # Whether the last move did.
+        self.problem, self.longest = (target, system, filtered), longest
+        self.root, self.step = np.diag(scales), 0.1
+        self.x, self.gradient, self.density = np.zeros(scales.size), np.zeros(scales.size), np.nan
+
+    def place(self, x: Array) -> None:
+        self.x = x.copy()
+        self.density = hmc.log_density(*self.problem, self.x, self.gradient)
+
+    def _cost(self, z: Array) -> tuple[float, Array]:
+        gradient = np.zeros(z.size)
+        density = hmc.log_density(*self.problem, self.x + self.root @ z, gradient)
+        if not np.isfinite(density + gradient.sum()):
+            return abs(self.density) * 10 + 1e6, np.zeros(z.size)
+        return -density, -gradient @ self.root
+
+    def _climb(self, z: Array, calls: int, free: Array | float = 1.0) -> OptimizeResult:
+        def cost(z: Array) -> tuple[float, Array]:
+            value, slope = self._cost(z)
+            return value, slope * free
+
+        return minimize(cost, z, jac=True, method="L-BFGS-B", options={"maxfun": calls, "maxcor": 60})
+
+    def explore(self, rng: np.random.Generator, groups: Sequence[Array] = ()) -> None:
+        """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode.
+
+        Variances that all grow at once can share out the data wrongly, and end at a far lower mode. So each of the
+        `groups`, a mask of entries, gets a climb in which it goes first.
+        """
+        size = self.x.size
+        starts = [np.zeros(size), *(self._climb(np.zeros(size), 30, group).x for group in groups if not group.all())]
+        found = self._climb(min((self._climb(z, 150) for z in starts), key=lambda each: each.fun).x, 400)
+        slope = self._cost(found.x)[1]
+        hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
+        start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size
+        self.root, self.step = self.root @ _power((hessian + hessian.T) / 2, -0.5, least=0.25), 0.5 / size**0.25
+        self.place(mode + 0.3 * self.root @ rng.standard_normal(size) if far else start)
+        if not np.isfinite(self.density):
+            self.place(mode)
+
+    def move(self, rate: float, rng: np.random.Generator) -> float:
+        # Some much shorter steps, for regions that are narrower than the bulk.
+        step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
+        steps = int(min(np.ceil(rng.uniform(1.0, self.longest) / self.step), MOST_STEPS))
+        self.density, probability, self.diverged = hmc.trajectory(
+            *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
+        )
+        self.moves += 1
+        if self.is_cautious and rate > 0 and self.moves > SETTLING_MOVES and probability < UNSTABLE:
+            self.acceptance = min(1 - CAUTION * (1 - self.acceptance), HIGHEST_ACCEPTANCE)
+        self.step *= np.exp(rate * (probability - self.acceptance))
+        return probability
+
+    def fit(self, draws: Array, gradients: Array) -> None:
+        """Reshape so that draws and gradients have one and the same covariance, as they do for a standard normal."""
+        if len(np.unique(draws[:, 0])) < 10:
+            return
+        old = np.eye(self.x.size) * 10 / len(draws)  # The present shape counts as ten draws.
+        spread = np.atleast_2d(np.cov(np.linalg.solve(self.root, draws.T))) + old
+        slopes = np.atleast_2d(np.cov((gradients @ self.root).T)) + old
+        half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
+        self.root = self.root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)

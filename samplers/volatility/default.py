@@ -1,0 +1,161 @@
+"""The default step for stochastic volatility."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
+from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.models.core.random_variable import inputs_of
+from dynzoo.models.isv import Volatility, whole_mean
+from dynzoo.models.volatility.log_variance import shocks_of
+from dynzoo.models.volatility.rounding import with_hidden_moves
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.core.step import ZooStep, sweeps_for
+
+NO_NU = 10.0  # Any valid value, for paths that do not read it.
+
+
+class PathPlan(NamedTuple):
+    """One log-variance path: the registers of its five parameters, and of its mean at each time if it has one."""
+
+    kind: int
+    length: int
+    parameters: Array
+    mean: Array | None = None
+    mixed: bool = False
+
+    @property
+    def reads(self) -> Array:
+        return np.append(self.parameters, [] if self.mean is None else self.mean).astype(np.int64)
+
+
+def make_paths(plans: list[PathPlan]) -> Paths:
+    count, longest = len(plans), max(plan.length for plan in plans)
+    width = longest + 8 - longest % 8 + (8 if longest % 512 >= 504 else 0)  # Rows that do not share cache sets.
+    mean = np.zeros((count, longest if any(plan.mean is not None for plan in plans) else 0), np.int64)
+    for k, plan in enumerate(plans):
+        if plan.mean is not None:
+            mean[k, : plan.length] = plan.mean
+    return Paths(
+        kind=np.array([plan.kind for plan in plans]),
+        length=np.array([plan.length for plan in plans]),
+        parameters=np.array([plan.parameters for plan in plans]),
+        mean=mean,
+        has_mean=np.array([plan.mean is not None for plan in plans]),
+        mixed=np.array([plan.mixed for plan in plans]),
+        y=np.zeros((count, longest)),
+        record=np.zeros((count, log_variance.RECORD_ROWS, width)),
+        scratch=np.zeros((count, log_variance.SCRATCH_ROWS, width)),
+        block_length=np.full(count, 20.0),
+    )
+
+
+def put_data(paths: Paths, first: int, values: Array) -> None:
+    """Give the paths from `first` on their columns of (time, series) `values`."""
+    rows, n = slice(first, first + values.shape[1]), len(values)
+    paths.record[rows, SEEN, :n] = ~np.isnan(values.T)
+    paths.record[rows, RESIDUAL, :n] = paths.y[rows, :n] = np.nan_to_num(values.T)
+
+
+class Slot(NamedTuple):
+    """Where a variable of the point sits in the paths' record."""
+
+    name: str
+    rows: slice
+    row: int
+
+    def load(self, paths: Paths, point: Point) -> None:
+        value = point[self.name]
+        paths.record[self.rows, self.row, : len(value)] = value.T
+
+    def store(self, paths: Paths, point: Point) -> None:
+        shape = point[self.name].shape
+        point[self.name] = paths.record[self.rows, self.row, : shape[0]].T.copy().reshape(shape)
+
+
+class VolatilityStep(ZooStep):
+    """Blocked Metropolis-Hastings for each path (Shephard and Pitt 1997), and joint moves of parameters and paths."""
+
+    name = "volatility"
+    serves = Volatility
+    shared = True
+    parts: list[Any]
+
+    def outputs(self) -> list[Any]:
+        outputs = []
+        for part in self.parts:
+            h = inputs_of(part.inputs["h"])
+            nu = NO_NU if part.nu is None else part.nu
+            outputs += [h["mu"], h["phi"], h["sigma"], nu, part.inputs.get("rho", 0.0), whole_mean(part.inputs)]
+        return outputs
+
+    def prepare(self) -> None:
+        plans: list[PathPlan] = []
+        self.slots, self.firsts, parameters = [], [], self.parameters
+        for j, part in enumerate(self.parts):
+            (n, m), mixed = part.data().shape, "log_tau" in part.inputs
+            *five, mean = parameters.outputs[6 * j : 6 * j + 6]
+            has_mean = mixed or parameters.varies[6 * j + 5] or parameters.registers[mean].any()
+            mean = np.broadcast_to(mean if part.series_dims else mean[..., None], (n, m))
+            kind = LEVERAGE if "rho" in part.inputs else STUDENT if "nu" in part.inputs else NORMAL
+            at = np.column_stack([np.broadcast_to(output, m) for output in five])
+            self.firsts.append(len(plans))
+            rows = slice(len(plans), len(plans) + m)
+            self.slots += [Slot(path.name, rows, row) for path, row in zip(part.paths, (H, MIXING))]
+            plans += [PathPlan(kind, n, at[i], mean[:, i] if has_mean else None, mixed) for i in range(m)]
+        self.paths, self.sweeps = make_paths(plans), 1
+        self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
+
+    def read_data(self) -> None:
+        self.returns = [part.used_data() for part in self.parts]
+        self.ticks = [part.ticks() for part in self.parts]
+        self.put_returns(self.returns)
+
+    def put_returns(self, returns: list[Array]) -> None:
+        for values, first in zip(returns, self.firsts):
+            put_data(self.paths, first, values)
+
+    def with_hidden_moves(self, j: int) -> Array:
+        """Part j's returns, with a draw of the move behind each rounded zero."""
+        y, tick, part = self.returns[j], self.ticks[j], self.parts[j]
+        if tick is None:
+            return y
+        registers = self.parameters.registers
+        rows = slice(self.firsts[j], self.firsts[j] + y.shape[1])
+        mu, phi, sigma, nu, rho = registers[self.paths.parameters[rows]].T
+        h = self.paths.record[rows, H, : len(y)].T
+        log_tau = self.paths.record[rows, MIXING, : len(y)].T if "log_tau" in part.inputs else 0.0
+        mean = registers[self.parameters.outputs[6 * j + 5]]
+        centre = np.zeros(y.shape) + (mean if part.series_dims else mean[..., None])
+        scale = np.exp((h + log_tau) / 2)
+        # With leverage each error leans on the next step of h. Without it rho is 0.
+        centre[:-1] += scale[:-1] * rho * shocks_of(h, mu, phi, sigma)
+        scale[:-1] *= np.sqrt(1 - rho**2)
+        return with_hidden_moves(self.rng, y, centre, scale, tick, nu if "nu" in part.inputs else None)
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        for slot in self.slots:
+            slot.load(self.paths, point)
+        if any(tick is not None for tick in self.ticks):
+            self.put_returns([self.with_hidden_moves(j) for j in range(len(self.parts))])
+        if self.count == 0:
+            # A flat path, PyMC's default start, is far outside the typical set.
+            flat = all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots)
+            volatility_sweep.settle(self.paths, self.parameters.registers, self.tune and flat, self.rng)
+        rates = self.sweep()
+        for slot in self.slots:
+            slot.store(self.paths, point)
+        return rates
+
+    def sweep(self) -> tuple[float, float]:
+        return volatility_sweep.sweep(self.paths, self.blocks, self.sweeps, self.rate, self.rng)
+
+    def adapt(self, last: bool) -> None:
+        fit_blocks(self.blocks, self.parameters, self.recent())
+        if last:
+            self.sweeps = sweeps_for(self.recent(), most=12)

@@ -1,0 +1,102 @@
+"""The papers' samplers for stochastic volatility with normal errors. Each draws the parameters given the path."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.volatility import published
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import RESIDUAL, SEEN
+from dynzoo.models.data.inputs import as_count
+from dynzoo.models.isv import whole_mean
+from dynzoo.samplers.volatility.default import VolatilityStep
+
+
+class SingleSiteStep(VolatilityStep):
+    """A random-walk step at each time in turn (Giakoumatos, section 5.3)."""
+
+    name = method = "single_site"
+    scheme, size = published.SEQUENTIAL, 1
+
+    @classmethod
+    def declines(cls, part: Any) -> str | None:
+        if part.nu is not None or "rho" in part.inputs:
+            return "it is for normal errors without leverage"
+        if not set(part.model.free_RVs).isdisjoint(ancestors([whole_mean(part.inputs)])):
+            return "it needs a fixed mean"
+        return None
+
+    def put_returns(self, returns: list[Array]) -> None:
+        super().put_returns(returns)
+        for k in range(self.paths.kind.size):
+            volatility_sweep.process(self.paths, k, self.parameters.registers)
+        squares, seen = self.paths.record[:, RESIDUAL] ** 2, self.paths.record[:, SEEN]
+        typical = squares.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        self.log_squares = np.log(squares + published.OFFSET * typical + 1e-300)
+
+    def sweep(self) -> tuple[float, float]:
+        return published.sweep(
+            self.paths, self.blocks, self.log_squares, self.scheme, self.size, self.exact, self.rng
+        ), 1.0
+
+    def adapt(self, last: bool) -> None:
+        """As published, these methods tune nothing."""
+
+
+class RandomScanStep(SingleSiteStep):
+    """Random-walk steps at times chosen at random."""
+
+    name = method = "random_scan"
+    scheme = published.RANDOM
+
+
+class StridedStep(SingleSiteStep):
+    """Random-walk steps at every `stride`-th time, in passes that cover them all."""
+
+    name = method = "strided"
+    scheme = published.STRIDED
+
+    def __init__(self, vars: Any = None, *, stride: int = 5, **keywords: Any) -> None:
+        self.size = as_count("stride", stride)
+        super().__init__(vars, **keywords)
+
+
+class InnovationStep(SingleSiteStep):
+    """Random-walk steps in the path's innovations, and parameters given those. The cost is quadratic in the length."""
+
+    name = method = "innovations"
+    scheme = published.INNOVATIONS
+
+
+class SimpsonStep(SingleSiteStep):
+    """FFBS in blocks on a Gaussian approximation to log chi-square, corrected by Metropolis-Hastings."""
+
+    name = method = "simpson"
+    scheme = published.GAUSSIAN
+
+    def __init__(self, vars: Any = None, *, block_length: int = 50, **keywords: Any) -> None:
+        self.size = as_count("block_length", block_length)
+        super().__init__(vars, **keywords)
+
+
+class ApproximateSimpsonStep(SimpsonStep):
+    """The same without the correction."""
+
+    name = method = "simpson_approximate"
+    exact = False
+
+
+class CorrectedMixtureStep(SingleSiteStep):
+    """The normal mixture of Kim, Shephard and Chib (1998), corrected by Metropolis-Hastings."""
+
+    name = method = "mixture_corrected"
+    scheme = published.MIXTURE
+
+
+class ApproximateMixtureStep(CorrectedMixtureStep):
+    """The same without the correction."""
+
+    name = method = "mixture_approximate"
+    exact = False

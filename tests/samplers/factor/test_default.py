@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from oracles import LIMIT, joint_distribution_z, nuts_z
+from support import fit, percent_returns, reference, returns, shared_table
+
+import dynzoo as dz
+from dynzoo.models.core.part import only_part
+
+pytestmark = pytest.mark.xdist_group("factors")
+
+
+def small(kind):
+    m = 1 if kind == "dlm_isv of one" else 2 if kind == "dlm_isv" else 5 if kind in ("free", "dynamic_factor") else 3
+    y = 100 * returns(6, m)
+    y.iloc[2] = y.iloc[0, 0] = np.nan
+    with pm.Model() as model:
+        each = {} if kind == "shared" or m == 1 else {"shape": m}
+        own = {
+            "mu": pm.Normal("mu", 0, 0.7, **each),
+            "sigma": pm.Gamma("sigma", 6, 15, **each),
+            "phi": 0.6 if m == 5 else None,
+        }
+        linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("W", 5, 2) if kind.startswith("dlm") else None}
+        if kind == "free":
+            dz.fsv(y, 2, loadings=pm.Normal("free", 0.3, 0.8, shape=9), factor_sigma=0.4, **own)
+        elif kind == "unit":
+            dz.fsv(
+                y,
+                unit_diagonal=True,
+                factor_mu=pm.Normal("factor_mu", 0, 0.7, shape=1),
+                mean=pm.Normal("mean", shape=3),
+                loadings=pm.Normal("free", shape=2),
+                **own,
+            )
+        elif kind == "shared":
+            dz.fsv(
+                y, loadings=pm.Gamma("scale", 8, 8) * pm.Gamma("free", 3, 4, shape=3), factor_sigma=own["sigma"], **own
+            )
+        elif kind == "dynamic_factor":
+            U = dz.inverse_wishart("U", 8, [[1, 0.7], [0.7, 1]])
+            dz.dynamic_factor(
+                y,
+                2,
+                loadings=pm.Normal("free", 0, 0.7, shape=7),
+                mean=0.0,
+                factor_mu=pm.Normal("factor_mu", 0, 0.5, shape=2),
+                U=U,
+                **own,
+            )
+        elif kind == "dlm_fsv":
+            dz.dlm_fsv(y, loadings=pm.Normal("free", 0.3, 0.7, shape=3), factor_sigma=0.4, **own, **linear)
+        else:
+            dz.dlm_isv(y, **own, **linear)
+    return model
+
+
+KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_fsv"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_steps_keep_the_joint_distribution(kind, draws):
+    assert joint_distribution_z(small(kind), draws=draws) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [*KINDS, "dlm_isv"])
+def test_steps_agree_with_nuts(kind, compiled):
+    model = small(kind)
+    assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
+
+
+def test_covariances_agree_with_factorstochvol():
+    """The second reference set is in test_twins.py."""
+    theirs = reference("factorstochvol")["first"]
+    y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[theirs["series"]])[-1000:]
+    with pm.Model() as model:
+        phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", 6), ("factor_phi", 2))}
+        dz.fsv(y, 2, loadings=pm.Normal("free", 0, 1, shape=11), mu=pm.Normal("mu", 0, 10, shape=6), **phis)
+    ours = dz.covariance(model, fit(model, 600, tune=400)).mean(("chain", "draw"))
+    assert np.abs((ours - np.array(theirs["mean"])) / np.array(theirs["sd"])).max() < 0.25
+
+
+def test_signs_are_aligned_without_changing_the_fit():
+    model = dz.fsv(returns(60, 5), 2)
+    idata = fit(model)
+    posterior = idata.posterior.to_dataset() if hasattr(idata.posterior, "to_dataset") else idata.posterior
+    common = (posterior["loadings"] * posterior["factors"]).sum("factor")
+    groups = {"posterior": posterior.copy(deep=True)}
+    for name in ("loadings", "loadings_free", "factors"):
+        groups["posterior"][name].values[1] *= -1
+    only_part(model).align(groups)
+    for name in ("loadings", "loadings_free"):
+        np.testing.assert_allclose(groups["posterior"][name], posterior[name])
+    np.testing.assert_allclose((groups["posterior"]["loadings"] * groups["posterior"]["factors"]).sum("factor"), common)
+    assert (np.diag(posterior["loadings"].mean(("chain", "draw"))) > 0).all()
+
+
+def thesis_example(seed):
+    """Simpson's section 5.3, and its true covariance on the last day."""
+    rng, beta, h = np.random.default_rng(seed), np.array([1, 0.5, 0.33, 0.25]), np.zeros((1000, 5))
+    for t in range(1, 1000):
+        h[t] = [0.7, 0.7, 0.7, 0.7, 0.8] * h[t - 1] + np.sqrt([0.02, 0.02, 0.02, 0.02, 0.01]) * rng.standard_normal(5)
+    variance = np.exp(h + np.array([0, 1, 2, 3, 0]))
+    errors = np.sqrt(variance) * rng.standard_normal((1000, 5))
+    level = np.sqrt(0.001) * rng.standard_normal((1000, 4)).cumsum(axis=0)
+    return pd.DataFrame(level + errors[:, :4] + errors[:, 4:] * beta), np.outer(beta, beta) * variance[-1, 4] + np.diag(
+        variance[-1, :4]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["simulated", "six shares"])
+def test_the_combined_model_converges(data):
+    y = thesis_example(0)[0] if data == "simulated" else np.log(shared_table("stocks_six_1997_2001.csv").loc[:"2000"])
+    model = dz.dlm_fsv(y)
+    idata = dz.sample(model, random_seed=1, progressbar=False)
+    assert dz.diagnose(idata).table.filter(regex=r"^W\[", axis=0)["r_hat"].max() <= 1.01
+    assert dz.diagnose(dz.covariance(model, idata).to_dataset()).table["r_hat"].max() <= 1.01

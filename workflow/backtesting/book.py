@@ -1,0 +1,199 @@
+"""A back-test's book: it turns forecasts into trades, in order, and judges each day on what was held."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynzoo.backtesting.market import FEWEST_MOVES, Market
+from dynzoo.backtesting.results import Backtest
+from dynzoo.backtesting.walk_forward import Remark, Stretch
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.dates import show
+from dynzoo.portfolio.performance import evaluate, hold
+from dynzoo.portfolio.solver import per_asset
+
+POOR_R_HAT = 1.05
+
+
+class Outlook(NamedTuple):
+    """The next simple returns of the assets that can be traded, and the weights now held in them."""
+
+    mean: pd.Series
+    cov: pd.DataFrame
+    draws: pd.DataFrame
+    previous: pd.Series
+
+
+class _Day(NamedTuple):
+    """One day's forecast of every asset's simple return, and draws of its log return: 0 where none is `known`."""
+
+    known: Array
+    mean: Array
+    cov: Array
+    log_draws: Array
+
+
+class Book:
+    """`of_returns` says whether the model forecasts each day's return, or else the whole move since the last price."""
+
+    def __init__(
+        self, market: Market, first: int, decide: Callable[[Outlook], Any], every: int, costs: Array, of_returns: bool
+    ) -> None:
+        self.prices = prices = market.prices
+        self.first = first
+        self.decide = decide
+        self.every = every
+        self.costs = costs
+        self.of_returns = of_returns
+        self.priced = prices.notna().to_numpy()
+        self.seen_by_model = market.log_returns.notna().to_numpy()
+        self.cash = market.cash_returns()
+        # A holding earns the whole move across a gap on the day that the price comes back.
+        self.returns = (prices / prices.ffill().shift() - 1).to_numpy()
+        self.drifted = np.zeros(prices.shape[1])
+        self.unrealised: Array | float = 0.0  # Draws of each asset's log return since its last price.
+        self.rows: list[tuple[Array, Array, tuple[float, ...]]] = []
+        self.refits: dict[Any, float] = {}
+        self.remarks: list[Remark] = []
+        self.days_left_out = np.zeros(prices.shape[1], int)
+
+    def trade(self, stretch: Stretch) -> None:
+        self.refits[self.prices.index[self.first + len(self.rows)]] = float(stretch.r_hat)
+        self.remarks += stretch.remarks
+        for i, density in enumerate(stretch.log_density):
+            t = self.first + len(self.rows)
+            day = self._forecast(stretch, i, t)
+            wanted = self._wanted(day, t)
+            held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.costs)[:2]
+            pit, rank = self._judge(day, held, t)
+            risk = np.sqrt(max(held @ day.cov @ held, 0.0))
+            self.rows.append((wanted, pit, (density, held @ day.mean, risk, rank)))
+            self.days_left_out += ~day.known & self.priced[t - 1]
+
+    def _forecast(self, stretch: Stretch, i: int, t: int) -> _Day:
+        """The model's assets' log returns are taken as normal, to give simple moments. Cash is certain."""
+        assets = stretch.assets
+        known = ~np.isnan(self.cash[t - 1])
+        log_draws = np.tile(np.nan_to_num(self.cash[t - 1]), (stretch.draws.shape[1], 1))
+        mean = np.expm1(log_draws[0])
+        cov = np.zeros((len(known), len(known)))
+        growth = np.exp(stretch.mean[i] + np.diag(stretch.covariance[i]) / 2)
+        known[assets] = True
+        log_draws[:, assets] = stretch.draws[i]
+        mean[assets] = growth - 1
+        cov[np.ix_(assets, assets)] = np.outer(growth, growth) * np.expm1(stretch.covariance[i])
+        return _Day(known, mean, cov, log_draws)
+
+    def _wanted(self, day: _Day, t: int) -> Array:
+        """The weights to trade to, or NaN for no trade."""
+        free = day.known & self.priced[t - 1]
+        if len(self.rows) % self.every or not free.any():
+            return np.full(len(free), np.nan)
+        labels = self.prices.columns[free]
+        outlook = Outlook(
+            pd.Series(day.mean[free], labels),
+            pd.DataFrame(day.cov[np.ix_(free, free)], labels, labels),
+            pd.DataFrame(np.expm1(day.log_draws[:, free]), columns=labels),
+            pd.Series(self.drifted[free], labels),
+        )
+        wanted = np.where(self.priced[t - 1], 0.0, self.drifted)
+        try:
+            wanted[free] = (1 - wanted.sum()) * per_asset("The rule's result", self.decide(outlook), labels)
+        except ValueError as error:
+            raise InputError(f"The rule failed for {show(self.prices.index[t])}: {error}") from error
+        return wanted
+
+    def _judge(self, day: _Day, held: Array, t: int) -> tuple[Array, float]:
+        """The rank of each asset's return among its draws, and that of the portfolio's.
+
+        An asset with no price today counts in neither the draws nor the outcome. When its price comes back, the move
+        across the gap is set against the draws of all the days that it spans.
+        """
+        came = ~np.isnan(self.returns[t])
+        spanned = day.log_draws + self.unrealised
+        if self.of_returns:
+            self.unrealised = np.where(came | self.seen_by_model[t + 1 : t + 2].any(axis=0), 0.0, spanned)
+        draws = np.where(came, np.expm1(spanned), 0.0)
+        risky = came & (np.ptp(draws, axis=0) > 0)
+        pit = np.where(risky, _rank(draws, self.returns[t]), np.nan)
+        outcome = held @ np.nan_to_num(self.returns[t])
+        foreseen = not held[risky].any() and np.isclose(draws[0] @ held, outcome, rtol=0, atol=1e-12)
+        return pit, np.nan if foreseen else float(_rank(draws @ held, outcome))
+
+    def close(self) -> Backtest:
+        time = self.prices.index[self.first :]
+        names = self.prices.columns
+        wanted, pit, scores = (np.array(column) for column in zip(*self.rows))
+        returns = pd.DataFrame(self.returns[self.first :], time, names)
+        evaluation = evaluate(pd.DataFrame(wanted, time, names), returns, self.costs)
+        forecasts = pd.DataFrame(scores, time, ["log_density", "projected_return", "projected_risk", "rank"])
+        sharpe_ratio = forecasts["projected_return"] / forecasts["projected_risk"].where(lambda risk: risk > 0)
+        forecasts.insert(3, "projected_sharpe_ratio", sharpe_ratio)
+        refits = pd.Series(self.refits, name="r_hat")
+        notes = [
+            *self._notes_on_assets(evaluation.weights),
+            *_notes_on_days(forecasts),
+            *_notes_on_fits(refits, self.remarks),
+        ]
+        return Backtest(
+            **vars(evaluation), forecasts=forecasts, pit=pd.DataFrame(pit, time, names), refits=refits, notes=notes
+        )
+
+    def _notes_on_assets(self, weights: pd.DataFrame) -> list[str]:
+        names = self.prices.columns
+        cash = ~np.isnan(self.cash[self.first - 1 : -1])
+        ended = self.priced.any(axis=0) & ~self.priced[-1]
+        gaps = (~np.isnan(self.returns) & ~self.seen_by_model).sum(axis=0) * self.of_returns
+        lists = {
+            "Held as cash, with no risk and outside the model, while their returns had never varied": [
+                str(name) for name in names[cash.any(axis=0)]
+            ],
+            f"Left out of the portfolio until a refit at which they had moved {FEWEST_MOVES} times": [
+                f"{name} on {days} days" for name, days in zip(names, self.days_left_out) if days
+            ],
+            "These have no later price, and any holding stays at its last value, outside the judged risk": [
+                f"{name} after {show(self.prices[name].last_valid_index())} (weight {weights[name].iloc[-1]:.1%})"
+                for name in names[ended]
+            ],
+            "Moves across gaps are earned and judged, but hidden from the model, since each spans several days": [
+                f"{count} of {name}" for name, count in zip(names, gaps) if count
+            ],
+            "These have no price at all": [str(name) for name in names[~self.priced.any(axis=0)]],
+        }
+        return [f"{words}: {', '.join(items)}." for words, items in lists.items() if items]
+
+
+def _notes_on_days(forecasts: pd.DataFrame) -> list[str]:
+    notes = []
+    if count := forecasts["rank"].isna().sum():
+        notes.append(f"Value at risk is not judged on {count} days, on which nothing risky that was held had a price.")
+    if count := forecasts["log_density"].isna().sum():
+        notes.append(f"There is no log density on {count} days, on which the model scored no series.")
+    return notes
+
+
+def _notes_on_fits(refits: pd.Series, remarks: list[Remark]) -> list[str]:
+    """Each distinct remark once. Those that recur with other figures are counted, or else the last stands for all."""
+    notes = []
+    if (poor := refits > POOR_R_HAT).any():
+        notes.append(
+            f"{poor.sum()} of {len(refits)} fits have an R-hat above {POOR_R_HAT}. Raise draws in sample_options."
+        )
+    counts = Counter(remark.kind for remark in remarks)
+    counted = {
+        "collapse": "The particle filter collapsed on {} days. Raise particles, or refit more often.",
+        "variety": "On {} days the particles held few distinct values of the parameters. Refit more often.",
+        "no formula": "On {} days the forecast's moments had no formula, so the rule saw those of its draws.",
+        "no variance": "On {} days the forecast had no variance. The rule saw that of its draws, which is noise.",
+    }
+    notes += [words.format(counts[kind]) for kind, words in counted.items() if counts[kind]]
+    notes += [remark.text for remark in remarks if remark.kind == "zeros"][-1:]
+    return [*notes, *dict.fromkeys(remark.text for remark in remarks if remark.kind == "other")]
+
+
+def _rank(draws: Array, value: Array | float) -> Array:
+    return ((draws < value).sum(axis=0) + 0.5) / (len(draws) + 1)

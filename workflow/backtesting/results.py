@@ -1,0 +1,87 @@
+"""A back-test's result: how the portfolio did, and how good the forecasts were."""
+
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from dynzoo.plots import decisions
+from dynzoo.plots.html import section, write_page
+from dynzoo.portfolio.performance import Evaluation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(Evaluation):
+    """What `dz.backtest` returns. Row t was decided at the close before day t, and held through day t.
+
+    Besides the attributes of `dz.portfolio.evaluate`'s result:
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        For each day: `log_density` of the assets' log returns; the portfolio's `projected_return`, `projected_risk`
+        and `projected_sharpe_ratio`; and `rank`, the share of its forecast draws below the return that came. An
+        asset with no price that day is in neither the draws nor that return.
+    pit : DataFrame
+        That share for each asset: uniform, if the forecasts are right.
+    refits : Series
+        The worst R-hat of each fit, by its first day. NaN for a sequential filter.
+    notes : list of str
+        What was left out or held as cash, and the warnings that fits and filters gave.
+    """
+
+    forecasts: pd.DataFrame
+    pit: pd.DataFrame
+    refits: pd.Series
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.4g}".format)
+
+    def summary(self) -> pd.Series:
+        """Returns, risks and ratios are for one step, not a year."""
+        means = self.forecasts[["projected_risk", "projected_sharpe_ratio", "log_density"]].mean()
+        return pd.concat([super().summary(), means.add_prefix("mean_")])
+
+    def coverage(self, levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99)) -> pd.Series:
+        """How often an asset's return fell in the central interval of each probability."""
+        distance = np.abs(self.pit.to_numpy() - 0.5)[self.pit.notna()]
+        return pd.Series(
+            [np.mean(distance < level / 2) for level in levels], pd.Index(levels, name="interval"), name="coverage"
+        )
+
+    def breaches(self, levels: tuple[float, ...] = (0.95, 0.99)) -> pd.DataFrame:
+        """Days on which the portfolio lost more than its value at risk, with the p-value of Kupiec's (1995) test."""
+        ranks, rows = self.forecasts["rank"].dropna(), []
+        for level in levels:
+            n, count = len(ranks), int((ranks < 1 - level).sum())
+            ratio = 2 * (stats.binom.logpmf(count, n, count / max(n, 1)) - stats.binom.logpmf(count, n, 1 - level))
+            rows.append((count, n * (1 - level), stats.chi2.sf(ratio, 1)))
+        return pd.DataFrame(rows, pd.Index(levels, name="level"), ["breaches", "expected", "p_value"])
+
+    def to_html(self, path: str | PathLike[str], notes: list[str] | None = None) -> None:
+        """Write one page that opens offline."""
+        summary = self.summary()
+        verdict = (
+            f"Over {len(self.wealth):,} steps the portfolio returned "
+            f"{summary['cumulative_return']:.1%} after costs, and its worst "
+            f"drawdown was {summary['max_drawdown']:.1%}. "
+            f"Its risk was {summary['risk']:.2%} a step, against a projected "
+            f"{summary['mean_projected_risk']:.2%}. The 90% intervals covered "
+            f"{self.coverage()[0.9]:.1%} of the assets' returns."
+        )
+        sections = [
+            section("Portfolio", "Every weight was chosen from earlier prices alone.", decisions.backtest(self)),
+            section(
+                "Summary", "Returns, risks and ratios are for one step, not a year.", table=summary.to_frame("value")
+            ),
+            section("Intervals", "How often the assets' returns fell inside.", table=self.coverage().to_frame()),
+            section(
+                "Value at risk",
+                "A small p-value says that the rate of breaches is not the stated one.",
+                table=self.breaches(),
+            ),
+        ]
+        write_page(path, "Back-test", verdict, None, sections, list(dict.fromkeys([*(notes or ()), *self.notes])))

@@ -1,0 +1,174 @@
+"""Walk forward through prices with a model and a portfolio rule."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import Progress
+
+from dynzoo import portfolio
+from dynzoo.backtesting.book import Book, Outlook
+from dynzoo.backtesting.checkpoints import run_seed
+from dynzoo.backtesting.market import Market
+from dynzoo.backtesting.results import Backtest
+from dynzoo.backtesting.walk_forward import Plan, Stretch, walk
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.data.dates import first_row_from
+from dynzoo.models.data.inputs import as_count, check_choice, check_memory
+from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.portfolio.solver import per_asset
+from dynzoo.prices import as_prices
+from dynzoo.registry import choose
+from dynzoo.samplers.core.parallel import completed
+
+RULES = (
+    "min_variance",
+    "equal_weights",
+    "target_return",
+    "max_sharpe",
+    "exponential_utility",
+    "expected_utility",
+    "min_expected_shortfall",
+)
+
+
+PARTICLES = 4000
+
+
+def backtest(
+    prices: Any,
+    model: Any = "isv",
+    rule: Any = "min_variance",
+    *,
+    start: Any = None,
+    cost: Any = 0.0,
+    rebalance_every: int = 1,
+    refit_every: int = 250,
+    window: int | None = None,
+    model_options: dict[str, Any] | None = None,
+    rule_options: dict[str, Any] | None = None,
+    sample_options: dict[str, Any] | None = None,
+    data: str | None = None,
+    inputs: Callable[[pd.DataFrame], dict[str, Any]] | None = None,
+    particles: int = PARTICLES,
+    draws: int = 1000,
+    refits_at_once: int = 4,
+    random_seed: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progressbar: bool = True,
+) -> Backtest:
+    """Forecast each day from the days before it, trade at the last close, and score both.
+
+    An asset with no price at that close is not traded: it keeps its drifted weight, and the rule shares out the rest.
+    An asset whose return has never varied is held as cash. The result's `notes` name whatever was left out.
+
+    Parameters
+    ----------
+    model : str or function
+        A builder or filter of the zoo, or its name, with `model_options` as its keywords. Your own function of the
+        past will do too; `data` says whether it takes "log returns", the default, or "log prices".
+    rule : str or function
+        A rule of `dz.portfolio`, or its name, with `rule_options`. Your own function gets an object with `mean`,
+        `cov`, `draws` and `previous`, all of one step's simple returns, and returns weights.
+    start : int or date
+        The first row to hold a portfolio through. By default half way.
+    cost : float, or one for each asset
+        Of a trade, as a share of its size. To have the rule weigh it too, put `cost` in `rule_options`.
+    refit_every, window, sample_options
+        The model is fitted afresh after so many rows, to the last `window` rows or to all. In between, a filter
+        updates daily. `sample_options` are keywords of `dz.sample`; by default one chain of 1,000 draws after 500.
+    inputs : function, optional
+        For a model with regressors or designs. From the past data, with one empty row added for the day to come, to
+        a dict of the model's keywords for all those rows.
+    refits_at_once : int
+        So many refits run side by side, each starting from the last fit before them. With 1, that is the very last.
+    checkpoint : path, optional
+        A folder for finished stretches. Run again with the same arguments, and a stopped run resumes. It is
+        refused if the model cannot be proved to be the same.
+    executor, workers
+        Where refits run. By default in a local process for each core. The result does not depend on them.
+    """
+    if not isinstance(prices, Market):
+        table = as_prices(prices)
+        prices = Market.of_prices(pd.DataFrame(table.values, table.time, table.series))
+    market: Market = prices
+    n, m = market.prices.shape
+    decide = _rule(rule, rule_options or {})
+    first = _first_row(start, market.prices.index)
+    check_choice("data", data, (None, "log returns", "log prices"))
+    choice = choose(model, model_options)
+    choice = choice if data is None else choice._replace(of_returns=data == "log returns")
+    costs = per_asset("cost", cost, market.prices.columns)
+    every = as_count("rebalance_every", rebalance_every)
+    length = as_count("refit_every", refit_every)
+    wave = as_count("refits_at_once", refits_at_once)
+    window = None if window is None else as_count("window", window)
+    check_memory(wave * min(length, n) * m * (8 * m + 4 * as_count("draws", draws)), f"The forecasts of {m:,} assets")
+    plan = Plan(choice, inputs, window, sample_options or {}, particles, draws, 0)
+    folder = None if checkpoint is None else Path(checkpoint)
+    plan = plan._replace(seed=run_seed(folder, random_seed, (plan, market, first, length, wave)))
+    book = Book(market, first, decide, every, costs, choice.of_returns)
+    with Progress(console=Console(stderr=True), disable=not progressbar) as bar:
+        task = bar.add_task("Back-test", total=n - first)
+        for stretch in _stretches(plan, market, range(first, n, length), wave, folder, executor, workers):
+            book.trade(stretch)
+            bar.advance(task, len(stretch.mean))
+    result = book.close()
+    if choice.is_filter and (sample_options or particles != PARTICLES):
+        warn_ignored("sample_options" if sample_options else "particles", "this model is a filter, and is not sampled")
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+def _first_row(start: Any, time: pd.Index) -> int:
+    if start is None:
+        first = len(time) // 2
+    else:
+        first = int(start) if isinstance(start, int | np.integer) else first_row_from("start", start, time)
+    if not 2 <= first < len(time):
+        raise InputError(
+            f"start must lie after the first two rows and within the {len(time)} rows of prices, not at {start}."
+        )
+    return first
+
+
+def _rule(rule: Any, options: dict[str, Any]) -> Callable[[Outlook], Any]:
+    name = rule.__name__ if getattr(rule, "__module__", "").startswith("dynzoo.") else rule
+    if callable(name):
+        return lambda outlook: rule(outlook, **options)
+    check_choice("rule", name, RULES)
+    signature = inspect.signature(function := getattr(portfolio, name))
+    taken = [key for key in ("assets", *Outlook._fields) if key in signature.parameters]
+    try:
+        signature.bind(**dict.fromkeys(taken), **options)
+    except TypeError as error:
+        raise InputError(f"The options do not fit the rule {name}: {error}.") from None
+    return lambda outlook: function(
+        **{key: outlook.mean.index if key == "assets" else getattr(outlook, key) for key in taken}, **options
+    )
+
+
+def _stretches(
+    plan: Plan, market: Market, firsts: range, wave: int, folder: Path | None, executor: Any, workers: int | None
+) -> Iterator[Stretch]:
+    start = None
+    for rows in (firsts[i : i + wave] for i in range(0, len(firsts), wave)):
+        paths = {row: folder / f"{row}.npz" for row in rows} if folder else {}
+        done = {row: Stretch.read(path) for row, path in paths.items() if path.exists()}
+        left = [row for row in rows if row not in done]
+        for i, stretch in completed(
+            walk, [(plan, market.until(row + firsts.step), row, start) for row in left], executor, workers
+        ):
+            done[left[i]] = stretch
+            if folder:
+                stretch.write(paths[left[i]])
+        yield from (done[row] for row in rows)
+        start = done[rows[-1]].assets, done[rows[-1]].start

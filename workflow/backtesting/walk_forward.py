@@ -1,0 +1,174 @@
+"""One stretch of a back-test: fit to the past, then forecast each day before seeing it."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from dynzoo.backtesting.market import FEWEST_MOVES, Market
+from dynzoo.diagnostics.convergence import diagnose
+from dynzoo.files.writing import atomic
+from dynzoo.kernels.exceptions import (
+    InputError,
+    NoClosedFormError,
+    NoVarianceError,
+    ParticleCollapseWarning,
+    ParticleVarietyWarning,
+    StoppedEarlyWarning,
+    ThinnedPathsWarning,
+    ZerosWarning,
+)
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.models.data.dates import show
+from dynzoo.models.data.notices import gathering, quiet_task, warn
+from dynzoo.models.linear.components import Components
+from dynzoo.registry import Choice
+from dynzoo.samplers.filters.from_fit import tracker
+from dynzoo.sampling.mcmc import sample
+
+RECENT_DAYS = 10
+"""An asset with no price in so many days before a refit is left out of it."""
+_KINDS = {ParticleCollapseWarning: "collapse", ParticleVarietyWarning: "variety", ZerosWarning: "zeros"}
+
+
+class Remark(NamedTuple):
+    """A warning from a stretch. The book counts some kinds, and lists each "other"."""
+
+    kind: str
+    text: str = ""
+
+
+class Plan(NamedTuple):
+    choice: Choice
+    inputs: Any
+    window: int | None
+    sampling: dict[str, Any]
+    particles: int
+    draws: int
+    seed: int
+
+
+@dataclass
+class Stretch:
+    """Each day's forecast of the log returns of the `assets`, by position. `start` is where the next fit may begin."""
+
+    assets: Array
+    mean: Array
+    covariance: Array
+    draws: Array
+    log_density: Array
+    r_hat: Array
+    start: dict[str, Array]
+    remarks: list[Remark]
+
+    def write(self, path: Path) -> None:
+        arrays = {key: value for key, value in vars(self).items() if key not in ("start", "remarks")}
+        with atomic(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, *self.start.values(), **arrays, text=json.dumps([list(self.start), self.remarks]))
+
+    @classmethod
+    def read(cls, path: Path) -> "Stretch":
+        with np.load(path) as file:
+            arrays = dict(file)
+        names, remarks = json.loads(str(arrays.pop("text")))
+        start = {name: arrays.pop(f"arr_{i}") for i, name in enumerate(names)}
+        return cls(**arrays, start=start, remarks=[Remark(*remark) for remark in remarks])
+
+
+def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, Array]] | None) -> Stretch:
+    """Forecast the rows of `market` from `first` on. `start` is an earlier fit's assets and parameters."""
+    oldest = max(0, first - 1 - (plan.window or first))
+    assets = _modelled(market, oldest, first)
+    data = market.log_returns.iloc[oldest + 1 :] if plan.choice.of_returns else np.log(market.prices.iloc[oldest:])
+    data = data.iloc[:, assets]
+    days = len(market.prices) - first
+    initial = start[1] if start and np.array_equal(start[0], assets) else None
+    rng = np.random.default_rng([plan.seed, first])
+    rows = []
+    remarks: list[Remark] = []
+    with quiet_task() as notices:
+        fitted = plan.choice(data.iloc[:-days], **_past(_inputs(plan, data, len(data) - days)))
+        if isinstance(fitted, pm.Model):
+            running, r_hat, following = _fit(plan, fitted, initial, rng)
+        else:
+            running, r_hat, following = fitted, np.nan, {}
+        levels = np.zeros(data.shape) if plan.choice.of_returns else data.ffill().to_numpy()
+        for t in range(len(data) - days, len(data)):
+            inputs = _today(_inputs(plan, data, t))
+            draws = running.forecast(1, draws=plan.draws, random_seed=rng, **inputs)["y"].values.reshape(plan.draws, -1)
+            try:
+                mean, covariance, _ = map(np.asarray, running.moments(**inputs))
+            except (NoClosedFormError, NoVarianceError) as error:
+                remarks.append(Remark("no variance" if isinstance(error, NoVarianceError) else "no formula"))
+                mean, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+            rows.append((mean - levels[t - 1], covariance, (draws - levels[t - 1]).astype(np.float32)))
+            running.update(data.iloc[t : t + 1], **inputs)
+    density = pd.DataFrame(running.log_density).iloc[-days:].sum(axis=1, min_count=1).to_numpy()
+    remarks += [
+        Remark(_KINDS.get(notice.category, "other"), notice.text)
+        for notice in notices
+        if notice.category is not ThinnedPathsWarning  # A back-test reads only the last states.
+    ]
+    mean, covariance, draws = map(np.array, zip(*rows))
+    return Stretch(assets, mean, covariance, draws, density, np.array(r_hat), following, remarks)
+
+
+def _modelled(market: Market, oldest: int, first: int) -> Array:
+    """The positions of the assets that have moved often enough since row `oldest`, still trade, and are not cash."""
+    moves = (market.log_returns.iloc[oldest + 1 : first].abs() > 0).sum().to_numpy()
+    trading = market.prices.iloc[max(oldest, first - RECENT_DAYS) : first].notna().any().to_numpy()
+    assets = np.flatnonzero((moves >= FEWEST_MOVES) & trading & np.isnan(market.cash_returns()[first - 1]))
+    if not assets.size:
+        day = show(market.prices.index[first])
+        raise InputError(f"No price has changed {FEWEST_MOVES} times before {day}. Start later, or widen the window.")
+    return assets
+
+
+def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> dict[str, Any]:
+    """The user's inputs for the rows up to t, made with row t hidden."""
+    return {} if plan.inputs is None else plan.inputs(data.iloc[:t].reindex(data.index[: t + 1]))
+
+
+def _rows(value: Any, which: slice) -> Any:
+    return value._rows(which) if isinstance(value, Components) else getattr(value, "iloc", value)[which]
+
+
+def _past(inputs: dict[str, Any]) -> dict[str, Any]:
+    """As a builder takes them, without the day to come."""
+    return {key: _rows(value, slice(-1)) for key, value in inputs.items()}
+
+
+def _today(inputs: dict[str, Any]) -> dict[str, Any]:
+    """As a filter takes them, for the day to come alone."""
+    today = {key: _rows(value, slice(-1, None)) for key, value in inputs.items()}
+    if isinstance(today.get("components"), Components):
+        today["regressors"] = today.pop("components")._regressors()
+    return today
+
+
+def _fit(plan: Plan, model: pm.Model, initial: Any, rng: np.random.Generator) -> tuple[Any, float, dict[str, Array]]:
+    defaults: dict[str, Any] = {
+        "draws": 1000,
+        "tune": 500,
+        "chains": 1,
+        "cores": 1,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+        "path_memory": 0,
+    }
+    settings = defaults | {"initvals": initial or None, "random_seed": int(rng.integers(2**62))} | plan.sampling
+    with gathering() as notices:
+        idata = sample(model, **settings)
+    for notice in notices:
+        if notice.category is StoppedEarlyWarning:
+            raise KeyboardInterrupt  # `sample` kept a part of the draws, which must not reach a checkpoint.
+        warn(notice.text, notice.category)
+    draws, part = Draws(model, idata), only_part(model)
+    start = {v.name: np.array(draws.of(v)[-1]) for v in model.free_RVs if v not in part.paths}
+    return tracker(part, draws, plan.particles, rng), diagnose(idata).table["r_hat"].max(), start

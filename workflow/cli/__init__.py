@@ -1,0 +1,279 @@
+"""The command line. It imports the rest of the package only once a command runs."""
+
+import logging
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dynzoo import __version__
+from dynzoo.kernels.exceptions import DataWarning
+from dynzoo.models.data.notices import ignore_library_chatter, warn
+
+_notes: list[str] = []
+"""Warnings so far, which reports repeat."""
+_MODELS = "isv, fsv, dynamic_factor, locally_constant, locally_linear, dlm_isv, dlm_fsv, mdm"
+_COUNT = click.IntRange(1)
+_DEMO = ["AUD", "NOK", "SEK", "GBP", "ZAR"]
+
+
+def _options(*options: Any) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _note_debug(context: click.Context, option: click.Parameter, given: bool) -> None:
+    if given:
+        context.ensure_object(dict)["debug"] = True
+
+
+_debugging = click.option(
+    "--debug",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_note_debug,
+    help="Show the traceback of a failure.",
+)
+_reading = _options(
+    click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+    click.option("--columns", multiple=True, help="The series to use, with commas between them.  [default: all]"),
+    click.option("--returns", "holds", flag_value="simple", help="The file holds simple returns, not prices."),
+    click.option("--log-returns", "holds", flag_value="log", help="The file holds log returns."),
+    click.option("--percent", is_flag=True, help="Those returns are in per cent."),
+    click.option("--field", help="The column to take from quotes.  [default: the adjusted close]"),
+    click.option("--day-first/--month-first", "dayfirst", default=None, help="For dates such as 01/02/2024."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="For numbers such as 1,234."),
+    click.option("--encoding", help="For text that is not UTF-8 or UTF-16."),
+    click.option("--sheet", help="For a workbook with several sheets."),
+)
+_writing = _options(
+    click.option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="The folder for results.  [default: dynzoo-COMMAND]",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace results that are there."),
+    click.option("--seed", default=1, type=click.IntRange(0)),
+)
+_modelling = _options(
+    click.option("--factors", type=_COUNT, help="For a factor model.  [default: 1]"),
+    click.option("--errors", type=click.Choice(["normal", "t"]), help="For isv."),
+    click.option("--leverage", is_flag=True, default=None, help="For isv."),
+    click.option("--lags", type=click.IntRange(0), help="For an MDM."),
+)
+
+
+def _sampling(draws: int, tune: int, chains: int) -> Callable[[Any], Any]:
+    return _options(
+        click.option("--draws", default=draws, type=_COUNT),
+        click.option("--tune", default=tune, type=click.IntRange(0)),
+        click.option("--chains", default=chains, type=_COUNT),
+    )
+
+
+def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
+    """The files' table and what it holds. Takes the reading options out of `given`."""
+    from dynzoo.files.reading import read_prices
+
+    files, holds, percent = given.pop("files"), given.pop("holds"), given.pop("percent")
+    if percent and not holds:
+        raise click.UsageError("--percent needs --returns or --log-returns.")
+    columns = [name.strip() for names in given.pop("columns") for name in names.split(",")] or None
+    keywords = {key: given.pop(key) for key in ("field", "dayfirst", "decimal", "encoding", "sheet")}
+    table = read_prices(files, columns=columns, returns=bool(holds), **keywords)
+    return table / 100 if percent else table, holds or None
+
+
+def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
+    """The chosen model, and the data to fit, or the market if `walking`. Takes their options out of `given`."""
+    import numpy as np
+
+    from dynzoo import registry as zoo
+    from dynzoo.backtesting.market import Market
+
+    table, holds = _read(given)
+    options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
+    choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if walking else {}))
+    market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
+    if (
+        holds
+        and not choice.of_returns
+        and (table.isna() & table.ffill().notna() & table.bfill().notna()).any(axis=None)
+    ):
+        warn("This model needs prices, so each missing return is taken as no change in the later ones.", DataWarning)
+    if walking:
+        return choice, market
+    return choice, market.log_returns.iloc[1:] if choice.of_returns else np.log(market.prices)
+
+
+def _folder(given: dict[str, Any], *names: str) -> Path:
+    out = given.pop("out") or Path(f"dynzoo-{click.get_current_context().info_name}")
+    if not given.pop("overwrite") and (there := [name for name in names if (out / name).exists()]):
+        raise click.ClickException(f"{out / there[0]} exists. Pass --overwrite, or another --out.")
+    nearest = next(folder for folder in (out.resolve(), *out.resolve().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise click.ClickException(f"{out} cannot be written: {nearest} is not a folder that you may write to.")
+    return out
+
+
+@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="dynzoo")
+@_debugging
+def dynzoo() -> None:
+    """Bayesian dynamic models for PyMC: from a file of prices to a report."""
+
+
+@dynzoo.command()
+@_writing
+@_sampling(3000, 1000, 4)
+@_debugging
+def demo(seed: int, **given: Any) -> None:
+    """Fit a factor model to the bundled euro rates, and write a report."""
+    out = _folder(given, "report.html", "fit.nc", "forecast.csv")
+    click.echo("Fitting five currencies. The first run also compiles the samplers.", err=True)
+    from dynzoo import load_dataset, log_returns
+    from dynzoo import registry as zoo
+    from dynzoo.cli import commands as jobs
+
+    data = log_returns(1 / load_dataset("ecb")[_DEMO].iloc[-751:])
+    _notes.append(
+        "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
+    )
+    click.echo(jobs.fit(zoo.choose("fsv"), data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(f"The report is {(out / 'report.html').resolve()}")
+
+
+@dynzoo.command()
+@click.option("--model", default="isv", help=f"One of {_MODELS}.")
+@_modelling
+@click.option("--horizon", default=20, type=_COUNT, help="Steps to forecast.")
+@click.option("--method", default="default", help="The sampler.")
+@_sampling(1000, 1000, 4)
+@click.option("--cores", type=_COUNT)
+@_writing
+@_reading
+@_debugging
+def fit(**given: Any) -> None:
+    """Fit a model to FILES, and write report.html, fit.nc and forecast.csv."""
+    out, (choice, data) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
+    from dynzoo.cli import commands as jobs
+
+    click.echo(jobs.fit(choice, data, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(f"The report is {(out / 'report.html').resolve()}")
+
+
+@dynzoo.command()
+@click.option("--model", default="isv", help=f"One of {_MODELS}.")
+@_modelling
+@click.option("--methods", help="With commas between them.  [default: all that fit]")
+@click.option("--time-budget", default=20.0, help="Seconds for each method.")
+@_sampling(5000, 1000, 2)
+@_writing
+@_reading
+@_debugging
+def compare(methods: str | None, seed: int, **given: Any) -> None:
+    """Race the samplers on FILES, and write comparison.html and comparison.csv."""
+    out, (choice, data) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
+    from dynzoo.cli import commands as jobs
+
+    click.echo(
+        jobs.compare(
+            choice, data, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given
+        )
+    )
+    click.echo(f"The report is {(out / 'comparison.html').resolve()}")
+
+
+@dynzoo.command()
+@click.option("--model", default="isv", help=f"One of {_MODELS}, variance_discounting, mdm_filter, mdm_average.")
+@_modelling
+@click.option("--rule", default="min_variance", help="A rule of dz.portfolio.")
+@click.option("--risk-aversion", type=float, help="For the utility rules.")
+@click.option("--target", type=float, help="For target_return: the mean return of one step.")
+@click.option("--long-only", is_flag=True, default=None)
+@click.option("--cost", default=0.0, help="Of a trade, as a share of its size.")
+@click.option("--start", help="The first date to trade, or the number of rows before it.  [default: half way]")
+@click.option("--refit-every", default=250, type=_COUNT)
+@click.option("--rebalance-every", default=1, type=_COUNT)
+@click.option("--draws", type=_COUNT, help="For a model that is sampled.  [default: 1000]")
+@click.option("--tune", type=click.IntRange(0), help="[default: 500]")
+@click.option("--chains", type=_COUNT, help="[default: 1]")
+@click.option("--scheduler", help="The address of a Dask scheduler.  [default: local processes]")
+@_writing
+@_reading
+@_debugging
+def backtest(**given: Any) -> None:
+    """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
+    fresh = given["overwrite"]
+    out, (choice, market) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
+    from dynzoo.cli import commands as jobs
+
+    click.echo(jobs.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
+    click.echo(f"The report is {(out / 'report.html').resolve()}")
+
+
+@dynzoo.command()
+@_reading
+@_debugging
+def data(**given: Any) -> None:
+    """Print FILES as tidy CSV. What was chosen or dropped goes to standard error."""
+    from dynzoo.files.writing import csv_text
+
+    log = logging.getLogger("dynzoo")
+    log.setLevel(logging.INFO)
+    log.addHandler(handler := logging.StreamHandler())
+    try:
+        click.echo(csv_text(_read(given)[0]).encode(), nl=False)
+    finally:
+        log.removeHandler(handler)
+
+
+def _show(message: Any, category: type, *where: Any) -> None:
+    text = " ".join(str(message).split())
+    if text not in _notes:
+        _notes.append(text)
+        click.echo(f"Warning: {text}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A failure is one line on standard error, or a traceback with `--debug`."""
+    os.environ["MPLBACKEND"] = "Agg"
+    _notes.clear()
+    settings = {"debug": False}
+    status = 1
+    with warnings.catch_warnings():
+        warnings.showwarning = _show  # type: ignore[assignment]
+        ignore_library_chatter()
+        try:
+            dynzoo.main(arguments, "dynzoo", standalone_mode=False, obj=settings)
+            return
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+            return
+        except Exception as error:
+            if settings["debug"]:
+                traceback.print_exc()
+            message, status = _failure(error)
+    click.echo(f"Error: {' '.join(message.split())}", err=True)
+    sys.exit(status)
+
+
+def _failure(error: Exception) -> tuple[str, int]:
+    """What to say of an error, and the exit status."""
+    if isinstance(error, click.ClickException):
+        return error.format_message(), error.exit_code
+    if isinstance(error, click.Abort):
+        return "Stopped.", 130
+    if isinstance(error, ValueError | OSError | MemoryError | ImportError):
+        return str(error) or type(error).__name__, 1
+    return f"{type(error).__name__}: {error}. This is a fault in dynzoo; --debug shows where.", 1

@@ -1,0 +1,164 @@
+"""The convergence diagnostics of R's CODA that ArviZ lacks, with CODA's defaults.
+
+Each takes one chain, or ArviZ data. For ArviZ data the result is a DataFrame with a row for each entry and chain;
+a path gives a spread of its time points. A constant chain gives NaN, and passes no test.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import as_numbers
+from dynzoo.models.data.notices import warn
+from dynzoo.posterior.scalars import entries_of
+
+__all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
+
+
+SHORTEST = 50
+
+
+@dataclass(frozen=True)
+class HeidelbergerWelch:
+    """`start` is the number of early draws to discard. The mean and its 95% half-width are of the rest."""
+
+    stationary: bool
+    start: int | None
+    p_value: float
+    accurate: bool
+    mean: float
+    halfwidth: float
+
+
+@dataclass(frozen=True)
+class RafteryLewis:
+    """`total` draws, `burn_in` among them, are needed, where `minimum` independent ones would do."""
+
+    burn_in: float
+    total: float
+    minimum: int
+    dependence_factor: float
+
+
+def _each_chain(x: Any, test: Callable[[Array], Any], shortest: int, why: str) -> Any:
+    def checked(chain: Any) -> Any:
+        chain = as_numbers("x", chain)
+        if chain.ndim != 1:
+            raise InputError(f"x must be one chain or ArviZ data, but its shape is {chain.shape}.")
+        if chain.size < shortest:
+            raise InputError(f"{why} needs at least {shortest} draws in a chain, but this one has {chain.size}.")
+        return test(chain)
+
+    if not (hasattr(x, "posterior") or hasattr(x, "data_vars")):
+        return checked(x)
+    rows = {(name, c): checked(chain) for name, entry in entries_of(x).items() for c, chain in enumerate(entry.draws)}
+    records = [{"z": row} if isinstance(row, float) else asdict(row) for row in rows.values()]
+    return pd.DataFrame(records, pd.MultiIndex.from_tuples(rows, names=["entry", "chain"]))
+
+
+def _spectrum_at_zero(x: Array) -> float:
+    """From a Yule-Walker autoregression whose order has the best AIC."""
+    n, centred = x.size, x - x.mean()
+    if np.ptp(x) == 0:
+        return 0.0
+    covariance = np.array(
+        [centred[: n - lag] @ centred[lag:] / n for lag in range(min(n - 2, int(10 * np.log10(n))) + 1)]
+    )
+    coefficients, variance = np.zeros(0), covariance[0]
+    best = (n * np.log(variance), variance * n / (n - 1))
+    for order in range(1, covariance.size):
+        partial = (covariance[order] - coefficients @ covariance[order - 1 : 0 : -1]) / variance
+        coefficients, variance = (
+            np.append(coefficients - partial * coefficients[::-1], partial),
+            variance * (1 - partial**2),
+        )
+        spectrum = variance * n / (n - order - 1) / (1 - coefficients.sum()) ** 2
+        best = min(best, (n * np.log(variance) + 2 * order, spectrum))
+    return float(best[1])
+
+
+def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
+    """Geweke's (1992) z for equal means in the `first` and `last` shares of a chain."""
+    if not (first > 0 and last > 0 and first + last <= 1):
+        raise InputError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
+
+    def test(x: Array) -> float:
+        early, late = x[: math.ceil(1 + first * (x.size - 1))], x[math.floor(x.size - last * (x.size - 1)) - 1 :]
+        if np.ptp(x) == 0:
+            return math.nan
+        with np.errstate(all="ignore"):
+            return float(
+                (early.mean() - late.mean()) / np.sqrt(sum(_spectrum_at_zero(w) / w.size for w in (early, late)))
+            )
+
+    return _each_chain(x, test, SHORTEST, "Geweke's test")
+
+
+def _bridge_tail(statistic: float, full_series: bool) -> float:
+    """The upper tail of the Cramer-von Mises limit law, by Anderson and Darling's (1952) series."""
+    if statistic > 6 and full_series:
+        return 0.0
+    k = np.arange(12 if full_series else 4)
+    u = (4 * k + 1) ** 2 / (16 * statistic)
+    weights = special.gamma(k + 0.5) / special.gamma(k + 1) * np.sqrt((4 * k + 1) / (np.pi**3 * statistic))
+    return float(np.clip(1 - weights @ (np.exp(-u) * special.kv(0.25, u)), 0, 1))
+
+
+def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_series: bool = False) -> Any:
+    """Heidelberger and Welch's (1983) test. It discards a tenth of the chain at a time, until the rest is stationary.
+
+    By default the p-value comes from four terms of a series, as in CODA. Those are too few for a very large statistic,
+    so a chain with a strong trend can pass; that gets a warning. `full_series=True` is right there too.
+    """
+
+    def test(x: Array) -> HeidelbergerWelch:
+        spectrum, p_value = _spectrum_at_zero(x[math.ceil(x.size / 2) - 1 :]), math.nan
+        for start in (math.ceil(tenths * x.size / 10) for tenths in range(5 if spectrum else 0)):
+            rest = x[start:]
+            statistic = float(np.sum(np.cumsum(rest - rest.mean()) ** 2) / (rest.size**2 * spectrum))
+            if (p_value := _bridge_tail(statistic, full_series)) > level:
+                if _bridge_tail(statistic, True) <= level:
+                    warn(
+                        "This chain passes only because CODA's series is cut short: "
+                        "it has a trend. Use full_series=True."
+                    )
+                mean, halfwidth = float(rest.mean()), 1.96 * math.sqrt(_spectrum_at_zero(rest) / rest.size)
+                return HeidelbergerWelch(True, start, p_value, halfwidth <= accuracy * abs(mean), mean, halfwidth)
+        return HeidelbergerWelch(False, None, p_value, False, math.nan, math.nan)
+
+    return _each_chain(x, test, SHORTEST, "Heidelberger and Welch's test")
+
+
+def _is_markov(below: Array) -> bool:
+    """Whether BIC prefers a first-order chain to a second-order one."""
+    counts = np.bincount(4 * below[:-2] + 2 * below[1:-1] + below[2:], minlength=8).reshape(2, 2, 2)
+    fitted = counts.sum(axis=2, keepdims=True) * counts.sum(axis=0) / np.maximum(counts.sum(axis=(0, 2))[:, None], 1)
+    return 2 * special.rel_entr(counts, fitted).sum() < 2 * np.log(below.size - 2)
+
+
+def raftery_lewis(x: Any, quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95) -> Any:
+    """Raftery and Lewis's (1992) run length: enough to place `quantile` within `accuracy`, with that `probability`."""
+    if not all(0 < value < 1 for value in (quantile, accuracy, probability)):
+        raise InputError("quantile, accuracy and probability must each lie in (0, 1).")
+    reach = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
+    minimum = math.ceil(quantile * (1 - quantile) * reach)
+
+    def test(x: Array) -> RafteryLewis:
+        below = (x <= np.quantile(x, quantile)).astype(int)
+        thin = next((k for k in range(1, x.size // 4) if _is_markov(below[::k])), x.size // 4)
+        counts = np.bincount(2 * below[::thin][:-1] + below[::thin][1:], minlength=4)
+        if not (counts[1] and counts[2] and counts[0] + counts[3]):
+            return RafteryLewis(math.nan, math.nan, minimum, math.nan)
+        a, b = counts[1] / counts[:2].sum(), counts[2] / counts[2:].sum()
+        burn_in = thin * math.ceil(math.log(0.001 * (a + b) / max(a, b)) / math.log(max(abs(1 - a - b), 1e-300)))
+        total = burn_in + thin * math.ceil((2 - a - b) * a * b * reach / (a + b) ** 3)
+        return RafteryLewis(burn_in, total, minimum, total / minimum)
+
+    return _each_chain(x, test, minimum, f"Raftery and Lewis's test at accuracy {accuracy}")

@@ -1,0 +1,185 @@
+"""Has the sampler converged, and if not, what to do."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from dynzoo.diagnostics import coda as diagnostics
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.compat import group
+from dynzoo.posterior.path_storage import Reader
+from dynzoo.posterior.scalars import Entry, entries_of, posterior_of
+
+R_HAT, ESS = 1.01, 400
+"""The limits of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021)."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """What `dz.diagnose` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each entry that is free to move: mean, sd, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.
+    converged : bool
+    verdict : str
+        What is wrong, if anything, and what to do.
+    """
+
+    table: pd.DataFrame
+    converged: bool
+    verdict: str
+    _entries: dict[str, Entry] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n\n{self.table.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+
+    @cached_property
+    def coda(self) -> pd.DataFrame:
+        """For each entry, the worst chain's Geweke z, Heidelberger-Welch p and Raftery-Lewis dependence factor.
+
+        They inform and do not decide: among many tests some fail by chance. A chain too short for one gives NaN.
+        """
+        rows = {name: [_coda(chain) for chain in entry.draws] for name, entry in self._entries.items()}
+        worst = [[max(z, key=abs), np.min(p), np.max(factor)] for z, p, factor in (zip(*row) for row in rows.values())]
+        return pd.DataFrame(worst, list(rows), ["geweke_z", "heidelberger_welch_p", "dependence_factor"])
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the verdict, the tables and the trace plots as one page that opens offline."""
+        from dynzoo.report import write_diagnosis
+
+        write_diagnosis(path, self)
+
+
+def _coda(chain: Array) -> tuple[float, float, float]:
+    if chain.size < diagnostics.SHORTEST or not np.isfinite(chain).all():
+        return np.nan, np.nan, np.nan
+    return (
+        diagnostics.geweke(chain),
+        diagnostics.heidelberger_welch(chain, full_series=True).p_value,
+        dependence_factor(chain),
+    )
+
+
+def dependence_factor(chain: Array) -> float:
+    """Raftery and Lewis's. It hardly depends on the accuracy asked for, so a short chain is asked for less."""
+    if chain.size < 600:
+        return np.nan
+    return diagnostics.raftery_lewis(chain, accuracy=0.005 if chain.size >= 3746 else 0.0125).dependence_factor
+
+
+def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None = None) -> dict[str, Array]:
+    """For each deterministic variable, the entries that stay put when every free variable is shaken."""
+    if not model.deterministics:
+        return {}
+    read, rng = read or Reader(model, model.deterministics), np.random.default_rng(0)
+    shaken = [
+        {k: np.asarray(v + rng.uniform(-2, 2, v.shape) if v.dtype.kind == "f" else v) for k, v in point.items()}
+        for _ in range(4)
+    ]
+    values = [{name: np.array(value) for name, value in read(each).items()} for each in shaken]
+    names = [v.name for v in model.deterministics if v.name in values[0]]
+    return {name: np.all([value[name] == values[0][name] for value in values], axis=0) for name in names}
+
+
+def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
+    """ArviZ's diagnostics of (chain, draw, entry). One chain's R-hat compares its halves."""
+    data = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
+    half = draws.shape[1] // 2
+    halves = (
+        data
+        if len(draws) > 1
+        else xr.Dataset({"x": (data["x"].dims, np.stack([draws[0, :half], draws[0, half : 2 * half]]))})
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A stuck entry divides by zero, and the verdict reports it.
+        columns = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1), ddof=1)}
+        # ArviZ takes a range below 1e-15 for a constant, whatever the units.
+        scale = np.where(columns["sd"] > 0, columns["sd"], 1.0)
+        standard = (data - columns["mean"]) / scale
+        columns["mcse_mean"] = az.mcse(standard)["x"].values * scale
+        # The same as method="sd", which fails in ArviZ 0.23 with Numba and NumPy 2.4.
+        columns["mcse_sd"] = az.mcse(standard**2)["x"].values * scale / 2
+        columns["ess_bulk"] = az.ess(data, method="bulk")["x"].values
+        columns["ess_tail"] = az.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
+        columns["r_hat"] = az.rhat(halves)["x"].values
+    return pd.DataFrame(columns, labels)
+
+
+def _some(names: Any) -> str:
+    names = list(names)
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
+    problems = []
+    if broken := [name for name, entry in entries.items() if not np.isfinite(entry.draws).all()]:
+        problems.append(f"{_some(broken)}: some draws are not finite. Check the data and the priors.")
+    # A discrete entry may be certain, and then it rightly never moves.
+    still = [name for name, entry in entries.items() if (np.ptp(entry.draws, axis=1) == 0).any()]
+    if stuck := [name for name in still if not entries[name].discrete]:
+        problems.append(
+            f"{_some(stuck)}: stuck at one value in a chain. Check the priors and the start, or try another method."
+        )
+    table = table.drop(index=[*broken, *stuck])
+    if len(apart := table["r_hat"][table["r_hat"] > R_HAT].sort_values(ascending=False)):
+        problems.append(
+            f"The chains disagree on {_some(apart.index)} (R-hat up to "
+            f"{apart.iloc[0]:.3f}, above {R_HAT}). Raise tune= "
+            "and draws=. If that does not help, the data may not identify them: tighten their priors."
+        )
+    size = table[["ess_bulk", "ess_tail"]].min(axis=1).drop(index=still, errors="ignore").sort_values()
+    if len(few := size[size < ESS]):
+        problems.append(
+            f"Too few effective draws of {_some(few.index)} (down to {few.iloc[0]:.0f}, below {ESS}). "
+            f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws."
+        )
+    if divergences:
+        problems.append(
+            f"Hamiltonian moves diverged {divergences} times, so some of the posterior may have been missed. "
+            "Raise target_accept= to 0.95 or more."
+        )
+    return problems
+
+
+def diagnose(idata: Any, model: pm.Model | None = None) -> Diagnosis:
+    """R-hat, effective sample sizes and Monte Carlo errors from ArviZ, and a verdict.
+
+    It checks every parameter, and each path at eight times. Entries that the graph fixes are left out: `dz.sample`
+    marks them, and after a plain `pm.sample`, `model` tells them from stuck ones.
+    """
+    fixed = None if model is None else fixed_entries(model, model.initial_point())
+    entries = {name: entry for name, entry in entries_of(idata, fixed).items() if not entry.fixed}
+    if not entries:
+        raise InputError("The posterior holds nothing that is free to move.")
+    draws = np.stack([entry.draws for entry in entries.values()], axis=-1)
+    if draws.shape[1] < 8:
+        table = pd.DataFrame({"mean": draws.mean(axis=(0, 1))}, list(entries))
+        table = table.reindex(columns=["mean", "sd", "mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"])
+        return Diagnosis(
+            table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries
+        )
+    table, stats = summarise(draws, list(entries)), group(idata, "sample_stats")
+    divergences = int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
+    if problems := _problems(table, entries, divergences):
+        verdict = " ".join(["Not converged.", *problems])
+    else:
+        verdict = (
+            f"Converged. R-hat is at most {table['r_hat'].max():.3f}, "
+            f"and every entry has at least {ESS} effective draws."
+        )
+    if len(draws) == 1:
+        verdict += " One chain cannot show a second mode: run four to be sure."
+    if not posterior_of(idata).attrs.get("dynzoo_exact", 1):
+        verdict += " The method is approximate, so these are not draws from the exact posterior."
+    return Diagnosis(table, not problems, verdict, entries)

@@ -1,0 +1,111 @@
+"""Forecasts and covariances from a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import Moment, Part, only_part, parts_of
+from dynzoo.models.data.calendar import future_labels
+from dynzoo.models.data.dates import row_of
+from dynzoo.models.data.inputs import as_count, check_memory
+from dynzoo.posterior.path_storage import labels_of
+
+
+def _coords(draws: Draws) -> dict[str, Any]:
+    return {dim: draws.posterior[dim].values for dim in ("chain", "draw")}
+
+
+def forecast(
+    model: pm.Model, idata: Any, horizon: int = 1, *, regressors: Any = None, random_seed: Any = None, **future: Any
+) -> xr.Dataset:
+    """Draws of the next `horizon` steps, carried on from each posterior draw's last state.
+
+    Parameters
+    ----------
+    regressors : DataFrame or array, shape (horizon, regressor)
+        Their future values, if the model has any. Other inputs that vary with time go by name: `F=`, `G=`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `y`, of shape (chain, draw, time[, series]), and the model's paths.
+    """
+    horizon, rng, draws = as_count("horizon", horizon), np.random.default_rng(random_seed), Draws(model, idata)
+    given = {key: value for key, value in {"regressors": regressors, **future}.items() if value is not None}
+    result, inputs = xr.Dataset(coords=_coords(draws)), dict(given)
+    for part in parts_of(model) or [only_part(model)]:
+        draws.check_matches(part.y)
+        check_memory(
+            32 * draws.count * horizon * len(part.series), f"A forecast of {horizon:,} steps from {draws.count:,} draws"
+        )
+        for name, (dims, values) in part.forecast(draws, horizon, rng, inputs).items():
+            coords = {part.time_dim: future_labels(part.time, horizon)} | {dim: labels_of(model, dim) for dim in dims}
+            shaped = values.reshape(*draws.shape, *values.shape[1:])
+            result[part.prefix + name] = xr.DataArray(shaped, coords, ["chain", "draw", *coords])
+    if unused := set(given) - inputs.get("used", set()):
+        raise InputError(f"This model's forecast has no use for {', '.join(sorted(unused))}.")
+    return result
+
+
+def _row(part: Part, time: Any) -> int:
+    """The row that a position or a label means. The last is -1."""
+    n = len(part.time)
+    is_position = isinstance(time, int | np.integer) and -n <= time < n
+    row = int(time) % n if is_position else row_of("time", time, part.time)
+    return -1 if row == n - 1 else row
+
+
+def covariance(
+    model: pm.Model, idata: Any, time: Any = -1, *, ahead: int = 0, random_seed: Any = None, name: str | None = None
+) -> xr.DataArray:
+    """Draws of the errors' covariance matrix: (chain, draw, series, other_series).
+
+    Parameters
+    ----------
+    time : int or label
+        A position in the data, or one of their labels.
+    ahead : int
+        If above 0, that many steps after the data end, by simulation.
+    name : str, optional
+        The builder's `name`, if the model holds several.
+    """
+    part, draws = only_part(model, name), Draws(model, idata)
+    draws.check_matches(part.y)
+    row = _row(part, time)
+    if as_count("ahead", ahead, 0) and row != -1:
+        raise InputError("ahead counts from the end of the data. Give either time= or ahead=.")
+    draws = draws if row == -1 else draws.with_paths()
+    check_memory(
+        16 * draws.count * len(part.series) ** 2, f"{draws.count:,} covariance matrices of {len(part.series):,} series"
+    )
+    values = part.covariance(draws, Moment(row, ahead, np.random.default_rng(random_seed)))
+    coords = _coords(draws) | {dim: pd.Index(part.series, name=dim) for dim in ("series", "other_series")}
+    return xr.DataArray(
+        np.array(values).reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="covariance"
+    )
+
+
+def correlation(model: pm.Model, idata: Any, time: Any = -1, **keywords: Any) -> xr.DataArray:
+    """Draws of the errors' correlation matrix. The arguments are those of `covariance`."""
+    matrices = covariance(model, idata, time, **keywords)
+    scale = np.sqrt(np.diagonal(matrices.values, axis1=2, axis2=3))
+    return (matrices / (scale[..., None] * scale[..., None, :])).rename("correlation")
+
+
+def variance_shares(model: pm.Model, idata: Any, time: Any = -1, *, name: str | None = None) -> xr.DataArray:
+    """Draws of the share of each series' error variance that each factor explains: (chain, draw, series, factor).
+
+    What the shares leave of 1 is the series' own. The arguments are those of `covariance`.
+    """
+    part, draws = only_part(model, name), Draws(model, idata)
+    draws.check_matches(part.y)
+    row = _row(part, time)
+    draws = draws if row == -1 else draws.with_paths()
+    values = part.variance_shares(draws, row)[..., :-1]
+    coords = _coords(draws) | {"series": pd.Index(part.series, name="series"), "factor": 1 + np.arange(values.shape[2])}
+    return xr.DataArray(values.reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="variance_share")

@@ -1,0 +1,226 @@
+"""Portfolio rules that need only the mean and covariance of simple returns."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import as_count, as_covariance, as_numbers
+from dynzoo.portfolio.solver import InfeasibleError, Problem, UnboundedError, per_asset
+
+
+def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
+    """Arrays in one order, and the assets' names: a RangeIndex if they have none."""
+    mean, cov = (x.to_pandas() if hasattr(x, "to_pandas") and x.ndim <= 2 else x for x in (mean, cov))
+    if np.ndim(cov) != 2 or (mean is not None and np.ndim(mean) != 1):
+        raise InputError(
+            f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}."
+        )
+    named = [axis for x in (mean, cov) if isinstance(x, pd.Series | pd.DataFrame) for axis in x.axes]
+    named = [axis for axis in named if not isinstance(axis, pd.RangeIndex)]
+    assets = named[0] if named else pd.RangeIndex(len(cov if mean is None else mean))
+    for axis in named:
+        if set(axis) != set(assets) or axis.has_duplicates:
+            odd = sorted(map(str, {*axis} ^ {*assets} | {*axis[axis.duplicated()]}))
+            raise InputError(f"The assets of mean and cov do not match one to one: {', '.join(odd)}.")
+    labels = assets if named else None
+    means = np.zeros(len(assets)) if mean is None else as_numbers("mean", mean, labels)
+    if np.shape(cov) != (means.size, means.size):
+        raise InputError(f"The assets do not match: mean has shape {means.shape}, but cov has shape {np.shape(cov)}.")
+    matrix = as_covariance("cov", cov, means.size, singular=True, labels=labels)
+    risky = np.diag(matrix) > 0  # An asset with no variance at all is cash.
+    scale = np.sqrt(np.diag(matrix)[risky])
+    values, vectors = np.linalg.eigh(matrix[np.ix_(risky, risky)] / np.outer(scale, scale))
+    if risky.any() and values[0] < 1e-12:
+        riskless = ", ".join(map(str, assets[risky][np.abs(vectors[:, 0]) > 0.01]))
+        raise InputError(f"cov is singular, not positive definite: a mix of {riskless} has no risk. Drop one of them.")
+    return means, matrix, assets
+
+
+def labelled(weights: Array, assets: pd.Index) -> Any:
+    return weights if isinstance(assets, pd.RangeIndex) else pd.Series(weights, assets, name="weight")
+
+
+def check_positive(argument: str, value: float) -> None:
+    if not 0 < value < np.inf:
+        raise InputError(f"{argument} must be above 0, not {value}.")
+
+
+def equal_weights(assets: Any) -> Any:
+    """The same weight for each of these names, or for each of so many assets."""
+    assets = pd.RangeIndex(assets) if isinstance(assets, int) else pd.Index(list(assets))
+    return labelled(np.ones(len(assets)) / as_count("assets", len(assets)), assets)
+
+
+def exponential_utility(
+    mean: Any,
+    cov: Any,
+    risk_aversion: float,
+    *,
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
+) -> Any:
+    """The best `E[-exp(-risk_aversion * return)]` if returns are normal: `mean - risk_aversion * variance / 2`."""
+    check_positive("risk_aversion", risk_aversion)
+    mean, cov, assets = as_moments(mean, cov)
+    problem = Problem.of(assets, long_only, bounds, previous, cost)
+    if problem.limit.size or not np.diag(cov).all():
+        return labelled(problem.weights(problem.solve(risk_aversion * cov, -problem.net(mean))), assets)
+    safest, tilt = np.linalg.solve(cov, np.column_stack([np.ones(mean.size), mean / risk_aversion])).T
+    return labelled(tilt + safest * (1 - tilt.sum()) / safest.sum(), assets)
+
+
+def min_variance(
+    cov: Any, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
+) -> Any:
+    """The least variance. With a `cost`, the least sum of the variance and the cost of trading."""
+    _, cov, assets = as_moments(None, cov)
+    problem = Problem.of(assets, long_only, bounds, previous, cost)
+    cash = np.diag(cov) == 0
+    if cash.any() and not problem.cost.any() and (problem.below @ (cash / cash.sum()) <= problem.limit).all():
+        return labelled(cash / cash.sum(), assets)
+    return labelled(problem.weights(problem.solve(2 * cov, problem.cost)), assets)
+
+
+def _reach(problem: Problem, mean: Array) -> list[float]:
+    """The lowest and the highest mean return that the constraints allow."""
+    row, ends = np.pad(mean, (0, problem.cost.size - mean.size)), []
+    if not problem.limit.size:  # The solver cannot always prove that such a problem has no bound.
+        tied = problem.equal.toarray().T
+        free = row - tied @ np.linalg.lstsq(tied, row)[0]
+        fixed = float(row @ problem.solve(np.eye(row.size), problem.cost))
+        return [-np.inf, np.inf] if np.abs(free).max() > 1e-12 * np.abs(row).max() else [fixed, fixed]
+    for sign in (1, -1):
+        try:
+            ends.append(float(row @ problem.solve(None, sign * row)))
+        except UnboundedError:
+            ends.append(-sign * np.inf)
+    return ends
+
+
+def target_return(
+    mean: Any,
+    cov: Any,
+    target: float,
+    *,
+    long_only: bool = False,
+    sum_to_one: bool = True,
+    neutral_to: Any = None,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
+) -> Any:
+    """The least variance at which the mean return is `target`.
+
+    With `sum_to_one=False` the rest is held in cash that earns nothing. `neutral_to` names an asset, or gives the
+    weights of a benchmark, with which the portfolio must be uncorrelated. A `cost` is added to the variance.
+    """
+    mean, cov, assets = as_moments(mean, cov)
+    problems = [Problem.of(assets, long_only, bounds, previous, cost, sum_to_one) for _ in range(2)]
+    if neutral_to is not None:
+        if np.ndim(neutral_to) == 0 and neutral_to not in assets:
+            raise InputError(f"neutral_to is {neutral_to!r}, which is not one of the assets.")
+        benchmark = assets == neutral_to if np.ndim(neutral_to) == 0 else per_asset("neutral_to", neutral_to, assets)
+        for problem in problems:
+            problem.fix(cov @ benchmark, 0.0)
+    problem, free = problems
+    problem.fix(mean, float(as_numbers("target", target)))
+    try:
+        return labelled(problem.weights(problem.solve(2 * cov, problem.cost)), assets)
+    except ValueError:
+        low, high = _reach(free, mean)
+        if low <= target <= high:
+            raise
+        raise InputError(
+            f"target {target:g} cannot be reached. The mean return can range from {low:.6g} to {high:.6g}."
+        ) from None
+
+
+def max_sharpe(
+    mean: Any,
+    cov: Any,
+    *,
+    risk_free: float = 0.0,
+    long_only: bool = False,
+    bounds: Any = None,
+    previous: Any = None,
+    cost: Any = 0.0,
+) -> Any:
+    """The best ratio of the mean return, less `risk_free` and costs, to its standard deviation."""
+    mean, cov, assets = as_moments(mean, cov)
+    problem = Problem.of(assets, long_only, bounds, previous, cost)
+    problem.solve(cov, problem.cost)  # Constraints that cannot be met get their own message.
+    cash = np.diag(cov) == 0
+    if (mean[cash] > risk_free + 1e-12).any():
+        raise InputError(
+            f"{assets[cash][np.argmax(mean[cash])]} has no risk, and earns more than risk_free. "
+            "Set risk_free= to its return."
+        )
+    if bounds is None and (idle := cash & (np.abs(mean - risk_free) <= 1e-12)).any() and not problem.cost.any():
+        for row in np.eye(len(assets))[idle]:  # Cash changes no ratio, so none is held.
+            problem.fix(row, 0.0)
+    # Scale x by a free k >= 0 so that the excess return is fixed; the ratio is then best at the least variance.
+    excess = problem.net(mean - risk_free)
+    problem.equal = sparse.hstack([problem.equal, -problem.equal_to[:, None]])
+    shrink = sparse.diags_array(1 / np.maximum(np.abs(problem.limit), 1.0), shape=(problem.limit.size,) * 2)
+    problem.below = shrink @ sparse.hstack([problem.below, -problem.limit[:, None]], format="csr")
+    problem.equal_to, problem.limit, problem.cost = 0 * problem.equal_to, 0 * problem.limit, np.zeros(excess.size + 1)
+    problem.keep_below(-np.eye(excess.size + 1)[-1], np.zeros(1))
+    problem.fix(excess, np.abs(excess).max() or 1.0)
+    try:
+        x = problem.solve(cov, problem.cost)
+    except InfeasibleError:
+        raise InputError(f"No allowed portfolio has a mean return above risk_free, {risk_free:g}.") from None
+    if x[-1] < 1e-6 * np.abs(x).max():
+        raise InputError(
+            "The Sharpe ratio has no maximum: the least-variance portfolio earns no more than risk_free, so the ratio "
+            "rises without end as positions grow. Set long_only= or bounds=."
+        )
+    return labelled(problem.weights(x / x[-1]), assets)
+
+
+def _frontier_point(problem: Problem, cov: Array, excess: Array, target: float, span: float) -> Array:
+    """At the frontier's top the constraints leave one point, which the solver may miss. So it steps just inside."""
+    scale = np.abs(excess).max() or 1.0
+    problem.keep_below(-excess / scale, np.zeros(1))
+    for slack in (1e-9, 1e-7):
+        problem.limit[-1] = -(target - slack * max(span, scale)) / scale
+        with suppress(InputError):
+            return problem.weights(problem.solve(cov, problem.cost))
+    problem.limit[-1] = -(target - 1e-5 * max(span, scale)) / scale
+    return problem.weights(problem.solve(cov, problem.cost))
+
+
+def efficient_frontier(
+    mean: Any,
+    cov: Any,
+    *,
+    risk_free: float | None = None,
+    points: int = 25,
+    long_only: bool = False,
+    bounds: Any = None,
+) -> pd.DataFrame:
+    """Weights along the frontier, indexed by each portfolio's `mean` return and `risk`, its standard deviation.
+
+    With `risk_free`, what the weights leave over is lent or borrowed at that rate.
+    """
+    mean, cov, assets = as_moments(mean, cov)
+    cash, excess = risk_free or 0.0, mean - (risk_free or 0.0)
+    problem = Problem.of(assets, long_only, bounds, budget=risk_free is None)
+    low, high = excess @ problem.solve(cov, problem.cost), _reach(problem, excess)[1]
+    high = high if np.isfinite(high) else max(excess.max(), low + np.ptp(excess), abs(excess).max())
+    rows = []
+    for target in np.linspace(low, high, as_count("points", points, 2)):
+        rows.append(
+            _frontier_point(
+                Problem.of(assets, long_only, bounds, budget=risk_free is None), cov, excess, target, high - low
+            )
+        )
+    index = pd.MultiIndex.from_tuples([(cash + w @ excess, np.sqrt(w @ cov @ w)) for w in rows], names=["mean", "risk"])
+    return pd.DataFrame(rows, index, assets)

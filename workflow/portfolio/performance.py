@@ -1,0 +1,108 @@
+"""How a sequence of portfolios did."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.dates import first_difference, show
+from dynzoo.models.data.inputs import Table, as_table
+from dynzoo.portfolio.solver import per_asset
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Each has a row for each period. Wealth starts at 1.
+
+    Attributes
+    ----------
+    wealth, returns : Series
+        At the end of each row, and over it, after costs.
+    turnover : Series
+        The sum of absolute trades at the start of each row, as a share of wealth. The first row buys from cash.
+    weights, drifted : DataFrame
+        What was held at the start of each row, and what prices had made of it by the end.
+    """
+
+    wealth: pd.Series
+    returns: pd.Series
+    turnover: pd.Series
+    weights: pd.DataFrame
+    drifted: pd.DataFrame
+
+    def summary(self) -> pd.Series:
+        """Mean return, risk and the Sharpe ratio are for one period, not a year."""
+        risk = self.returns.std()
+        return pd.Series(
+            {
+                "cumulative_return": self.wealth.iloc[-1] - 1,
+                "mean_return": self.returns.mean(),
+                "risk": risk,
+                "sharpe_ratio": self.returns.mean() / risk if risk > 0 else np.nan,
+                "max_drawdown": (1 - self.wealth / self.wealth.cummax().clip(lower=1)).max(),
+                "mean_turnover": self.turnover.mean(),
+            }
+        )
+
+
+def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Array, Array, float, float]:
+    """One period. Returns the weights held, the drifted ones, the turnover, and the return after costs."""
+    held = before if np.isnan(wanted).all() else wanted
+    trades, moves = np.abs(held - before), np.nan_to_num(returns)
+    growth = 1 + held @ moves
+    return (
+        held,
+        held * (1 + moves) / growth if growth > 0 else 0 * held,
+        trades.sum(),
+        max((1 - trades @ cost) * growth, 0.0) - 1,
+    )
+
+
+def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
+    w, r = as_table(weights, "weights"), as_table(returns, "returns")
+    if w.values.shape != r.values.shape:
+        raise InputError(f"weights has shape {w.values.shape}, but returns has shape {r.values.shape}.")
+    if not (isinstance(weights, pd.DataFrame) and isinstance(returns, pd.DataFrame)):
+        named = w if isinstance(weights, pd.DataFrame) else r
+        return Table(w.values, named.time, named.series), Table(r.values, named.time, named.series)
+    if set(w.series) != set(r.series):
+        raise InputError(
+            f"The assets of weights and returns do not match: {sorted(map(str, {*w.series} ^ {*r.series}))}."
+        )
+    if (t := first_difference(w.time, r.time)) is not None:
+        raise InputError(f"Row {t + 1} of weights is {show(w.time[t])}, but that of returns is {show(r.time[t])}.")
+    return w, as_table(returns[w.series])
+
+
+def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
+    """Hold row t of `weights` through row t of the simple `returns`.
+
+    Weights drift with prices, and each trade from the drifted weights pays `cost`, a share of its size. A row of
+    weights that is all NaN trades nothing. What the weights leave over is cash, which earns nothing. A missing return
+    is a day with no price, and leaves that holding's value as it was.
+    """
+    w, r = _aligned(weights, returns)
+    missing, costs = np.isnan(w.values), per_asset("cost", cost, w.series)
+    if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
+        raise InputError(
+            "The weight of {} is missing at {}. Give a whole row, or none of it.".format(*w.where(partial))
+        )
+    if (r.values < -1).any():
+        raise InputError(
+            "{} at {} has a return of {:g}. Pass simple returns, as fractions.".format(*r.where(r.values < -1))
+        )
+    if (costs < 0).any():
+        raise InputError("cost must be at least 0.")
+    rows, drifted = [], np.zeros(len(w.series))
+    for wanted, moves in zip(w.values, r.values):
+        rows.append(hold(drifted, wanted, moves, costs))
+        drifted = rows[-1][1]
+    held, drifted, turnover, gains = (np.array(column) for column in zip(*rows))
+    series = [
+        pd.Series(x, w.time, name=k)
+        for k, x in (("wealth", np.cumprod(1 + gains)), ("return", gains), ("turnover", turnover))
+    ]
+    return Evaluation(*series, *(pd.DataFrame(x, w.time, w.series) for x in (held, drifted)))

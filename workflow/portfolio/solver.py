@@ -1,0 +1,160 @@
+"""Portfolio constraints and trading costs, and the convex solver behind every rule."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.inputs import as_numbers
+
+ATTEMPTS = ((1e-11, 0.99), (1e-11, 0.8), (1e-9, 0.5))
+"""The solver's tolerance, and how far it steps towards a constraint. Long steps can cycle where risks differ widely."""
+FAR = 1e3
+
+
+class InfeasibleError(InputError):
+    pass
+
+
+class UnboundedError(InputError):
+    pass
+
+
+def per_asset(argument: str, value: Any, assets: pd.Index) -> Array:
+    values = as_numbers(argument, value, None if isinstance(assets, pd.RangeIndex) else assets)
+    if values.shape not in ((), (len(assets),)):
+        raise InputError(f"{argument} has shape {values.shape}, but there are {len(assets)} assets.")
+    return values + np.zeros(len(assets))
+
+
+@dataclass
+class Problem:
+    """`equal @ x = equal_to` and `below @ x <= limit`.
+
+    x holds the weights, then the size of each trade if trades cost something, then whatever a rule adds.
+    """
+
+    count: int
+    equal: Any
+    equal_to: Array
+    below: Any
+    limit: Array
+    cost: Array
+    """What each entry of x takes from the portfolio's return."""
+    previous: Array
+
+    @classmethod
+    def of(
+        cls,
+        assets: pd.Index,
+        long_only: bool,
+        bounds: Any = None,
+        previous: Any = None,
+        cost: Any = 0.0,
+        budget: bool = True,
+    ) -> "Problem":
+        n, costs = len(assets), per_asset("cost", cost, assets)
+        if (costs < 0).any() or (costs.any() and previous is None):
+            raise InputError("cost must be at least 0, and needs previous=, the weights now held.")
+        held, eye = per_asset("previous", 0.0 if previous is None else previous, assets), np.eye(n)
+        problem = cls(
+            n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held
+        )
+        if bounds is not None and len(bounds) != 2:
+            raise InputError("bounds must be a pair (lowest, highest), each None, a number, or one for each asset.")
+        for sign, bound in [
+            *zip((-1, 1), (None, None) if bounds is None else bounds),
+            (-1, 0.0 if long_only else None),
+        ]:
+            if bound is not None:
+                problem._bound(sign, bound, assets)
+        if budget:
+            problem.fix(np.ones(n), 1.0)
+        if costs.any():
+            problem.widen(costs)
+            problem.keep_below(np.block([[eye, -eye], [-eye, -eye]]), np.concatenate([held, -held]))
+        return problem
+
+    def _bound(self, sign: int, bound: Any, assets: pd.Index) -> None:
+        """Keep each weight below its bound, or above it if `sign` is -1. An infinite bound is none."""
+        if not isinstance(bound, pd.Series):
+            bound = np.asarray(bound)
+        is_open = bound == sign * np.inf
+        finite = bound.mask(is_open, 0.0) if isinstance(bound, pd.Series) else np.where(is_open, 0.0, bound)
+        limited = per_asset("bounds", is_open, assets) == 0
+        self.keep_below(sign * np.eye(len(assets))[limited], sign * per_asset("bounds", finite, assets)[limited])
+
+    def padded(self, rows: Any) -> Any:
+        rows = sparse.csr_array(rows if sparse.issparse(rows) else np.atleast_2d(rows))
+        return sparse.hstack([rows, sparse.csr_array((rows.shape[0], self.cost.size - rows.shape[1]))], format="csr")
+
+    def widen(self, cost: Array) -> None:
+        self.cost = np.append(self.cost, cost)
+        self.equal, self.below = self.padded(self.equal), self.padded(self.below)
+
+    def fix(self, row: Array, value: float) -> None:
+        scale = np.abs(row).max() or 1.0
+        self.equal, self.equal_to = (
+            sparse.vstack([self.equal, self.padded(row / scale)]),
+            np.append(self.equal_to, value / scale),
+        )
+
+    def keep_below(self, rows: Any, limit: Array) -> None:
+        self.below, self.limit = sparse.vstack([self.below, self.padded(rows)]), np.append(self.limit, limit)
+
+    def net(self, returns: Array) -> Array:
+        """Rows that give the portfolio's return after costs, from rows of asset returns."""
+        return np.pad(returns, [(0, 0)] * (returns.ndim - 1) + [(0, self.cost.size - self.count)]) - self.cost
+
+    def solve(self, quadratic: Array | None, linear: Array) -> Array:
+        """The x that minimises `x @ quadratic @ x / 2 + linear @ x`. `quadratic` may cover the first entries alone."""
+        size = self.cost.size
+        P = sparse.coo_array((size, size) if quadratic is None else np.triu(quadratic))
+        P.resize((size, size))
+        scale = max(np.abs(P.data).max(initial=0), np.abs(linear).max()) or 1.0
+        P = sparse.csc_matrix(P / scale)
+        # A limit far from any sane weight spoils the solver's arithmetic, so it is left out unless it binds.
+        near = self.limit < FAR
+        if not near.all():
+            with suppress(UnboundedError):
+                x = self._solve(P, linear / scale, near)
+                if (self.below @ x <= self.limit)[~near].all():
+                    return x
+        return self._solve(P, linear / scale, np.ones(near.size, bool))
+
+    def _solve(self, P: sparse.csc_matrix, linear: Array, limits: Array) -> Array:
+        """Under only these of the `limits`."""
+        shrink = 1 / np.maximum(np.abs(self.limit[limits]), 1.0)
+        below = (
+            sparse.diags_array(shrink) @ sparse.csr_array(self.below)[limits]
+            if limits.any()
+            else sparse.csr_array((0, linear.size))
+        )
+        A = sparse.csc_matrix(sparse.vstack([self.equal, below]))
+        b = np.append(self.equal_to, shrink * self.limit[limits])
+        cones = [clarabel.ZeroConeT(self.equal_to.size), clarabel.NonnegativeConeT(shrink.size)]
+        for tolerance, step in ATTEMPTS:
+            settings = clarabel.DefaultSettings()
+            settings.verbose = False
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
+            settings.max_step_fraction = step
+            solution = clarabel.DefaultSolver(P, linear, A, b, cones, settings).solve()
+            status = str(solution.status)
+            if "PrimalInfeasible" in status:
+                raise InfeasibleError("No weights meet all the constraints. Check that the bounds let them sum to 1.")
+            if "DualInfeasible" in status:
+                raise UnboundedError("There is no best portfolio: larger positions are always better. Set bounds=.")
+            if status in ("Solved", "AlmostSolved"):
+                return np.array(solution.x)
+        raise InputError(f"The convex solver, Clarabel, failed: {status}. Check the scale of the inputs.")
+
+    def weights(self, x: Array) -> Array:
+        """Without the solver's last digits, which would show as tiny shorts."""
+        return np.where(np.abs(x[: self.count]) < 1e-9, 0.0, x[: self.count])

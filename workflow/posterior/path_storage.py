@@ -1,0 +1,171 @@
+"""A trace that keeps paths within a memory budget, and never stores their tuning draws."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.backends.ndarray import NDArray
+
+from dynzoo.kernels.exceptions import ThinnedPathsWarning
+from dynzoo.models.core import compat
+from dynzoo.models.core.draws import LAST, PATHS_GROUP
+from dynzoo.models.core.part import parts_of
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.inputs import check_memory
+from dynzoo.models.data.notices import warn
+from dynzoo.samplers.core.parameters import Point
+
+
+def path_variables(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
+    times = {part.time_dim for part in parts_of(model)}
+    return [v for v in variables if next(iter(model.named_vars_to_dims.get(v.name, ())), None) in times]
+
+
+class Reader:
+    """The values of some variables at a point. Those that the point holds need no compiled function."""
+
+    def __init__(self, model: pm.Model, variables: list[Tensor]) -> None:
+        direct = {v.name for v in model.value_vars}
+        self.names = [v.name for v in variables]
+        computed = [v for v in variables if v.name not in direct]
+        self.computed = [v.name for v in computed]
+        self.inputs = [v.name for v in model.value_vars]
+        self.function = None
+        if computed:
+            graphs = model.replace_rvs_by_values(computed)
+            self.function = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore", point_fn=False)
+            self.function.trust_input = True
+
+    def __call__(self, point: Point) -> Point:
+        values = (
+            dict(zip(self.computed, self.function(*(point[name] for name in self.inputs)))) if self.function else {}
+        )
+        return {name: values[name] if name in values else point[name] for name in self.names}
+
+
+class PathStore:
+    """Every `stride`-th draw of each path, for all chains."""
+
+    def __init__(
+        self, model: pm.Model, variables: list[Tensor], point: Point, chains: int, draws: int, budget: float
+    ) -> None:
+        self.model, self.draws, self.read = model, draws, Reader(model, variables)
+        self.paths = [v.name for v in path_variables(model, variables)]
+        first = self.read(point)
+        self.size = sum(first[name].nbytes for name in self.paths) * chains * draws
+        self.stride = _stride(self.size, draws, budget)
+        self.labels: dict[str, Any] = {}  # The caller's own, by dimension.
+        kept = -(-draws // self.stride)
+        each = {name: value[-1].nbytes if name in self.paths else value.nbytes for name, value in first.items()}
+        check_memory(
+            2 * sum(each.values()) * chains * draws + self.size * kept / draws, f"{chains} chains of {draws:,} draws"
+        )
+        self.arrays = {name: np.empty((chains, kept, *first[name].shape), first[name].dtype) for name in self.paths}
+        self.first, self.lengths, self.sequential = self.small(first), np.zeros(chains, int), False
+
+    def small(self, values: Point) -> Point:
+        return {
+            name + LAST if name in self.arrays else name: v[-1] if name in self.arrays else v
+            for name, v in values.items()
+        }
+
+    def keep(self, chain: int, point: Point) -> Point:
+        values, (row, rest) = self.read(point), divmod(self.lengths[chain], self.stride)
+        for name, array in self.arrays.items() if rest == 0 else ():
+            array[chain, row] = values[name]
+        self.lengths[chain] += 1
+        return self.small(values)
+
+    def dims(self) -> dict[str, list[str]]:
+        return {name + LAST: list(self.model.named_vars_to_dims[name][1:]) for name in self.paths}
+
+    def attach(self, idata: Any) -> Any:
+        """`idata` with the paths: in the posterior if they are whole, and in a group of their own if thinned."""
+        groups = compat.groups(idata)
+        posterior = groups["posterior"]
+        count, length = posterior.sizes["chain"], posterior.sizes["draw"]
+        chains = np.sort(np.argsort(-self.lengths, kind="stable")[:count])
+        rows = slice(count) if chains[-1] == count - 1 else chains
+        paths = xr.Dataset(
+            coords={"chain": posterior["chain"].values, "draw": posterior["draw"].values[:: self.stride]}
+        )
+        for name, array in self.arrays.items():
+            dims = self.model.named_vars_to_dims[name]
+            paths[name] = (("chain", "draw", *dims), array[rows, : -(-length // self.stride)])
+            for dim in [dim for dim in dims if dim not in paths.coords]:
+                paths.coords[dim] = self.labels.get(dim, labels_of(self.model, dim))
+        if self.stride == 1:
+            groups["posterior"] = posterior.drop_vars(list(self.dims())).assign(paths.data_vars)
+        else:
+            groups[PATHS_GROUP] = paths
+            _warn_of_thinning(self.size, self.stride)
+        return compat.from_groups(groups)
+
+
+def _stride(size: int, draws: int, budget: float) -> int:
+    """One in how many `draws` of paths, `size` bytes in all, fit the budget. At least one is kept."""
+    return int(np.ceil(draws / max(1, budget // (size / draws)))) if size > budget else 1
+
+
+def _warn_of_thinning(size: int, stride: int) -> None:
+    warn(
+        f"All draws of the paths would take {size / 2**20:,.1f} MiB, so one in {stride} is kept, in "
+        f"idata.{PATHS_GROUP}. Parameters and last states keep every draw. path_memory= sets the budget.",
+        ThinnedPathsWarning,
+    )
+
+
+def thin_paths(model: pm.Model, idata: Any, budget: float) -> Any:
+    """What `PathStore` would have kept of a fit whose every draw PyMC stored."""
+    groups = compat.groups(idata)
+    posterior = groups["posterior"]
+    paths = posterior[[v.name for v in path_variables(model, model.unobserved_RVs) if v.name in posterior]]
+    size = sum(path.nbytes for path in paths.values())
+    stride = _stride(size, posterior.sizes["draw"], budget)
+    if stride == 1:
+        return idata
+    last = {name + LAST: path.isel({path.dims[2]: -1}, drop=True).copy() for name, path in paths.items()}
+    groups["posterior"] = posterior.drop_vars(list(paths)).assign(last)
+    groups[PATHS_GROUP] = paths.isel(draw=slice(None, None, stride)).copy(deep=True)
+    _warn_of_thinning(size, stride)
+    return compat.from_groups(groups)
+
+
+def labels_of(model: pm.Model, dim: str) -> Any:
+    return pd.Index(model.coords[dim], name=dim)
+
+
+class LeanTrace(NDArray):
+    """PyMC makes a shallow copy for each chain, so all share one `store`."""
+
+    store: PathStore
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.varnames = list(self.var_shapes)
+
+    @classmethod
+    def around(cls, store: PathStore, point: Point) -> "LeanTrace":
+        shapes = {name: np.shape(value) for name, value in store.first.items()}
+        dtypes = {name: np.asarray(value).dtype for name, value in store.first.items()}
+        trace = cls(model=store.model, vars=store.model.value_vars, fn=store.read, var_shapes=shapes, var_dtypes=dtypes)
+        trace.store = store
+        return trace
+
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        self.samples: Point = {}
+        super().setup(*args, **kwargs)
+
+    def record(self, point: Point, sampler_stats: Any = None, *, in_warmup: bool) -> None:
+        store = self.store
+        if store.sequential and self.chain > 0 and store.lengths[self.chain - 1] < store.draws:
+            raise KeyboardInterrupt  # PyMC 5 would go on to the next chain after Ctrl-C.
+        if not in_warmup:
+            for name, value in store.keep(self.chain, point).items():
+                self.samples[name][self.draw_idx] = value
+        for stored, stats in zip(self._stats, sampler_stats):
+            for key, value in stats.items():
+                stored[key][self.draw_idx] = value
+        self.draw_idx += 1

@@ -1,0 +1,74 @@
+"""The scalar entries of a posterior that diagnostics look at."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.core.compat import group
+from dynzoo.models.data.dates import show
+
+FIXED = "dynzoo_fixed"
+"""A posterior variable's attribute: the flat positions of entries that the graph fixes, within one time."""
+TIME_POINTS = 8
+
+
+class Entry(NamedTuple):
+    variable: str
+    draws: Array  # (chain, draw)
+    fixed: bool
+    of_path: bool
+    discrete: bool
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    posterior = idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
+    if posterior is None:
+        raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
+    return posterior
+
+
+def _is_time(dim: Any) -> bool:
+    return str(dim) == "time" or str(dim).endswith("_time")
+
+
+def mark_fixed(variable: xr.DataArray, fixed: Array) -> None:
+    of_path = variable.ndim > 2 and _is_time(variable.dims[2])
+    variable.attrs[FIXED] = np.flatnonzero(fixed.all(axis=0) if of_path else fixed)
+
+
+def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, Entry]:
+    """Every parameter's entries, and a spread of each path's times, by label."""
+    entries = {}
+    for name, variable in posterior_of(idata).data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        dims, values, mask = variable.dims[2:], variable.values, np.zeros(variable.shape[2:], bool)
+        of_path = any(map(_is_time, dims))
+        mask.reshape(len(mask) if of_path else 1, -1)[:, np.atleast_1d(variable.attrs.get(FIXED, [])).astype(int)] = (
+            True
+        )
+        mask = (fixed or {}).get(name, mask)
+        picks = [
+            np.unique(np.linspace(0, n - 1, TIME_POINTS, dtype=int)) if _is_time(d) else range(n)
+            for d, n in zip(dims, mask.shape)
+        ]
+        labels = [variable.get_index(dim) for dim in dims]
+        own = {}
+        for at in product(*picks):
+            label = f"{name}[{', '.join(show(index[i]) for index, i in zip(labels, at))}]" if at else str(name)
+            draws = values[(..., *at)].astype(float)
+            # A state that is exactly 0 in a draw belongs to a parent that is then left out.
+            discrete = values.dtype.kind != "f" or (
+                str(name).removesuffix("_last").endswith("states") and len(dims) > 1 and (draws == 0).any()
+            )
+            own[label] = Entry(str(name), draws, bool(mask[at]), of_path, bool(discrete))
+        # Along a path, or with no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
+        unmarked = fixed is None and FIXED not in variable.attrs
+        moves = (of_path or unmarked) and bool((values[:, 0] != values[:, -1]).any())
+        for label, entry in own.items():
+            structural = moves and any((entry.draws == value).all() for value in (0, 1))
+            entries[label] = entry._replace(fixed=entry.fixed or structural)
+    return entries

@@ -1,0 +1,205 @@
+"""A race of samplers on one graph."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+from threadpoolctl import threadpool_limits
+
+from dynzoo.diagnostics.convergence import dependence_factor, diagnose, fixed_entries
+from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning
+from dynzoo.models.core import compat
+from dynzoo.models.core.part import parts_of
+from dynzoo.models.data.inputs import as_count
+from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.posterior.path_storage import Reader, path_variables
+from dynzoo.posterior.scalars import TIME_POINTS, mark_fixed
+from dynzoo.samplers.assign import methods_for, steps_by_method
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.step import ZooStep
+
+COLUMNS = [
+    "ess_per_second",
+    "ess_per_draw",
+    "r_hat",
+    "acceptance",
+    "dependence_factor",
+    "distance",
+    "converged",
+    "exact",
+    "draws",
+    "compile_seconds",
+    "sampling_seconds",
+    "backend",
+    "error",
+]
+
+
+def compare_samplers(
+    model: pm.Model,
+    methods: Sequence[str] | None = None,
+    *,
+    draws: int = 5000,
+    tune: int = 1000,
+    chains: int = 2,
+    time_budget: float | None = 60.0,
+    options: dict[str, dict[str, Any]] | None = None,
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """Run each method in turn on one core, and compare them. Ctrl-C keeps the rows that are done.
+
+    Parameters
+    ----------
+    methods : list of str, optional
+        By default all that fit the model.
+    time_budget : float or None
+        Seconds of sampling for each method, compiling apart. One that runs out is judged on the draws it made.
+    options : dict, optional
+        Settings by method, such as `{"simpson": {"block_length": 50}}`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each method. Effective sizes (bulk), `r_hat` and Raftery and Lewis's `dependence_factor` are those
+        of the worst parameter, and seconds include tuning. `distance` is the largest gap between a parameter's mean
+        and that of the other exact methods, in Monte Carlo errors. `error` says why a method failed.
+    """
+    fitting, options = methods_for(model), options or {}
+    methods = fitting if methods is None else [methods] if isinstance(methods, str) else list(methods)
+    for method in (*methods, *options):
+        if method not in fitting:
+            raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+    for method in options.keys() - set(methods):
+        warn_ignored(f"options[{method!r}]", "that method is not among methods=")
+    if time_budget is not None and not time_budget > 0:
+        raise InputError(f"time_budget must be above 0, not {time_budget}.")
+    race = _Race(
+        model, as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains), time_budget or np.inf
+    )
+    rows, tables, seed = {}, {}, np.random.default_rng(random_seed).integers(2**62)
+    for method in methods:
+        try:
+            rows[method], tables[method] = race.run(
+                method, options.get(method, {}), np.random.default_rng([seed, *method.encode()])
+            )
+        except KeyboardInterrupt:
+            warn(f"Stopped during {method}. The table holds the methods before it.", StoppedEarlyWarning)
+            break
+        except Exception as error:  # One method's failure must not lose the others' results.
+            exact = not method.endswith("approximate")
+            rows[method] = {
+                "converged": False,
+                "exact": exact,
+                "error": f"{type(error).__name__}: {error}".splitlines()[0],
+            }
+    for method, table in tables.items():
+        others = [
+            other
+            for other in tables
+            if other != method and rows[other]["exact"] and (tables[other]["mcse_mean"] > 0).all()
+        ]
+        rows[method]["distance"] = _distance(
+            table, [tables[o] for o in [o for o in others if rows[o]["converged"]] or others]
+        )
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), COLUMNS)
+
+
+def _distance(table: pd.DataFrame, others: list[pd.DataFrame]) -> float:
+    if not others:
+        return np.nan
+    # A stuck chain understates the posterior's spread, and so its own error. It must not outweigh the sound ones.
+    weights = [np.maximum(other["mcse_mean"], table["sd"] / np.sqrt(other["ess_bulk"])) ** -2 for other in others]
+    precision = sum(weights)
+    mean = sum(other["mean"] * weight for other, weight in zip(others, weights)) / precision
+    return float(((table["mean"] - mean).abs() / np.sqrt(table["mcse_mean"] ** 2 + 1 / precision)).max())
+
+
+class _Race:
+    """Drives steps itself, which lets a chain stop at a deadline and keep only a few times of each path."""
+
+    def __init__(self, model: pm.Model, draws: int, tune: int, chains: int, budget: float) -> None:
+        self.model, self.draws, self.tune, self.chains, self.seconds = model, draws, tune, chains, budget / chains
+        self.point, self.read = model.initial_point(random_seed=0), Reader(model, model.unobserved_RVs)
+        first = self.read(self.point)
+        self.rows = {
+            v.name: np.unique(np.linspace(0, len(first[v.name]) - 1, TIME_POINTS, dtype=int))
+            for v in path_variables(model, model.unobserved_RVs)
+        }
+        self.fixed = {
+            name: mask[self.rows.get(name, ())] for name, mask in fixed_entries(model, self.point, self.read).items()
+        }
+
+    def run(
+        self, method: str, options: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[dict[str, Any], pd.DataFrame]:
+        started, model = time.perf_counter(), self.model
+        steps = steps_by_method(model, method, self.point, options)
+        if left := [v for v in model.value_vars if not any(v in step.vars for step in steps)]:
+            steps.append(pm.NUTS(left, model=model, initial_point=self.point))
+        step, parts = CompoundStep(steps), flatten_steps(CompoundStep(steps))
+        step.step(self.point)
+        ready = time.perf_counter()
+        with threadpool_limits(1):
+            runs = [self._chain(step, child) for child in rng.spawn(self.chains)]
+        seconds, length = time.perf_counter() - ready, min(len(kept) for kept, _ in runs)
+        diagnosis = diagnose(compat.from_groups(self._groups([kept[:length] for kept, _ in runs])))
+        entries = diagnosis._entries
+        table = diagnosis.table.loc[[label for label, entry in entries.items() if not entry.of_path] or list(entries)]
+        size, stats = table["ess_bulk"].min(), pd.DataFrame([row for _, rows in runs for row in rows])
+        slowest = table["ess_bulk"].nsmallest(10).index
+        row = {
+            "ess_per_second": size / seconds,
+            "ess_per_draw": size / (length * self.chains),
+            "r_hat": table["r_hat"].max(),
+            "acceptance": stats["mean_tree_accept" if "mean_tree_accept" in stats else "path_acceptance"].mean(),
+            "dependence_factor": pd.Series(
+                [np.median([dependence_factor(c) for c in entries[label].draws]) for label in slowest], dtype=float
+            ).max(),
+            "converged": bool(diagnosis.converged and not stats["diverging"].any()),
+            "exact": all(part.exact for part in parts if isinstance(part, ZooStep)),
+            "draws": length * self.chains,
+            "compile_seconds": ready - started,
+            "sampling_seconds": seconds,
+            "backend": " + ".join(
+                dict.fromkeys(
+                    "dynzoo (Numba)" if isinstance(p, ZooStep) else f"PyMC ({compat.backend()})" for p in parts
+                )
+            ),
+            "error": "",
+        }
+        return row, table
+
+    def _chain(self, step: CompoundStep, rng: np.random.Generator) -> tuple[list[Point], list[dict[str, Any]]]:
+        started, point, kept, stats = time.perf_counter(), self.point, list[Point](), []
+        compat.begin_chain(step, rng, self.tune, self.draws)
+        for part in flatten_steps(step):
+            part.tune = part.jitter = True
+        step.reset_tuning()
+        for _ in range(self.tune):
+            point = step.step(point)[0]
+            if time.perf_counter() - started > self.seconds / 2:
+                break
+        step.stop_tuning()
+        while len(kept) < self.draws and (not kept or time.perf_counter() - started < self.seconds):
+            point, each = step.step(point)
+            kept.append({name: np.array(value[self.rows.get(name, ())]) for name, value in self.read(point).items()})
+            stats.append({key: value for part in each for key, value in part.items()})
+            stats[-1]["diverging"] = any(part.get("diverging", False) for part in each)
+        return kept, stats
+
+    def _groups(self, chains: list[list[Point]]) -> dict[str, xr.Dataset]:
+        posterior = xr.Dataset()
+        for name, first in chains[0][0].items():
+            dims = self.model.named_vars_to_dims.get(name) or [None] * first.ndim
+            dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(dims)]
+            posterior[name] = (("chain", "draw", *dims), np.array([[draw[name] for draw in chain] for chain in chains]))
+            mark_fixed(posterior[name], self.fixed.get(name, np.zeros(first.shape, bool)))
+        groups = {"posterior": posterior}
+        for part in parts_of(self.model):
+            part.align(groups)
+        return groups

@@ -1,0 +1,176 @@
+"""`pm.sample`, with our steps."""
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_fn
+from pymc.step_methods.compound import BlockedStep, flatten_steps
+
+from dynzoo.diagnostics.convergence import diagnose, fixed_entries
+from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning
+from dynzoo.models.core import compat
+from dynzoo.models.core.part import parts_of
+from dynzoo.models.data.inputs import as_count
+from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.posterior.path_storage import LeanTrace, PathStore, thin_paths
+from dynzoo.posterior.scalars import mark_fixed
+from dynzoo.samplers.assign import methods_for, pass_on_nuts_keywords, steps_by_method, without_our_steps
+from dynzoo.samplers.core.parallel import usable_cores
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.step import ZooStep
+from dynzoo.samplers.nuts import VARIANTS
+
+PATH_MEMORY = 2**30
+_log = logging.getLogger("pymc")
+
+
+def sample(
+    model: pm.Model | None = None,
+    draws: int = 1000,
+    *,
+    tune: int | None = 1000,
+    chains: int | None = 4,
+    method: str = "default",
+    options: dict[str, Any] | None = None,
+    path_memory: float = PATH_MEMORY,
+    **kwargs: Any,
+) -> Any:
+    """Draw from a model's posterior. Takes every keyword of `pm.sample`, and returns what that returns.
+
+    Ctrl-C stops early and keeps the draws made so far.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        By default the enclosing model.
+    tune, chains : int or None
+        None gives PyMC's defaults: 1,000 draws of tuning, and a chain for each of `cores`, but at least two.
+    method : str
+        The sampler for the zoo's variables; NUTS takes any others. An unknown name lists those that fit the model.
+    options : dict, optional
+        Settings of that method, such as `{"block_length": 50}`.
+    path_memory : float
+        Bytes for the draws of paths. Past it they are thinned into `idata.posterior_paths`, while the posterior keeps
+        every draw of the parameters and of the last states, such as `h_last`.
+    """
+    if not (model is None or isinstance(model, pm.Model)):
+        raise InputError(f"model must be a pm.Model, such as dz.isv(returns) gives, not {type(model).__name__}.")
+    model = pm.modelcontext(model)
+    compat.mend_observed(model)
+    draws = as_count("draws", draws)
+    tune = 1000 if tune is None else as_count("tune", tune, 0)
+    chains = max(2, kwargs.get("cores") or min(4, usable_cores())) if chains is None else as_count("chains", chains)
+    if not path_memory >= 0:
+        raise InputError(f"path_memory must be a number of bytes, at least 0, not {path_memory}.")
+    if method not in ("default", "nuts") and method not in (fitting := methods_for(model)):
+        raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+    assigned = kwargs.get("step") is None
+    if not assigned and (method != "default" or options):
+        raise InputError("Give either method= and its options=, or step=, not both.")
+    started = time.perf_counter()
+    point = model.initial_point(random_seed=0)
+    if kwargs.get("cores") is None:
+        kwargs["cores"] = min(chains, usable_cores())
+    check = kwargs.pop("compute_convergence_checks", True)
+    _check_start(model, kwargs.get("initvals"))
+    steps = _choose_steps(model, method, options or {}, point, kwargs)
+    ours = [step for step in steps if isinstance(step, ZooStep)]
+    for step in ours:
+        step.jitter = kwargs.get("initvals") is None
+    store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
+    prepared = time.perf_counter() - started
+    try:
+        with model, without_our_steps(assigned):
+            idata = pm.sample(draws, tune=tune, chains=chains, compute_convergence_checks=False, **kwargs)
+    except ValueError as error:
+        if not compat.stopped_before_any_draw(error):
+            raise
+        raise KeyboardInterrupt("Stopped during tuning, before any draw was made.") from None
+    if not kwargs.get("return_inferencedata", True):
+        if path_memory != PATH_MEMORY:
+            warn_ignored("path_memory", "with return_inferencedata=False PyMC's trace keeps every draw")
+        return idata
+    idata = _finish(model, store.attach(idata) if store else thin_paths(model, idata, path_memory), point, store)
+    posterior = idata["posterior"]
+    posterior.attrs |= {"dynzoo_method": method, "dynzoo_exact": int(all(step.exact for step in ours))}
+    posterior.attrs["dynzoo_preparation_time"] = prepared
+    if (made := (posterior.sizes["chain"], posterior.sizes["draw"])) != (chains, draws):
+        warn(f"Sampling was stopped early. The result holds {made[0]} chains of {made[1]} draws.", StoppedEarlyWarning)
+    elif check and not kwargs.get("quiet") and not (diagnosis := diagnose(idata)).converged:
+        _log.warning(diagnosis.verdict)
+    return idata
+
+
+def _check_start(model: pm.Model, initvals: Any) -> None:
+    """Refuse starting values that have no density. PyMC checks them only when NUTS takes every variable."""
+    for given in initvals if isinstance(initvals, list | tuple) else [initvals]:
+        if not given:
+            continue
+        with np.errstate(all="ignore"), pytensor.config.change_flags(mode="FAST_COMPILE"):
+            point = make_initial_point_fn(model=model, overrides=convert_str_to_rv_dict(model, given))(0)
+            densities = model.point_logps(point)
+        outside = [name for name, density in densities.items() if not np.isfinite(density)]
+        if outside:
+            raise InputError(f"At initvals, {outside[0]} has no density: a starting value lies outside its support.")
+
+
+def _choose_steps(
+    model: pm.Model, method: str, options: dict[str, Any], point: Point, kwargs: dict[str, Any]
+) -> list[BlockedStep]:
+    """Put the steps among the keywords of `pm.sample`, and send NUTS's keywords where they apply. Lists the steps."""
+    nuts = dict(kwargs.pop("nuts", {}))
+    if "target_accept" in kwargs:
+        nuts["target_accept"] = kwargs.pop("target_accept")
+    if kwargs.get("step") is None:
+        kwargs["step"] = steps_by_method(model, method, point, options, nuts) or None
+    given = kwargs["step"] if isinstance(kwargs["step"], list | tuple) else [kwargs["step"]] if kwargs["step"] else []
+    steps = [step for group in given for step in flatten_steps(group)]
+    left = [v for v in model.continuous_value_vars if not any(v in step.vars for step in steps)]
+    pass_on_nuts_keywords(steps, nuts, nuts_runs=bool(left) or method in VARIANTS)
+    if nuts and left:
+        kwargs["nuts"] = nuts
+    if steps and kwargs.get("init", "auto") != "auto":
+        warn_ignored("init", "PyMC uses it only with method='nuts'")
+    return steps
+
+
+def _store(
+    model: pm.Model, point: Any, chains: int, draws: int, budget: float, kwargs: dict[str, Any]
+) -> PathStore | None:
+    """Set up our own trace, unless the caller's keywords need PyMC's."""
+    extra = kwargs.get("idata_kwargs") or {}
+    plain = kwargs.get("return_inferencedata", True) and kwargs.get("discard_tuned_samples", True)
+    if not plain or kwargs.get("trace") is not None or kwargs.get("callback") or set(extra) - {"dims", "coords"}:
+        return None
+    names = kwargs.pop("var_names", None)
+    variables = [v for v in model.unobserved_RVs if names is None or v.name in names]
+    if unknown := set(names or ()) - {v.name for v in variables}:
+        raise InputError(f"var_names holds {sorted(unknown)}, which the model does not.")
+    store = PathStore(model, variables, point, chains, draws, budget)
+    store.sequential = kwargs["cores"] == 1
+    store.labels = extra.get("coords", {})
+    if renamed := set(extra.get("dims", {})) & set(store.paths):
+        raise InputError(f"idata_kwargs cannot give {sorted(renamed)} other dims: forecasts find paths by theirs.")
+    kwargs["trace"] = LeanTrace.around(store, point)
+    # ArviZ copies the coordinates for each group, which is slow for dates held one by one.
+    times = {
+        part.time_dim: part.time.to_numpy()
+        for part in parts_of(model)
+        if isinstance(part.time.dtype, np.dtypes.DateTime64DType)
+    }
+    kwargs["idata_kwargs"] = {"dims": store.dims() | extra.get("dims", {}), "coords": times | extra.get("coords", {})}
+    return store
+
+
+def _finish(model: pm.Model, idata: Any, point: Any, store: PathStore | None) -> Any:
+    groups = compat.groups(idata)
+    for part in parts_of(model):
+        part.align(groups)
+    for name, fixed in fixed_entries(model, point, store.read if store else None).items():
+        if name in groups["posterior"] and fixed.any():
+            mark_fixed(groups["posterior"][name], fixed)
+    return compat.from_groups(groups)
