@@ -26,6 +26,7 @@ lint: $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p dynzoo
+	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/tools
 	$(BIN)/mkdocs build --strict

@@ -22,7 +22,7 @@ YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
 any_int: Any = np.int64
 
-_SOURCES = [path for path in sorted(Path(__file__).parent.glob("*.py")) if path.stem != "exceptions"]
+_SOURCES = [path for path in sorted(Path(__file__).parent.rglob("*.py")) if path.stem != "exceptions"]
 _DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 

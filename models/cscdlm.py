@@ -11,18 +11,16 @@ from dynzoo.kernels.discount import common_state
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Parameter, building
-from dynzoo.models.core.call_record import recorded
-from dynzoo.models.core.draws import Draws, current_value
+from dynzoo.models.core.call_record import register
+from dynzoo.models.core.draws import Draws, columns, current_value
 from dynzoo.models.core.part import Forecast, Moment
 from dynzoo.models.data.inputs import as_series
 from dynzoo.models.discount.common_state import Coupling, as_design, checked_designs, warn_of_unused_own
-from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, observe_filtered
+from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
 from dynzoo.models.linear.variance_priors import change_variance
-from dynzoo.models.mdm import discount_of
-from dynzoo.models.volatility.log_variance import columns
 
 
-@recorded
+@register("log returns", needs_inputs=True)
 def cscdlm(
     y: Any,
     common: Any,

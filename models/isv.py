@@ -12,19 +12,19 @@ from pytensor.graph.basic import Variable
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Graph, Parameter, building, shape_of
-from dynzoo.models.core.call_record import recorded
-from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.call_record import register
+from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, skip_missing
 from dynzoo.models.data.inputs import as_numbers, as_returns, check_choice
 from dynzoo.models.data.regressors import as_regressors, future_regressors
-from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, at_time, carry_on, columns, log_variance, shocks_of
+from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, at_time, carry_on, log_variance, shocks_of
 from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
 
 
-@recorded
+@register("log returns")
 def isv(
     y: Any,
     *,
@@ -120,12 +120,6 @@ def whole_mean(inputs: dict[str, Any]) -> Any:
     if "regressors" not in inputs:
         return inputs["mean"]
     return inputs["mean"] + inputs["regressors"].dot(inputs["coefficients"])
-
-
-def skip_missing(y: Tensor, zeros: str | None) -> tuple[Tensor, Tensor]:
-    """Where `y` counts, and `y` with 0 elsewhere, so that no NaN reaches a gradient."""
-    seen = ~pt.isnan(y) & pt.neq(y, 0) if zeros == "missing" else ~pt.isnan(y)
-    return seen, pt.switch(seen, y, 0.0)
 
 
 def draw_mixing(rng: np.random.Generator, nu: Array, shape: tuple[int, ...]) -> Array:

@@ -7,24 +7,23 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Graph, Parameter, building, claim
-from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, current_value
 from dynzoo.models.core.part import Forecast, Moment
 from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import as_series, check_memory
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors, future_regressors
-from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, observe_filtered
-from dynzoo.models.discount.parents import as_discounts, as_parents, later_columns
+from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
+from dynzoo.models.discount.parents import as_parents, later_columns
 from dynzoo.models.discount.regressions import Models, Regressions, Run
 
 
-@recorded
+@register("log returns", options={"parents": "learn"})
 def mdm(
     y: Any,
     parents: Any = None,
@@ -82,13 +81,6 @@ def mdm(
         paths: Any = {"states": (*graph.series, graph.dim("state", states)), "variance": graph.series}
         observe_filtered(graph, RegressionObservations, engine, paths, **inputs)
     return graph.model
-
-
-def discount_of(graph: Graph, base: str, given: Parameter, a: float, dims: tuple[str, ...]) -> Tensor:
-    """By default Beta(a, 2), which keeps a discount near 1."""
-    if given is not None and not isinstance(given, Variable):
-        given = as_discounts(base, given, graph.table.series if dims else pd.Index([base])).reshape(graph.shape(dims))
-    return graph.parameter(base, given, lambda name, dims: pm.Beta(name, a, 2, dims=dims), dims)
 
 
 def _edges(graph: Graph, rho: Parameter) -> Tensor:

@@ -1,5 +1,12 @@
-"""Step methods for `pm.sample(step=...)`. Importing this package offers the default ones to `pm.sample`."""
+"""Step methods for `pm.sample(step=...)`. Importing this package offers the default ones to `pm.sample`.
 
+Each folder serves the family of models of that name, and `filters` needs no MCMC. Start with `core/step.py`, then
+`assign.py`, which says which step takes which variable.
+"""
+
+from functools import partial
+
+from dynzoo import _aliases
 from dynzoo.samplers import assign as _assign  # noqa: F401
 from dynzoo.samplers.discount.cscdlm import CSCDLMStep
 from dynzoo.samplers.discount.mdm import MDMStep
@@ -38,3 +45,6 @@ __all__ = [
     "StridedStep",
     "VolatilityStep",
 ]
+
+
+__getattr__ = partial(_aliases.find, __name__)

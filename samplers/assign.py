@@ -14,23 +14,18 @@ from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.samplers.core.parameters import Point
-from dynzoo.samplers.core.step import ZooStep, obstacle
+from dynzoo.samplers.core.step import STEPS, ZooStep, obstacle
 from dynzoo.samplers.linear.default import HamiltonianStep
 from dynzoo.samplers.nuts import VARIANTS
 
 _offering = ContextVar("offering", default=True)
 
 
-def _subclasses(kind: type[ZooStep]) -> Iterator[type[ZooStep]]:
-    for child in kind.__subclasses__():
-        if hasattr(child, "serves") and child.__module__.startswith("dynzoo."):
-            yield child
-        yield from _subclasses(child)
-
-
 def steps_for(part: Part) -> dict[str, type[ZooStep]]:
     """The step classes that fit a part, by method."""
-    return {kind.method: kind for kind in _subclasses(ZooStep) if kind.serves is type(part) and not kind.declines(part)}
+    return {
+        method: kind for (serves, method), kind in STEPS.items() if serves is type(part) and not kind.declines(part)
+    }
 
 
 def make_steps(
@@ -42,10 +37,10 @@ def make_steps(
         if any(model.rvs_to_values.get(path) not in offered for path in part.paths):
             continue
         fitting = steps_for(part)
-        if reason := obstacle(part) or (None if fitting else "no tuned step fits it"):
+        if reason := obstacle(part) or (None if fitting.keys() & {method, "default"} else "no tuned step fits it"):
             warn(f"NUTS takes the paths of {part.y.name}, which is slower, because {reason}.", FallbackWarning)
             continue
-        kind = fitting.get(method, fitting["default"])
+        kind = fitting.get(method) or fitting["default"]
         groups.setdefault((kind, None if kind.shared else part.y), []).append(part)
     point = model.initial_point() if point is None and groups else point
     return [

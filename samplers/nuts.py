@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.core.random_variable import Tensor, inputs_of, is_a
-from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import Propagate, kalman_log_likelihood
 from dynzoo.models.volatility.log_variance import LogVariance, shocks_of
 from dynzoo.samplers.core.parameters import Point, other_terms

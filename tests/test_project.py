@@ -1,6 +1,5 @@
 """The layout, the wheel, the manual and the notebooks."""
 
-import ast
 import json
 import re
 import shutil
@@ -8,6 +7,8 @@ import subprocess
 import sys
 import zipfile
 from functools import partial
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 from support import ROOT, prices
@@ -20,27 +21,56 @@ SOURCES = [
 ]
 
 
-def test_imports_point_up_the_layers_and_never_down():
-    for path in (path for path in SOURCES if path.suffix == ".py"):
-        layer = LAYERS.index(path.relative_to(ROOT).parts[0])
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if layer < 3 and isinstance(node, ast.ImportFrom) and node.level > 1:
-                assert node.module.split(".")[0] in LAYERS[:layer], path
-            elif layer < 3 and isinstance(node, ast.Import | ast.ImportFrom):
-                tops = {
-                    name.split(".")[0]
-                    for name in (
-                        [node.module or ""] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
-                    )
-                }
-                assert tops.isdisjoint({"dynzoo"} | ({"pymc", "pytensor", "pandas"} if layer == 0 else set())), path
+def test_imports_keep_to_the_layers():
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+def test_every_path_of_the_first_manual_still_imports():
+    paths = (ROOT / "tests" / "stored" / "public_paths.txt").read_text().split()
+    for path in paths:
+        module, _, name = path.rpartition(".")
+        found = {}
+        exec(f"from {module} import {name}", found)
+        assert found[name] is getattr(dz, name, found[name]), path
+    assert len(paths) > 50
+    assert import_module("dynzoo.scoring") is import_module("dynzoo.backtesting.results")
+
+
+def test_an_edit_to_any_kernel_changes_the_name_of_the_cache():
+    from dynzoo.kernels import jit
+
+    assert {path.name for path in jit._SOURCES} == {path.name for path in (ROOT / "kernels").rglob("*.py")} - {
+        "exceptions.py"
+    }
+
+
+def test_a_users_program_type_checks_and_a_wrong_keyword_does_not(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import dynzoo as dz\n"
+        "model = dz.isv([0.1, -0.2, 0.3], errors='t', sigma=0.2)\n"
+        "verdict: str = dz.diagnose(dz.sample(model, random_seed=1)).verdict\n"
+        "dz.isv([0.1], leverge=True)\n"
+        "dz.isv([0.1], zeros='dropped')\n"
+        "count: int = dz.variance_discounting([0.1]).delta\n"
+    )
+    command = [sys.executable, "-m", "mypy", "--config-file", ROOT / "pyproject.toml", "program.py"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert re.findall(r"program.py:(\d): error.*\[(.*)\]", said) == [
+        ("4", "call-arg"),
+        ("5", "arg-type"),
+        ("6", "assignment"),
+    ]
 
 
 def test_the_wheel_holds_every_source_file_and_nothing_but_dynzoo(tmp_path):
     for name in (*LAYERS, "pyproject.toml", "README.md", "LICENSE"):
-        (partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__")) if name in LAYERS else shutil.copy)(
-            ROOT / name, tmp_path / name
-        )
+        (
+            partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__", *LAYERS))
+            if name in LAYERS
+            else shutil.copy
+        )(ROOT / name, tmp_path / name)
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True, capture_output=True
     )

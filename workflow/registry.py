@@ -1,53 +1,64 @@
-"""The models that the command line and back-tests know by name."""
+"""The models and filters that back-tests, batches, saved files and the command line know by name."""
 
 import inspect
+import pkgutil
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from typing import Any, NamedTuple
 
-import dynzoo
+from dynzoo import models
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.call_record import REGISTERED, Registered
 from dynzoo.models.data.inputs import check_choice
+from dynzoo.models.data.types import Data, Options
+from dynzoo.samplers import filters
 
-# Whether each is fitted to log returns or to log prices.
-MODELS = {
-    "isv": True,
-    "fsv": True,
-    "dynamic_factor": True,
-    "mdm": True,
-    "locally_constant": False,
-    "locally_linear": False,
-    "dlm_isv": False,
-    "dlm_fsv": False,
-}
-FILTERS = {"variance_discounting": True, "mdm_filter": True, "mdm_average": True}
-NEED_INPUTS = {"dlm": False, "cscdlm": True, "cscdlm_filter": True, "kalman_filter": False}
-_DEFAULTS = {"mdm": {"parents": "learn"}}
+
+@cache
+def _load_our_own() -> None:
+    """Each registers itself when its file is imported."""
+    for package in (models, filters):
+        for module in pkgutil.iter_modules(package.__path__):
+            import_module(f"{package.__name__}.{module.name}")
+
+
+def registered() -> dict[str, Registered]:
+    """Ours, and those that the user's own imports have registered."""
+    _load_our_own()
+    return dict(sorted(REGISTERED.items()))
 
 
 class Choice(NamedTuple):
     """A function from data to a model or a filter, its keywords, and what data it takes."""
 
-    function: Any
-    options: dict[str, Any]
+    function: Callable[..., Any]
+    options: Options
     of_returns: bool
+    is_filter: bool = False
+    """Whether it is known to be one."""
 
-    @property
-    def is_filter(self) -> bool:
-        """Whether it is known to be one."""
-        return isinstance(self.function, str) and self.function in (*FILTERS, "cscdlm_filter", "kalman_filter")
-
-    def __call__(self, data: Any, **inputs: Any) -> Any:
-        function = getattr(dynzoo, self.function) if isinstance(self.function, str) else self.function
-        return function(data, **self.options, **inputs)
+    def __call__(self, data: Data, **inputs: object) -> Any:
+        return self.function(data, **self.options, **inputs)
 
 
 def choose(
-    model: Any, options: dict[str, Any] | None = None, known: dict[str, bool] = MODELS | FILTERS | NEED_INPUTS
+    model: str | Callable[..., object], options: Options | None = None, fits: Callable[[Registered], bool] | None = None
 ) -> Choice:
-    """`model` is a name, one of our builders or filters, or the user's own function of log returns."""
-    name = model.__name__ if getattr(model, "__module__", "").startswith("dynzoo.") else model
-    if callable(model) and name not in known:
-        return Choice(model, options or {}, True)
-    check_choice("model", name, tuple(known))
-    if unknown := set(options or ()) - set(inspect.signature(getattr(dynzoo, name)).parameters):
+    """`model` is a registered function or its name, or the user's own function of log returns.
+
+    Only those that `fits` accepts can be named.
+    """
+    known = {name: each for name, each in registered().items() if fits is None or fits(each)}
+    if callable(model):
+        name = next((name for name, each in known.items() if each.function is model), None)
+        if name is None:
+            return Choice(model, options or {}, of_returns=True)
+    else:
+        check_choice("model", name := model, tuple(known))
+    found = known[name]
+    parameters = inspect.signature(found.function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if (unknown := set(options or ()) - set(parameters)) and not takes_any:
         raise InputError(f"The model {name} takes no {', '.join(sorted(unknown))}.")
-    return Choice(name, _DEFAULTS.get(name, {}) | (options or {}), known[name])
+    return Choice(found.function, found.options | (options or {}), found.of_returns, found.is_filter)

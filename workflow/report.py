@@ -9,15 +9,15 @@ import pymc as pm
 import xarray as xr
 
 from dynzoo.diagnostics.convergence import Diagnosis, diagnose
+from dynzoo.diagnostics.page import chain_sections
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table
 from dynzoo.plots import decisions, fits
 from dynzoo.plots.base import MOST_PANELS
-from dynzoo.plots.html import Section, section, write_page
+from dynzoo.plots.html import section, write_page
 
-MOST_ROWS = 150
 BANDS = "The line is the median, and the bands hold 50% and 90% of the probability."
 
 
@@ -54,7 +54,7 @@ def write_report(
     ]
     if tables := part.tables(Draws(model, idata)):
         sections.append(section("Structure", "Posterior means.", fits.heat_maps(tables)))
-    sections += _chains(diagnosis)
+    sections += chain_sections(diagnosis.table, diagnosis._entries)
     if future is not None:
         y = future[part.y.name].rename(dict(zip((part.time_dim, *part.series_dims), ("time", "series"))))
         sections.append(
@@ -65,30 +65,6 @@ def write_report(
         sections.append(section("Portfolio", words, decisions.weights(weights), weights.round(3)))
     write_page(path, part.title, diagnosis.verdict, diagnosis.converged, sections, notes)
     return diagnosis
-
-
-def _chains(diagnosis: Diagnosis) -> list[Section]:
-    entries, order = diagnosis._entries, diagnosis.table["ess_bulk"].sort_values(na_position="first").index
-    slowest = sorted(order, key=lambda label: entries[label].of_path)[:6]
-    shown = diagnosis.table[diagnosis.table.index.isin(order[:MOST_ROWS])]
-    coda = Diagnosis(shown, diagnosis.converged, "", {label: entries[label] for label in shown.index}).coda
-    words = (
-        "R-hat should be at most 1.01, and each effective sample size "
-        "(ess) at least 400. The last three columns are the "
-    )
-    words += (
-        "worst chain's Geweke, Heidelberger-Welch and Raftery-Lewis results; among so many tests, some fail by chance."
-    )
-    words += f" These are the {MOST_ROWS} slowest of {len(order):,} entries." * (len(order) > MOST_ROWS)
-    figure = fits.entry_traces({label: entries[label] for label in slowest})
-    return [
-        section("Chains", "The slowest parameters. Chains that agree overlap, and their ranks are flat.", figure),
-        section("Diagnostics", words, table=shown.drop(columns="mcse_sd").join(coda)),
-    ]
-
-
-def write_diagnosis(path: str | PathLike[str], diagnosis: Diagnosis) -> None:
-    write_page(path, "Diagnostics", diagnosis.verdict, diagnosis.converged, _chains(diagnosis))
 
 
 def write_comparison(path: str | PathLike[str], table: pd.DataFrame, notes: Sequence[str] = ()) -> None:

@@ -1,4 +1,4 @@
-"""Each builder leaves a record of its call on the graph, from which a saved fit is rebuilt."""
+"""Registering a builder. Each call of it then leaves a record on the graph, from which a saved fit is rebuilt."""
 
 import copy
 import inspect
@@ -10,7 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-Builder = TypeVar("Builder", bound=Callable[..., pm.Model])
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.data.inputs import check_choice
+from dynzoo.models.data.types import DataKind
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Recipe(NamedTuple):
@@ -38,7 +42,70 @@ def _offer_steps() -> None:
     import_module("dynzoo.samplers")
 
 
-def recorded(builder: Builder) -> Builder:
+class Registered(NamedTuple):
+    """A builder or a filter, as back-tests, the command line and saved files know it."""
+
+    function: Callable[..., object]
+    of_returns: bool
+    needs_inputs: bool
+    options: dict[str, object]
+    is_filter: bool
+
+
+REGISTERED: dict[str, Registered] = {}
+"""By the function's name."""
+
+
+def register(
+    data: DataKind, *, needs_inputs: bool = False, options: dict[str, object] | None = None, is_filter: bool = False
+) -> Callable[[Function], Function]:
+    """A decorator that adds a builder to the zoo, under its own name.
+
+    Back-tests, `dz.fit_many` and saved files then know it by that name, and `pm.sample` offers it our steps.
+
+    Parameters
+    ----------
+    data : {"log returns", "log prices"}
+        What to fit it to, when all that is given is prices.
+    needs_inputs : bool
+        Whether it needs more than the data, such as a design. The command line then leaves it out.
+    options : dict, optional
+        Keywords that it gets by default when it is chosen by name.
+    is_filter : bool
+        Whether the function returns a sequential filter, and not a `pm.Model`.
+
+    Returns
+    -------
+    function
+        The decorator.
+
+    Examples
+    --------
+    >>> @dz.extend.register("log returns", is_filter=True)
+    ... def long_memory(y):
+    ...     return dz.variance_discounting(y, delta=0.99)
+    >>> dz.backtest(prices, "long_memory", start=110, workers=1, progressbar=False).weights.shape
+    (10, 3)
+    """
+    check_choice("data", data, ("log returns", "log prices"))
+
+    def decorate(function: Function) -> Function:
+        name = function.__name__
+        taken = REGISTERED.get(name)
+        if taken and _is_ours(taken.function) and not _is_ours(function):
+            raise InputError(f"dynzoo has its own {name}. Give yours another name.")
+        registered = function if is_filter else _recorded(function)
+        REGISTERED[name] = Registered(registered, data == "log returns", needs_inputs, options or {}, is_filter)
+        return registered
+
+    return decorate
+
+
+def _is_ours(function: Callable[..., object]) -> bool:
+    return function.__module__.startswith("dynzoo.")
+
+
+def _recorded(builder: Function) -> Function:
     @wraps(builder)
     def build(*args: Any, **kwargs: Any) -> pm.Model:
         _offer_steps()

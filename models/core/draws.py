@@ -85,3 +85,8 @@ class Draws:
     def last(self, path: Tensor) -> Array:
         """A path's value at the last time."""
         return self._stored(path.name + LAST) if f"{path.name}{LAST}" in self.posterior else self.of(path)[:, -1]
+
+
+def columns(values: Array) -> Array:
+    """Draws of a scalar or a vector, as (draw, 1 or path)."""
+    return values.reshape(len(values), -1)

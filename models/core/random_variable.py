@@ -74,3 +74,9 @@ def _start(op: ZooVariable, variable: Tensor, rng: Any, size: Any, like: Tensor,
 
 
 compat.teach_numba(ZooVariable)
+
+
+def skip_missing(y: Tensor, zeros: str | None) -> tuple[Tensor, Tensor]:
+    """Where `y` counts, and `y` with 0 elsewhere, so that no NaN reaches a gradient."""
+    seen = ~pt.isnan(y) & pt.neq(y, 0) if zeros == "missing" else ~pt.isnan(y)
+    return seen, pt.switch(seen, y, 0.0)

@@ -8,16 +8,18 @@ sampling. So every draw of the parameters, by any sampler, comes with an exact d
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Dims, Graph, claim
+from dynzoo.models.core.builder import Dims, Graph, Parameter, claim
 from dynzoo.models.core.compat import ArrayOp
 from dynzoo.models.core.part import Observed, Part
 from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.discount.parents import as_discounts
 from dynzoo.models.linear.ops import float_node, own
 from dynzoo.models.linear.states import as_rows
 
@@ -131,3 +133,10 @@ class Filtered(Part):
     @property
     def paths(self) -> list[Tensor]:
         return [self.model[f"{self.prefix}path_key"]]
+
+
+def discount_of(graph: Graph, base: str, given: Parameter, a: float, dims: tuple[str, ...]) -> Tensor:
+    """By default Beta(a, 2), which keeps a discount near 1."""
+    if given is not None and not isinstance(given, Variable):
+        given = as_discounts(base, given, graph.table.series if dims else pd.Index([base])).reshape(graph.shape(dims))
+    return graph.parameter(base, given, lambda name, dims: pm.Beta(name, a, 2, dims=dims), dims)

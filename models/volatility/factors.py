@@ -8,129 +8,27 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import kalman
-from dynzoo.models.core.builder import Graph, Parameter, building, claim, shape_of
-from dynzoo.models.core.call_record import recorded
-from dynzoo.models.core.draws import LAST, Draws
+from dynzoo.models.core.builder import Graph, Parameter
+from dynzoo.models.core.draws import LAST, Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud
-from dynzoo.models.core.priors import inverse_wishart
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
-from dynzoo.models.data.inputs import as_covariance, as_returns, check_memory
-from dynzoo.models.isv import skip_missing
+from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, skip_missing
+from dynzoo.models.data.inputs import check_memory
 from dynzoo.models.linear.ops import normal_rows
 from dynzoo.models.linear.states import square_root
-from dynzoo.models.volatility.loadings import add_loadings, check_factors, column_signs
+from dynzoo.models.volatility.loadings import column_signs
 from dynzoo.models.volatility.log_variance import (
     HALF_LOG_TAU,
     VAGUE,
     Defaults,
     at_time,
-    columns,
-    level_and_persistence,
     log_variance,
 )
-from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs
-
-
-@recorded
-def fsv(
-    y: Any,
-    factors: int = 1,
-    *,
-    unit_diagonal: bool = False,
-    loadings: Parameter = None,
-    shrinkage: bool = False,
-    mu: Parameter = None,
-    phi: Parameter = None,
-    sigma: Parameter = None,
-    factor_mu: Parameter = None,
-    factor_phi: Parameter = None,
-    factor_sigma: Parameter = None,
-    mean: Parameter = 0.0,
-    zeros: str = "missing",
-    tick: Parameter = None,
-    name: str | None = None,
-) -> pm.Model:
-    """Factor stochastic volatility of a table of returns.
-
-        y[t] = mean + loadings @ factors[t] + exp(h[t] / 2) * eps[t]
-        factors[t] = exp(factor_h[t] / 2) * xi[t]
-
-    Each log variance is an AR(1), as in `isv`, whose other arguments this shares.
-
-    Parameters
-    ----------
-    factors : int
-        How many. The loadings are lower triangular.
-    unit_diagonal : bool
-        Fix the diagonal at 1, and free `factor_mu`. Otherwise the diagonal is free and `factor_mu` is 0.
-    loadings
-        A vector of the free entries, row by row, or a fixed (series, factor) matrix.
-    shrinkage : bool
-        Give the loadings a Student-t prior that pulls small ones to zero and spares large ones.
-    """
-    returns = as_returns(y, zeros)
-    k = check_factors(returns.values, returns.series, factors, unit_diagonal)
-    with building(returns, name) as graph:
-        variance = np.nanvar(returns.values, axis=0)
-        inputs = {
-            "mean": series_mean(graph, mean),
-            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
-        }
-        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
-        inputs["factors"] = independent_factors(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
-        graph.observe(
-            FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs, **tick_inputs(graph, zeros, tick)
-        )
-    return graph.model
-
-
-@recorded
-def dynamic_factor(
-    y: Any,
-    factors: int = 1,
-    *,
-    mean: Parameter = None,
-    loadings: Parameter = None,
-    shrinkage: bool = False,
-    mu: Parameter = None,
-    phi: Parameter = None,
-    sigma: Parameter = None,
-    factor_mu: Parameter = None,
-    factor_phi: Parameter = None,
-    U: Parameter = None,
-    zeros: str = "missing",
-    tick: Parameter = None,
-    name: str | None = None,
-) -> pm.Model:
-    """Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
-
-        factor_h[t+1] = factor_mu + factor_phi * (factor_h[t] - factor_mu) + N(0, U)
-
-    `U` is a (factor, factor) covariance matrix, or a vector of variances. The other arguments are those of `fsv`.
-    """
-    returns = as_returns(y, zeros)
-    k = check_factors(returns.values, returns.series, factors, True)
-    with building(returns, name) as graph:
-        variance = np.nanvar(returns.values, axis=0)
-        inputs = {
-            "mean": series_mean(graph, mean),
-            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
-        }
-        inputs["loadings"], _ = add_loadings(graph, loadings, k, np.sqrt(variance), True, shrinkage)
-        dims = (graph.time, graph.dim("factor", range(1, k + 1)))
-        process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
-        path = LinkedLogVariance.of(graph.like(dims), **process, U=_shock_covariance(graph, U, graph.square(dims[1:])))
-        inputs["factors"] = _factors(graph, graph.path("factor_h", path, dims))
-        inputs |= tick_inputs(graph, zeros, tick)
-        graph.observe(FactorReturns, {"zeros": zeros, "title": "Dynamic factor model"}, **inputs)
-    return graph.model
+from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded
 
 
 def series_mean(graph: Graph, mean: Parameter) -> Tensor:
@@ -148,7 +46,7 @@ def independent_factors(
     priors: Defaults = VAGUE,
 ) -> Tensor:
     dims = (graph.dim("factor", range(1, len(variance) + 1)),)
-    return _factors(
+    return add_factors(
         graph,
         log_variance(
             graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, priors
@@ -156,23 +54,11 @@ def independent_factors(
     )
 
 
-def _factors(graph: Graph, h: Tensor) -> Tensor:
+def add_factors(graph: Graph, h: Tensor) -> Tensor:
     dims, (n, m) = graph.model.named_vars_to_dims[h.name], graph.table.values.shape
     k = graph.shape(dims)[1]
     check_memory(8 * n * (32 * (m + k) + k * k), f"One chain for {m:,} series, {k} factors and {n:,} days")
     return graph.path("factors", FactorPath.of(graph.like(dims), h=h), dims)
-
-
-def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tensor:
-    k = graph.shape(dims)[0]
-    if U is None:
-        return claim(inverse_wishart(graph.name("U"), k + 2, 0.05 * np.eye(k), dims))
-    if not isinstance(U, Variable):
-        return graph.adopt("U", as_covariance("U", U, k), dims)
-    if shape_of(U) not in ((), (k,), (k, k)):
-        raise InputError(f"U has shape {shape_of(U)}, but there are {k} factors.")
-    U = graph.adopt("U", U, dims[: U.ndim] or None)
-    return pt.specify_shape(U if U.ndim == 2 else U * np.eye(k), (k, k))
 
 
 class LinkedLogVariance(ZooVariable):

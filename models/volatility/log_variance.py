@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Dims, Graph, Parameter
-from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.priors import SignedBeta
 from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
 
@@ -81,11 +81,6 @@ def log_variance(
         f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
     )
     return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
-
-
-def columns(values: Array) -> Array:
-    """Draws of a scalar or a vector, as (draw, 1 or path)."""
-    return values.reshape(len(values), -1)
 
 
 def carry_on(draws: Draws, h: Tensor, shocks: Array) -> Array:

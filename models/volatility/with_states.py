@@ -5,23 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, building, claim
-from dynzoo.models.core.call_record import recorded
+from dynzoo.models.core.builder import Graph, Parameter, claim
 from dynzoo.models.core.covariance_prior import Separated
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Forecast
 from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.core.random_variable import Tensor
-from dynzoo.models.data.inputs import as_series
 from dynzoo.models.linear.states import States, as_rows, times
 from dynzoo.models.linear.system_matrices import general, polynomial
 from dynzoo.models.linear.variance_priors import change_variance, default_share
-from dynzoo.models.volatility.factors import FactorReturns, Factors, independent_factors
-from dynzoo.models.volatility.loadings import add_loadings, check_factors
-from dynzoo.models.volatility.log_variance import Defaults, log_variance
+from dynzoo.models.volatility.factors import FactorReturns, Factors
+from dynzoo.models.volatility.log_variance import Defaults
 
 SHARE, PRIORS = 0.1, Defaults(mu_sd=1.5, phi_a=20.0)
 """The default `mu` is centred on the log of this share of the variance of changes.
@@ -31,80 +27,7 @@ only spread the posterior over paths that all mean no error.
 """
 
 
-@recorded
-def dlm_isv(
-    y: Any,
-    components: Any = None,
-    *,
-    F: Any = None,
-    G: Any = None,
-    W: Parameter = None,
-    m0: Parameter = None,
-    C0: Parameter = None,
-    mu: Parameter = None,
-    phi: Parameter = None,
-    sigma: Parameter = None,
-    name: str | None = None,
-) -> pm.Model:
-    """A wandering level, seen through errors with independent stochastic volatility.
-
-        y[t] = level[t] + exp(h[t] / 2) * eps[t]
-        level[t] = level[t-1] + N(0, W)
-
-    The arguments are those of `dlm` and of `isv`. With `components` or `F`, the states are theirs.
-    """
-    table = as_series(y)
-    with building(table, name) as graph:
-        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, PRIORS)
-        _observe(graph, components, F, G, W, m0, C0, {"title": "Dynamic linear model with stochastic volatility"}, h=h)
-    return graph.model
-
-
-@recorded
-def dlm_fsv(
-    y: Any,
-    factors: int = 1,
-    *,
-    F: Any = None,
-    G: Any = None,
-    W: Parameter = None,
-    m0: Parameter = None,
-    C0: Parameter = None,
-    unit_diagonal: bool = False,
-    loadings: Parameter = None,
-    shrinkage: bool = False,
-    mu: Parameter = None,
-    phi: Parameter = None,
-    sigma: Parameter = None,
-    factor_mu: Parameter = None,
-    factor_phi: Parameter = None,
-    factor_sigma: Parameter = None,
-    name: str | None = None,
-) -> pm.Model:
-    """Wandering levels, seen through errors with factor stochastic volatility.
-
-        y[t] = level[t] + loadings @ factors[t] + exp(h[t] / 2) * eps[t]
-        level[t] = level[t-1] + N(0, W)
-
-    The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
-    """
-    table = as_series(y)
-    k, variance = (
-        check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal),
-        change_variance(table.values),
-    )
-    with building(table, name) as graph:
-        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
-        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
-        inputs["factors"] = independent_factors(
-            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, PRIORS
-        )
-        options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
-        _observe(graph, None, F, G, W, m0, C0, options, **inputs)
-    return graph.model
-
-
-def _observe(
+def observe_with_states(
     graph: Graph,
     components: Any,
     F: Any,

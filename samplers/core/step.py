@@ -15,6 +15,9 @@ from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.samplers.core.parameters import Parameters, Point, Watch, other_terms
 
+STEPS: dict[tuple[type[Part], str], type["ZooStep"]] = {}
+"""By the kind of part that each serves, and its method."""
+
 
 def obstacle(part: Part) -> str | None:
     """Why no step of ours may draw this part's paths, if there is a reason."""
@@ -49,6 +52,12 @@ class ZooStep(BlockedStep):
     _state_class = StepMethodState
     shapes: list[tuple[int, ...]] | None
     history: list[Any]
+
+    def __init_subclass__(cls) -> None:
+        """A class that names a part to serve, or a method, is on offer from then on, wherever it was written."""
+        super().__init_subclass__()
+        if hasattr(cls, "serves") and not vars(cls).keys().isdisjoint({"serves", "method"}):
+            STEPS[cls.serves, cls.method] = cls
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from dynzoo.kernels.discount import common_state
 from dynzoo.kernels.discount.common_state import Settings, State
 from dynzoo.kernels.exceptions import InputError, NoClosedFormError
 from dynzoo.kernels.jit import Array
+from dynzoo.models.core.call_record import register
 from dynzoo.models.cscdlm import future_designs
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
@@ -241,6 +242,7 @@ def _scaled_priors(table: Table, designs: Any, V: Any, **structure: Any) -> tupl
     return Coupling.of(table, designs, **structure, sequential=True), V + np.zeros(len(series))
 
 
+@register("log returns", needs_inputs=True, is_filter=True)
 def cscdlm_filter(
     y: Any,
     common: Any,

@@ -13,13 +13,14 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import kalman
 from dynzoo.kernels.linear.kalman import System
+from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
 from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
 from dynzoo.models.data.notices import warn_ignored
-from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import check_system, own, stacked
 from dynzoo.models.linear.states import square_root, times
 from dynzoo.models.linear.system_matrices import design_matrices
@@ -185,6 +186,7 @@ def _simulate(system: System, horizon: int, draws: int, random_seed: Any) -> Arr
     return np.stack(rows, axis=1)
 
 
+@register("log prices", needs_inputs=True, is_filter=True)
 def kalman_filter(
     y: Any,
     idata: Any = None,

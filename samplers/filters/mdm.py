@@ -11,6 +11,7 @@ import xarray as xr
 from dynzoo.kernels.discount import regression
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
+from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_table, next_rows
 from dynzoo.models.data.regressors import as_regressors, future_regressors
 from dynzoo.models.discount.early_moves import check_moved, last_early_rows, unmoved, warn_of_unmoved
@@ -206,6 +207,7 @@ class MDMFilter(SequentialMDM):
             self._runs[j] = run._replace(out=np.vstack([run.out, more]))
 
 
+@register("log returns", is_filter=True)
 def mdm_filter(
     y: Any,
     parents: Any = None,

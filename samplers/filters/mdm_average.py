@@ -15,6 +15,7 @@ from dynzoo.kernels.discount.model_grid import Tile
 from dynzoo.kernels.discount.regression import State
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
+from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_table, check_memory
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors
@@ -236,6 +237,7 @@ def as_bank(
     return table, table.values[:, :0] if outside is None else outside.values, regressions, grid
 
 
+@register("log returns", is_filter=True)
 def mdm_average(
     y: Any,
     lags: Any = 0,

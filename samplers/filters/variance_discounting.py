@@ -16,6 +16,7 @@ from scipy.special import gammaln
 
 from dynzoo.kernels.exceptions import InputError, NoVarianceError, ShortMemoryWarning
 from dynzoo.kernels.jit import Array
+from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_table, check_memory, next_rows
 from dynzoo.models.data.notices import warn
 from dynzoo.models.discount.early_moves import EARLY_MOVES, check_moved, warn_of_unmoved
@@ -258,6 +259,7 @@ class VarianceDiscounting:
         return labelled_draws(self._table, y)
 
 
+@register("log returns", is_filter=True)
 def variance_discounting(
     y: Any, delta: float = 0.96, *, S0: Any = None, n0: float = 5.0, shrink: bool = True
 ) -> VarianceDiscounting:

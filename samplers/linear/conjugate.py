@@ -11,7 +11,7 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import current_value
 from dynzoo.models.core.priors import InverseWishart
 from dynzoo.models.core.random_variable import Tensor, inputs_of, is_a
-from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.observations import Linear
 from dynzoo.samplers.core.parameters import other_terms
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import hmc, kalman
-from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import check_system, stacked
 from dynzoo.samplers.core.parameters import Parameters, Point
 from dynzoo.samplers.core.step import ZooStep, sweeps_for

@@ -12,7 +12,7 @@ from dynzoo.kernels.linear.kalman_gradient import score
 from dynzoo.models.core.part import only_part
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.notices import warn
-from dynzoo.models.dlm import Linear
+from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.system_matrices import in_state_units
 from dynzoo.models.linear.variance_priors import change_variance
 from dynzoo.samplers.core.parameters import Parameters

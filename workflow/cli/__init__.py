@@ -1,7 +1,11 @@
-"""The command line. It imports the rest of the package only once a command runs."""
+"""The command line. It imports the rest of the package only once a command runs.
+
+This file reads the arguments, and `commands.py` does the work.
+"""
 
 import logging
 import os
+import pkgutil
 import sys
 import traceback
 import warnings
@@ -11,13 +15,14 @@ from typing import Any
 
 import click
 
-from dynzoo import __version__
+from dynzoo import __version__, models
 from dynzoo.kernels.exceptions import DataWarning
 from dynzoo.models.data.notices import ignore_library_chatter, warn
 
 _notes: list[str] = []
 """Warnings so far, which reports repeat."""
-_MODELS = "isv, fsv, dynamic_factor, locally_constant, locally_linear, dlm_isv, dlm_fsv, mdm"
+_MODELS = ", ".join(module.name for module in pkgutil.iter_modules(models.__path__) if not module.ispkg)
+_MODEL_HELP = f"One of {_MODELS}. Those that need a design run only from Python."
 _COUNT = click.IntRange(1)
 _DEMO = ["AUD", "NOK", "SEK", "GBP", "ZAR"]
 
@@ -98,12 +103,14 @@ def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
     """The chosen model, and the data to fit, or the market if `walking`. Takes their options out of `given`."""
     import numpy as np
 
-    from dynzoo import registry as zoo
+    from dynzoo import registry
     from dynzoo.backtesting.market import Market
 
     table, holds = _read(given)
     options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
-    choice = zoo.choose(given.pop("model"), options, zoo.MODELS | (zoo.FILTERS if walking else {}))
+    choice = registry.choose(
+        given.pop("model"), options, lambda each: not each.needs_inputs and (walking or not each.is_filter)
+    )
     market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
     if (
         holds
@@ -141,20 +148,21 @@ def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")
     click.echo("Fitting five currencies. The first run also compiles the samplers.", err=True)
-    from dynzoo import load_dataset, log_returns
-    from dynzoo import registry as zoo
-    from dynzoo.cli import commands as jobs
+    from dynzoo import load_dataset, log_returns, registry
+    from dynzoo.cli import commands
 
     data = log_returns(1 / load_dataset("ecb")[_DEMO].iloc[-751:])
     _notes.append(
         "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
     )
-    click.echo(jobs.fit(zoo.choose("fsv"), data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(
+        commands.fit(registry.choose("fsv"), data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty())
+    )
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 
 @dynzoo.command()
-@click.option("--model", default="isv", help=f"One of {_MODELS}.")
+@click.option("--model", default="isv", help=_MODEL_HELP)
 @_modelling
 @click.option("--horizon", default=20, type=_COUNT, help="Steps to forecast.")
 @click.option("--method", default="default", help="The sampler.")
@@ -166,14 +174,14 @@ def demo(seed: int, **given: Any) -> None:
 def fit(**given: Any) -> None:
     """Fit a model to FILES, and write report.html, fit.nc and forecast.csv."""
     out, (choice, data) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
-    from dynzoo.cli import commands as jobs
+    from dynzoo.cli import commands
 
-    click.echo(jobs.fit(choice, data, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
+    click.echo(commands.fit(choice, data, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 
 @dynzoo.command()
-@click.option("--model", default="isv", help=f"One of {_MODELS}.")
+@click.option("--model", default="isv", help=_MODEL_HELP)
 @_modelling
 @click.option("--methods", help="With commas between them.  [default: all that fit]")
 @click.option("--time-budget", default=20.0, help="Seconds for each method.")
@@ -184,10 +192,10 @@ def fit(**given: Any) -> None:
 def compare(methods: str | None, seed: int, **given: Any) -> None:
     """Race the samplers on FILES, and write comparison.html and comparison.csv."""
     out, (choice, data) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
-    from dynzoo.cli import commands as jobs
+    from dynzoo.cli import commands
 
     click.echo(
-        jobs.compare(
+        commands.compare(
             choice, data, out, _notes, methods=methods.split(",") if methods else None, random_seed=seed, **given
         )
     )
@@ -195,7 +203,7 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 
 
 @dynzoo.command()
-@click.option("--model", default="isv", help=f"One of {_MODELS}, variance_discounting, mdm_filter, mdm_average.")
+@click.option("--model", default="isv", help=f"{_MODEL_HELP} Or a filter, such as variance_discounting.")
 @_modelling
 @click.option("--rule", default="min_variance", help="A rule of dz.portfolio.")
 @click.option("--risk-aversion", type=float, help="For the utility rules.")
@@ -216,9 +224,9 @@ def backtest(**given: Any) -> None:
     """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
     fresh = given["overwrite"]
     out, (choice, market) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
-    from dynzoo.cli import commands as jobs
+    from dynzoo.cli import commands
 
-    click.echo(jobs.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
+    click.echo(commands.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 

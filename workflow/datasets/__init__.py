@@ -23,7 +23,7 @@ def load_dataset(name: str) -> pd.DataFrame:
     check_choice("name", name, ("ecb", "nile", "electricity"))
     if name == "electricity":
         return _electricity()
-    with as_file(files("dynzoo") / "data" / ("ecb.csv.gz" if name == "ecb" else "nile.csv")) as path:
+    with as_file(files("dynzoo.datasets") / ("ecb.csv.gz" if name == "ecb" else "nile.csv")) as path:
         return pd.read_csv(path, index_col=0, parse_dates=name == "ecb").astype(float)
 
 

@@ -17,10 +17,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers
 from dynzoo.models.data.notices import warn
-from dynzoo.posterior.scalars import entries_of
-
-__all__ = ["geweke", "heidelberger_welch", "raftery_lewis"]
-
+from dynzoo.posterior.scalars import Entry, entries_of
 
 SHORTEST = 50
 
@@ -162,3 +159,29 @@ def raftery_lewis(x: Any, quantile: float = 0.025, accuracy: float = 0.005, prob
         return RafteryLewis(burn_in, total, minimum, total / minimum)
 
     return _each_chain(x, test, minimum, f"Raftery and Lewis's test at accuracy {accuracy}")
+
+
+def _coda(chain: Array) -> tuple[float, float, float]:
+    if chain.size < SHORTEST or not np.isfinite(chain).all():
+        return np.nan, np.nan, np.nan
+    return (
+        geweke(chain),
+        heidelberger_welch(chain, full_series=True).p_value,
+        dependence_factor(chain),
+    )
+
+
+def dependence_factor(chain: Array) -> float:
+    """Raftery and Lewis's. It hardly depends on the accuracy asked for, so a short chain is asked for less."""
+    if chain.size < 600:
+        return np.nan
+    return raftery_lewis(chain, accuracy=0.005 if chain.size >= 3746 else 0.0125).dependence_factor
+
+
+def worst_chains(entries: dict[str, Entry]) -> pd.DataFrame:
+    """For each entry, the worst chain's result in each of the three tests."""
+    rows = []
+    for entry in entries.values():
+        z, p_value, factor = np.array([_coda(chain) for chain in entry.draws]).T
+        rows.append([max(z, key=abs), np.min(p_value), np.max(factor)])
+    return pd.DataFrame(rows, list(entries), ["geweke_z", "heidelberger_welch_p", "dependence_factor"])

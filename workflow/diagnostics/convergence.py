@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from dynzoo.diagnostics import coda as diagnostics
+from dynzoo.diagnostics.coda import worst_chains
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
@@ -50,32 +50,14 @@ class Diagnosis:
 
         They inform and do not decide: among many tests some fail by chance. A chain too short for one gives NaN.
         """
-        rows = {name: [_coda(chain) for chain in entry.draws] for name, entry in self._entries.items()}
-        worst = [[max(z, key=abs), np.min(p), np.max(factor)] for z, p, factor in (zip(*row) for row in rows.values())]
-        return pd.DataFrame(worst, list(rows), ["geweke_z", "heidelberger_welch_p", "dependence_factor"])
+        return worst_chains(self._entries)
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write the verdict, the tables and the trace plots as one page that opens offline."""
-        from dynzoo.report import write_diagnosis
+        from dynzoo.diagnostics.page import chain_sections  # Matplotlib loads only when a page is asked for.
+        from dynzoo.plots.html import write_page
 
-        write_diagnosis(path, self)
-
-
-def _coda(chain: Array) -> tuple[float, float, float]:
-    if chain.size < diagnostics.SHORTEST or not np.isfinite(chain).all():
-        return np.nan, np.nan, np.nan
-    return (
-        diagnostics.geweke(chain),
-        diagnostics.heidelberger_welch(chain, full_series=True).p_value,
-        dependence_factor(chain),
-    )
-
-
-def dependence_factor(chain: Array) -> float:
-    """Raftery and Lewis's. It hardly depends on the accuracy asked for, so a short chain is asked for less."""
-    if chain.size < 600:
-        return np.nan
-    return diagnostics.raftery_lewis(chain, accuracy=0.005 if chain.size >= 3746 else 0.0125).dependence_factor
+        write_page(path, "Diagnostics", self.verdict, self.converged, chain_sections(self.table, self._entries))
 
 
 def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None = None) -> dict[str, Array]:

@@ -1,1 +1,5 @@
-"""Users' files: price tables as providers publish them, and saved fits."""
+"""Users' files.
+
+To read prices, start with `reading.py`: bytes become `cells`, and `layout` finds the table among them. To save a fit,
+start with `storage.py`: `graphs` records the model, and `codec` turns values into JSON.
+"""

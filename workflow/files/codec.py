@@ -15,21 +15,21 @@ from dynzoo.models.data.dates import plain_index
 
 # Stored name, and where the class lives. A stored name and its fields are part of the file format.
 CLASSES = {
-    "Table": "models.inputs",
-    "Components": "models.components",
-    "_Block": "models.components",
-    "System": "kernels.kalman",
-    "Cloud": "models.cloud",
-    "Varying": "models.cloud",
-    "Regressions": "models.regressions",
-    "Grid": "samplers.bank",
-    "Coupling": "models.coupling",
-    "KalmanFilter": "samplers.filtering",
-    "ParticleFilter": "samplers.particles",
-    "VarianceDiscounting": "samplers.discounting",
-    "MDMFilter": "samplers.mdm_filter",
-    "MDMAverage": "samplers.mdm_average",
-    "CSCDLMFilter": "samplers.cscdlm_filter",
+    "Table": "models.data.inputs",
+    "Components": "models.linear.components",
+    "_Block": "models.linear.components",
+    "System": "kernels.linear.kalman",
+    "Cloud": "models.core.particles",
+    "Varying": "models.core.particles",
+    "Regressions": "models.discount.regressions",
+    "Grid": "samplers.filters.model_grid",
+    "Coupling": "models.discount.common_state",
+    "KalmanFilter": "samplers.filters.kalman",
+    "ParticleFilter": "samplers.filters.particle",
+    "VarianceDiscounting": "samplers.filters.variance_discounting",
+    "MDMFilter": "samplers.filters.mdm",
+    "MDMAverage": "samplers.filters.mdm_average",
+    "CSCDLMFilter": "samplers.filters.cscdlm",
 }
 
 

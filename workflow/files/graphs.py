@@ -4,6 +4,7 @@ A prior outside that language is stored as its draws alone. The loaded model the
 to be sampled, since its graph is no longer the whole truth.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-import dynzoo
 from dynzoo.files.codec import Decoder, Encoder
 from dynzoo.files.migrations import upgraded
 from dynzoo.kernels.exceptions import InputError
@@ -25,19 +25,8 @@ from dynzoo.models.core.priors import InverseWishart, inverse_wishart
 from dynzoo.models.core.random_variable import Tensor, ZooVariable, is_a
 from dynzoo.models.data.inputs import same_labels
 from dynzoo.models.data.notices import warn
+from dynzoo.registry import registered
 
-BUILDERS = (
-    "isv",
-    "locally_constant",
-    "locally_linear",
-    "dlm",
-    "fsv",
-    "dynamic_factor",
-    "dlm_isv",
-    "dlm_fsv",
-    "mdm",
-    "cscdlm",
-)
 _ARITHMETIC = {
     "Add": pt.add,
     "Sub": pt.sub,
@@ -181,6 +170,16 @@ def _is_constrained(model: pm.Model, variable: Tensor) -> bool:
     return type(model.rvs_to_transforms[variable]) is not type(default)
 
 
+def _builder(name: str) -> Callable[..., object]:
+    """A file only names its builder. Loading imports nothing on a file's word, so the name must be registered."""
+    found = registered().get(name)
+    if found is None or found.is_filter:
+        raise InputError(
+            f"The file holds a model called {name!r}. Import the module that registers it, and load again."
+        )
+    return found.function
+
+
 def _without_repeats(calls: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """The first call under each name. A version 2 file lists a call again for each predictive check on PyMC 5."""
     first: dict[str, dict[str, Any]] = {}
@@ -198,8 +197,8 @@ class ModelReader:
         self.coords, data = self.decode(content["coords"]), self.decode(content["data"])
         with self.model as model:
             for call in _without_repeats(content["calls"]):
-                builder = BUILDERS[BUILDERS.index(call["builder"])]
-                getattr(dynzoo, builder)(**upgraded(self.version, builder, self.decode(call["arguments"])))
+                builder = _builder(call["builder"])
+                builder(**upgraded(self.version, call["builder"], self.decode(call["arguments"])))
             for name, values in data.items():  # They differ from the builder's after `pm.set_data`.
                 model[name].set_value(values)
             for dim, labels in self.coords.items():

@@ -1,4 +1,7 @@
-"""Plots. Each returns its Matplotlib figure. Bands hold 50% and 90% of the probability."""
+"""Plots. Each returns its Matplotlib figure. Bands hold 50% and 90% of the probability.
+
+Start with `fits.py`. `base.py` has what all plots share, and `html.py` puts figures and tables on a page.
+"""
 
 from dynzoo.plots.decisions import backtest, comparison, weights
 from dynzoo.plots.filters import residuals, states

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
+from dynzoo.models.data.dates import as_dates
 
 Figure = Any
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -38,12 +39,12 @@ def panels(titles: Sequence[Any], columns: int = 1, height: float = 2.1, **share
 
 def along(axes: Any, time: pd.Index) -> Any:
     """Positions for these times. Labels that are neither dates nor numbers are counted."""
-    time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
-    if not isinstance(time, pd.DatetimeIndex):
+    dates = as_dates(time)
+    if dates is None:
         return time.to_numpy() if time.dtype.kind in "fiu" else np.arange(len(time))
     locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
     axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
-    return time.tz_localize(None).to_numpy()
+    return dates.tz_localize(None).to_numpy()
 
 
 def band(axes: Any, x: Any, quantiles: Array, colour: str = "C0") -> Any:

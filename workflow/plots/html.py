@@ -59,6 +59,6 @@ def write_page(
     sections: list[Section],
     notes: Sequence[str] = (),
 ) -> None:
-    template = jinja2.Template((files("dynzoo") / "templates" / "page.html").read_text("utf-8"), autoescape=True)
+    template = jinja2.Template((files("dynzoo.plots") / "page.html").read_text("utf-8"), autoescape=True)
     mood = "" if good is None else "good" if good else "bad"
     write_text(path, template.render(title=title, verdict=verdict, mood=mood, sections=sections, notes=notes))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.data.dates import row_of
 from dynzoo.plots.base import Figure, along, chosen, legend, lines, panels, text
 
 
@@ -70,7 +71,7 @@ def load_curve(result: Any, time: Any = -1) -> Figure:
     `time` is a position or a label.
     """
     table, states = result._table, result.smoothed()
-    t = time if isinstance(time, int) else chosen(table.time, time, "time")[0]
+    t = time if isinstance(time, int) else row_of("time", time, table.time)
     names = [str(label).split("[")[0] for label in states["state"].values]
     parts = pd.DataFrame(result._H[t] * states["common_states"].values[t]).T.groupby(names, sort=False).sum().T
     if result._F.shape[2]:

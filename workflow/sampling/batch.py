@@ -88,7 +88,7 @@ def fit_many(
     """
     y, choice = pd.DataFrame(y).copy(), choose(model, model_options)
     if choice.is_filter:
-        raise InputError(f"{choice.function} is a filter, which needs no sampling. Call it on each column.")
+        raise InputError(f"{choice.function.__name__} is a filter, which needs no sampling. Call it on each column.")
     if y.columns.has_duplicates or y.empty:
         raise InputError("y is empty, or has two columns of one name.")
     shared = {

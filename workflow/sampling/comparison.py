@@ -11,7 +11,8 @@ import xarray as xr
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 from threadpoolctl import threadpool_limits
 
-from dynzoo.diagnostics.convergence import dependence_factor, diagnose, fixed_entries
+from dynzoo.diagnostics.coda import dependence_factor
+from dynzoo.diagnostics.convergence import diagnose, fixed_entries
 from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning
 from dynzoo.models.core import compat
 from dynzoo.models.core.part import parts_of

@@ -72,7 +72,7 @@ def test_steps_agree_with_nuts(kind, compiled):
 
 
 def test_covariances_agree_with_factorstochvol():
-    """The second reference set is in test_twins.py."""
+    """The second reference set is in test_mode_jumps.py."""
     theirs = reference("factorstochvol")["first"]
     y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[theirs["series"]])[-1000:]
     with pm.Model() as model:

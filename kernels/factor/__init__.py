@@ -1,0 +1,5 @@
+"""Factor stochastic volatility.
+
+Start with `sweep.py`, which orders the moves. `factor_posterior.py` integrates the factors out, `loadings.py` moves the
+loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py` draws two paths at once.
+"""

@@ -1,0 +1,5 @@
+"""Users' data, checked and brought to one form.
+
+Start with `inputs.py`. `dates.py` and `spellings.py` read any index as dates, `calendar.py` dates forecasts,
+`notices.py` gives warnings, and `types.py` names what functions accept.
+"""

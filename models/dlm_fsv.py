@@ -1,0 +1,64 @@
+"""A dynamic linear model whose errors have factor stochastic volatility (Simpson, chapter 5)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from dynzoo import _aliases
+from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.call_record import register
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.linear.variance_priors import change_variance
+from dynzoo.models.volatility.factors import independent_factors
+from dynzoo.models.volatility.loadings import add_loadings, check_factors
+from dynzoo.models.volatility.log_variance import log_variance
+from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_states
+
+
+@register("log prices")
+def dlm_fsv(
+    y: Any,
+    factors: int = 1,
+    *,
+    F: Any = None,
+    G: Any = None,
+    W: Parameter = None,
+    m0: Parameter = None,
+    C0: Parameter = None,
+    unit_diagonal: bool = False,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    factor_sigma: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Wandering levels, seen through errors with factor stochastic volatility.
+
+        y[t] = level[t] + loadings @ factors[t] + exp(h[t] / 2) * eps[t]
+        level[t] = level[t-1] + N(0, W)
+
+    The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
+    """
+    table = as_series(y)
+    k, variance = (
+        check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal),
+        change_variance(table.values),
+    )
+    with building(table, name) as graph:
+        inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
+        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
+        inputs["factors"] = independent_factors(
+            graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, PRIORS
+        )
+        options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
+        observe_with_states(graph, None, F, G, W, m0, C0, options, **inputs)
+    return graph.model
+
+
+__getattr__ = partial(_aliases.find, __name__)

@@ -1,0 +1,43 @@
+"""A dynamic linear model whose errors have independent stochastic volatility (Simpson, chapter 5)."""
+
+from typing import Any
+
+import pymc as pm
+
+from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.call_record import register
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.linear.variance_priors import change_variance
+from dynzoo.models.volatility.log_variance import log_variance
+from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_states
+
+
+@register("log prices")
+def dlm_isv(
+    y: Any,
+    components: Any = None,
+    *,
+    F: Any = None,
+    G: Any = None,
+    W: Parameter = None,
+    m0: Parameter = None,
+    C0: Parameter = None,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A wandering level, seen through errors with independent stochastic volatility.
+
+        y[t] = level[t] + exp(h[t] / 2) * eps[t]
+        level[t] = level[t-1] + N(0, W)
+
+    The arguments are those of `dlm` and of `isv`. With `components` or `F`, the states are theirs.
+    """
+    table = as_series(y)
+    with building(table, name) as graph:
+        h = log_variance(graph, "", graph.series, SHARE * change_variance(table.values), mu, phi, sigma, PRIORS)
+        observe_with_states(
+            graph, components, F, G, W, m0, C0, {"title": "Dynamic linear model with stochastic volatility"}, h=h
+        )
+    return graph.model

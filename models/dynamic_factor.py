@@ -1,0 +1,73 @@
+"""The dynamic factor model of Aguilar and West (2000), whose factor volatilities move together."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.builder import Graph, Parameter, building, claim, shape_of
+from dynzoo.models.core.call_record import register
+from dynzoo.models.core.priors import inverse_wishart
+from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.inputs import as_covariance, as_returns
+from dynzoo.models.volatility.factors import FactorReturns, LinkedLogVariance, add_factors, series_mean
+from dynzoo.models.volatility.loadings import add_loadings, check_factors
+from dynzoo.models.volatility.log_variance import level_and_persistence, log_variance
+from dynzoo.models.volatility.rounding import tick_inputs
+
+
+@register("log returns")
+def dynamic_factor(
+    y: Any,
+    factors: int = 1,
+    *,
+    mean: Parameter = None,
+    loadings: Parameter = None,
+    shrinkage: bool = False,
+    mu: Parameter = None,
+    phi: Parameter = None,
+    sigma: Parameter = None,
+    factor_mu: Parameter = None,
+    factor_phi: Parameter = None,
+    U: Parameter = None,
+    zeros: str = "missing",
+    tick: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Aguilar and West (2000): `fsv` with a mean, a unit diagonal, and factor volatilities that move together.
+
+        factor_h[t+1] = factor_mu + factor_phi * (factor_h[t] - factor_mu) + N(0, U)
+
+    `U` is a (factor, factor) covariance matrix, or a vector of variances. The other arguments are those of `fsv`.
+    """
+    returns = as_returns(y, zeros)
+    k = check_factors(returns.values, returns.series, factors, True)
+    with building(returns, name) as graph:
+        variance = np.nanvar(returns.values, axis=0)
+        inputs = {
+            "mean": series_mean(graph, mean),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+        }
+        inputs["loadings"], _ = add_loadings(graph, loadings, k, np.sqrt(variance), True, shrinkage)
+        dims = (graph.time, graph.dim("factor", range(1, k + 1)))
+        process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
+        path = LinkedLogVariance.of(graph.like(dims), **process, U=_shock_covariance(graph, U, graph.square(dims[1:])))
+        inputs["factors"] = add_factors(graph, graph.path("factor_h", path, dims))
+        inputs |= tick_inputs(graph, zeros, tick)
+        graph.observe(FactorReturns, {"zeros": zeros, "title": "Dynamic factor model"}, **inputs)
+    return graph.model
+
+
+def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tensor:
+    k = graph.shape(dims)[0]
+    if U is None:
+        return claim(inverse_wishart(graph.name("U"), k + 2, 0.05 * np.eye(k), dims))
+    if not isinstance(U, Variable):
+        return graph.adopt("U", as_covariance("U", U, k), dims)
+    if shape_of(U) not in ((), (k,), (k, k)):
+        raise InputError(f"U has shape {shape_of(U)}, but there are {k} factors.")
+    U = graph.adopt("U", U, dims[: U.ndim] or None)
+    return pt.specify_shape(U if U.ndim == 2 else U * np.eye(k), (k, k))

@@ -1,0 +1,35 @@
+"""The locally linear model: a level and a trend that both wander (Simpson, chapter 2)."""
+
+from typing import Any
+
+import pymc as pm
+
+from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.call_record import register
+from dynzoo.models.data.inputs import as_series
+from dynzoo.models.linear.observations import observe_linear
+from dynzoo.models.linear.system_matrices import polynomial
+
+
+@register("log prices")
+def locally_linear(
+    y: Any,
+    *,
+    V: Parameter = None,
+    W: Parameter = None,
+    Z: Parameter = None,
+    m0: Parameter = None,
+    C0: Parameter = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A level with a trend that wanders too, for one series or many.
+
+        y[t] = level[t] + N(0, V)
+        level[t] = level[t-1] + trend[t-1] + N(0, W)
+        trend[t] = trend[t-1] + N(0, Z)
+
+    The arguments are those of `dlm`. `m0` and `C0` list all the levels, then all the trends.
+    """
+    with building(as_series(y), name) as graph:
+        observe_linear(graph, polynomial(graph, {"W": W, "Z": Z}, m0, C0), V)
+    return graph.model

@@ -1,0 +1,1 @@
+"""Steps for the multiregression and common-state graphs, one file each."""

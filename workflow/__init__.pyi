@@ -1,0 +1,50 @@
+# Every public name. Editors read this file, and so does `__init__.py`, which imports each name on first use.
+
+from . import diagnostics as diagnostics
+from . import electricity as electricity
+from . import extend as extend
+from . import plots as plots
+from . import portfolio as portfolio
+from . import samplers as samplers
+from .backtesting.trading import backtest as backtest
+from .datasets import load_dataset as load_dataset
+from .diagnostics.convergence import diagnose as diagnose
+from .files.reading import read_prices as read_prices
+from .files.storage import load as load
+from .files.storage import save as save
+from .forecasting.predictive import correlation as correlation
+from .forecasting.predictive import covariance as covariance
+from .forecasting.predictive import forecast as forecast
+from .forecasting.predictive import variance_shares as variance_shares
+from .forecasting.risk import expected_shortfall as expected_shortfall
+from .forecasting.risk import predictive_density as predictive_density
+from .forecasting.risk import value_at_risk as value_at_risk
+from .kernels import exceptions as exceptions
+from .models.core.priors import inverse_wishart as inverse_wishart
+from .models.cscdlm import cscdlm as cscdlm
+from .models.dlm import dlm as dlm
+from .models.dlm_fsv import dlm_fsv as dlm_fsv
+from .models.dlm_isv import dlm_isv as dlm_isv
+from .models.dynamic_factor import dynamic_factor as dynamic_factor
+from .models.fsv import fsv as fsv
+from .models.isv import isv as isv
+from .models.linear import components as components
+from .models.linear.ops import kalman_log_likelihood as kalman_log_likelihood
+from .models.locally_constant import locally_constant as locally_constant
+from .models.locally_linear import locally_linear as locally_linear
+from .models.mdm import mdm as mdm
+from .prices import log_returns as log_returns
+from .report import write_report as write_report
+from .samplers.filters.cscdlm import cscdlm_filter as cscdlm_filter
+from .samplers.filters.kalman import kalman_filter as kalman_filter
+from .samplers.filters.mdm import mdm_filter as mdm_filter
+from .samplers.filters.mdm_average import mdm_average as mdm_average
+from .samplers.filters.mdm_search import mdm_search as mdm_search
+from .samplers.filters.particle import particle_filter as particle_filter
+from .samplers.filters.variance_discounting import variance_discounting as variance_discounting
+from .samplers.linear.em import em as em
+from .sampling.batch import fit_many as fit_many
+from .sampling.comparison import compare_samplers as compare_samplers
+from .sampling.mcmc import sample as sample
+
+__version__: str
