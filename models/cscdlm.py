@@ -47,13 +47,12 @@ def cscdlm(
     """
     table = as_series(y)
     designs = checked_designs(table, common, own)
-    coupling, scale = (
-        Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0),
-        0.002 * change_variance(table.values),
-    )
+    coupling = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0)
+    scale = 0.002 * change_variance(table.values)
     warn_of_unused_own(coupling, own_delta=own_delta, own_C0=own_C0)
     with building(table, name) as graph:
-        each, state = np.zeros(len(table.series)), graph.dim("state", coupling.common_labels)
+        each = np.zeros(len(table.series))
+        state = graph.dim("state", coupling.common_labels)
         inputs = {
             "V": each
             + graph.parameter(
@@ -110,8 +109,11 @@ class _Engine:
         )
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
-        (V, delta, own_delta, H, F), each, y = inputs, self.coupling, np.empty(shape)
-        state, settings = each.start(V), each.settings(delta, own_delta)
+        V, delta, own_delta, H, F = inputs
+        each = self.coupling
+        y = np.empty(shape)
+        state = each.start(V)
+        settings = each.settings(delta, own_delta)
         for now in (slice(t, t + 1) for t in range(len(y))):
             y[now] = each.draw(state, settings, H[now], F[now], 1, rng)[0]
             each.run(state, settings, y[now], H[now], F[now])
@@ -125,7 +127,9 @@ class Coupled(Filtered):
         return [np.ascontiguousarray(current_value(self.inputs[key])) for key in ("common", "own")]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        each, m, past = self.engine.coupling, len(self.series), (self.data(), *self.designs())
+        each = self.engine.coupling
+        m = len(self.series)
+        past = (self.data(), *self.designs())
         H, F = future_designs(each, future.get("common"), future.get("own"), horizon, self.series)
         future["used"] = {*future.get("used", ()), "common", "own"}
         distinct, which = np.unique(
@@ -135,7 +139,9 @@ class Coupled(Filtered):
         )
         y = np.empty((draws.count, horizon, m))
         for i, row in enumerate(distinct):
-            state, settings, chosen = each.start(row[:m]), each.settings(row[m], row[m + 1 :]), which.ravel() == i
+            state = each.start(row[:m])
+            settings = each.settings(row[m], row[m + 1 :])
+            chosen = which.ravel() == i
             each.run(state, settings, *past)
             y[chosen] = each.draw(state, settings, H, F, chosen.sum(), rng)
         return {"y": self.by_series(y)}

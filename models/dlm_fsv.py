@@ -46,10 +46,8 @@ def dlm_fsv(
     The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
     """
     table = as_series(y)
-    k, variance = (
-        check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal),
-        change_variance(table.values),
-    )
+    k = check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal)
+    variance = change_variance(table.values)
     with building(table, name) as graph:
         inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)

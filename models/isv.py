@@ -97,7 +97,8 @@ def isv(
 
 
 def mean_inputs(graph: Graph, mean: Parameter, regressors: Any = None, coefficients: Parameter = None) -> Any:
-    values, whole = graph.table.values, (graph.time, *graph.series)
+    values = graph.table.values
+    whole = (graph.time, *graph.series)
     spread = np.sqrt(np.nanmean(values**2, axis=0)).reshape(graph.shape(graph.series))
     if mean is not None and shape_of(mean) == graph.shape(whole):
         inputs = {"mean": mean if isinstance(mean, Variable) else graph.adopt("mean", as_numbers("mean", mean), whole)}
@@ -165,7 +166,8 @@ class Volatility(Part):
 
     def last_shock(self, draws: Draws, rng: np.random.Generator) -> Array:
         """(draw, series): the normal part of the last day's error, which leverage carries into tomorrow."""
-        y, mean = self.used_data()[-1], whole_mean(self.inputs)
+        y = self.used_data()[-1]
+        mean = whole_mean(self.inputs)
         mean = mean[-1] if mean.ndim > len(self.series_dims) else mean
         log_variance = sum(at_time(draws, path, -1) for path in self.paths)
         centre = columns(draws.of(mean))
@@ -177,7 +179,8 @@ class Volatility(Part):
     def future_errors(self, draws: Draws, horizon: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """`h` and `eps`, each (draw, time, series)."""
         shape = (draws.count, horizon, len(self.series))
-        eps, eta = rng.standard_normal(shape), rng.standard_normal(shape)
+        eps = rng.standard_normal(shape)
+        eta = rng.standard_normal(shape)
         if "rho" in self.inputs:
             rho = columns(draws.of(self.inputs["rho"]))[:, None]
             before = np.concatenate([self.last_shock(draws, rng)[:, None], eps[:, :-1]], axis=1)
@@ -187,7 +190,8 @@ class Volatility(Part):
         return carry_on(draws, self.inputs["h"], eta), eps
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        mean, (h, eps) = self.future_mean(draws, horizon, future), self.future_errors(draws, horizon, rng)
+        mean = self.future_mean(draws, horizon, future)
+        h, eps = self.future_errors(draws, horizon, rng)
         return {"y": self.by_series(mean + np.exp(h / 2) * eps), "h": self.by_series(h)}
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
@@ -236,7 +240,8 @@ class Returns(Observed):
     def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:
         eps = rng.standard_normal(like.shape)
         if "rho" in inputs:
-            rho, eta = inputs["rho"], shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
+            rho = inputs["rho"]
+            eta = shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
             eps[:-1] = rho * eta + np.sqrt(1 - rho**2) * eps[:-1]
         if "nu" in inputs:
             eps *= np.sqrt(draw_mixing(rng, inputs["nu"], like.shape))
@@ -251,7 +256,8 @@ class Returns(Observed):
             density = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log((nu - 2) * np.pi) / 2
             density = check_parameters(density - (nu + 1) / 2 * pt.log1p(eps**2 / (nu - 2)), nu > 2, msg="nu > 2")
         elif "rho" in inputs:
-            rho, eta = inputs["rho"], shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
+            rho = inputs["rho"]
+            eta = shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])
             squares = pt.log1p(-(rho**2)) + (eps[:-1] - rho * eta) ** 2 / (1 - rho**2)
             density = -pt.concatenate([squares, eps[-1:] ** 2]) / 2 - HALF_LOG_TAU
             density = check_parameters(density, pt.abs(rho) < 1, msg="-1 < rho < 1")

@@ -53,8 +53,10 @@ def mdm(
     lags, regressors, m0, C0, n0, s0
         As in `mdm_filter`.
     """
-    table, learn = as_series(y), isinstance(parents, str) and parents == "learn"
-    m, outside = len(table.series), None if regressors is None else as_regressors(regressors, "regressors", table.time)
+    table = as_series(y)
+    learn = isinstance(parents, str) and parents == "learn"
+    m = len(table.series)
+    outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     if not learn and not (isinstance(rho, float) and rho == 0.3):
         warn_ignored("rho", "it is the prior probability of a parent under parents='learn'")
     candidates = later_columns(m) if learn else as_parents(parents, table.series)
@@ -84,7 +86,8 @@ def mdm(
 
 
 def _edges(graph: Graph, rho: Parameter) -> Tensor:
-    series, m = graph.table.series, len(graph.table.series)
+    series = graph.table.series
+    m = len(graph.table.series)
     child, parent = np.triu_indices(m, 1)
     rho = graph.parameter("rho", rho, lambda name, dims: pm.Beta(name, 1, 3), (), (0, 1))
     dim = graph.dim("edge", [f"{series[i]} -> {series[j]}" for i, j in zip(parent, child)])
@@ -109,8 +112,10 @@ class _Engine:
         return np.split(edges, np.cumsum([len(some) for some in self.regressions.parents])[:-1], axis=-1)
 
     def runs(self, y: Array, inputs: Any, keep: bool = False) -> list[Run]:
-        (delta, beta, edges), outside = inputs[:3], inputs[3] if len(inputs) > 3 else None
-        each, rows = self.regressions, self.regressions.rows(y, outside)
+        delta, beta, edges = inputs[:3]
+        outside = inputs[3] if len(inputs) > 3 else None
+        each = self.regressions
+        rows = self.regressions.rows(y, outside)
         columns = [each.columns(j, np.flatnonzero(chosen)) for j, chosen in enumerate(self.split(edges))]
         return [each.run(j, each.design(j, rows), columns[j], delta[j], beta[j], keep) for j in range(len(columns))]
 
@@ -120,14 +125,16 @@ class _Engine:
         return np.column_stack([np.where(np.isnan(run.y), 0.0, run.out[:, 0]) for run in self.runs(y, inputs)])
 
     def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
-        states, variance = np.zeros((*y.shape, 1 + max(map(max, self.places)))), np.empty(y.shape)
+        states = np.zeros((*y.shape, 1 + max(map(max, self.places))))
+        variance = np.empty(y.shape)
         for j, run in enumerate(self.runs(y, inputs, keep=True)):
             states[:, j, self.places[j][run.columns]], variance[:, j] = run.backward(rng)
         return states, variance
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
         """The rows that only supply lags are the data's own."""
-        first, lags = np.nan_to_num(self.first_rows), len(self.first_rows)
+        first = np.nan_to_num(self.first_rows)
+        lags = len(self.first_rows)
         outside = inputs[3] if len(inputs) > 3 else np.zeros((shape[0], 0))
         sets = [Models.of([run]) for run in self.runs(first, (*inputs[:3], outside[:lags]))]
         return np.vstack(
@@ -149,12 +156,11 @@ class Multiregression(Filtered):
         return current_value(self.inputs["regressors"]) if "regressors" in self.inputs else None
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        each, sets = self.engine.regressions, []
+        each = self.engine.regressions
+        sets = []
         outside = future_regressors(future, each.outside, horizon) if len(each.outside) else np.zeros((horizon, 0))
-        rows, (delta, beta, edges) = (
-            each.rows(self.data(), self.outside()),
-            (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges")),
-        )
+        rows = each.rows(self.data(), self.outside())
+        delta, beta, edges = (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges"))
         for j, chosen in enumerate(self.engine.split(edges)):
             distinct, which = np.unique(np.column_stack([delta[:, j], beta[:, j], chosen]), axis=0, return_inverse=True)
             design = each.design(j, rows)
@@ -172,7 +178,9 @@ class Multiregression(Filtered):
     def covariance(self, draws: Draws, when: Moment) -> Array:
         if when.ahead:
             raise InputError("An MDM has no closed covariance ahead. Take that of dz.forecast's draws.")
-        each, states, m = self.engine.regressions, self._at(draws, "states", when.row), len(self.series)
+        each = self.engine.regressions
+        states = self._at(draws, "states", when.row)
+        m = len(self.series)
         mixing = np.tile(np.eye(m), (draws.count, 1, 1))
         for j, some in enumerate(each.parents):
             mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + each.order(j) :][: len(some)]]

@@ -49,7 +49,8 @@ class NonCentredNUTS(pm.NUTS):
         if not paths:
             raise InputError("NonCentredNUTS needs a log-variance path, such as h, among its variables. Use pm.NUTS.")
         values = [model.rvs_to_values[path] for path in paths]
-        coloured, whitened = [], []
+        coloured = []
+        whitened = []
         for path, value in zip(paths, values):
             mu, phi, sigma = model.replace_rvs_by_values(list(inputs_of(path).values()))
             first = sigma / pt.sqrt(1 - phi**2)

@@ -23,7 +23,8 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
     """
     if not isinstance(hourly, pd.Series) or (dates := as_dates(hourly.index)) is None:
         raise InputError("hourly must be a Series whose index holds dates and times.")
-    clock, values = dates.tz_localize(None), as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
+    clock = dates.tz_localize(None)
+    values = as_table(hourly.reset_index(drop=True), "hourly").values[:, 0]
     if (between := clock != clock.floor("h")).any():
         raise InputError(
             f"hourly has a row at {clock[between][0]}, which is not on the hour. Use .resample('h').mean()."
@@ -80,7 +81,8 @@ def design(like: pd.DataFrame, effects: dict[str, Any], splines: int | dict[str,
     """
     if isinstance(splines, dict) and (unknown := splines.keys() - effects.keys()):
         warn_ignored(f"splines[{sorted(unknown)[0]!r}]", "effects has no such name")
-    blocks, labels = [], []
+    blocks = []
+    labels = []
     for name, effect in effects.items():
         if isinstance(effect, pd.Series | pd.DataFrame):
             if len(absent := like.index.difference(effect.index)):

@@ -42,7 +42,8 @@ def write_report(
     notes : list of str
         Shown under the verdict.
     """
-    part, diagnosis = only_part(model, name), diagnose(idata)
+    part = only_part(model, name)
+    diagnosis = diagnose(idata)
     table = Table(part.data(), part.time, part.series)
     words = (
         f"{len(part.series)} series over {len(part.time):,} rows, from {show(part.time[0])} to {show(part.time[-1])}."

@@ -76,7 +76,8 @@ def _couple(
 
     Returns the row's log density.
     """
-    total, white = 0.0, np.zeros(e.size)
+    total = 0.0
+    white = np.zeros(e.size)
     for j in range(e.size):
         weight = 0.0 if math.isnan(e[j]) else 1.0 / np.sqrt(spread[j] + v[j])
         for k in range(z.size):
@@ -101,8 +102,12 @@ def _couple(
 @ordered
 def observe(s: State, settings: Settings, y: Array, H: Array, F: Array, f: Array) -> float:
     """After `evolve`: take in one row. Fills the parents' columns of F, and the forecasts `f` given the parents."""
-    (m, q, p), first = s.B.shape, F.shape[1] - settings.parents.shape[1]
-    g, pull, spread, e = H.copy(), np.empty((m, q)), np.empty(m), np.empty(m)
+    m, q, p = s.B.shape
+    first = F.shape[1] - settings.parents.shape[1]
+    g = H.copy()
+    pull = np.empty((m, q))
+    spread = np.empty(m)
+    e = np.empty(m)
     for j in range(m):
         f[j] = _dot(H[j], s.m, p) + _dot(F[j], s.a[j], first)
     for j in range(m):
@@ -113,15 +118,14 @@ def observe(s: State, settings: Settings, y: Array, H: Array, F: Array, f: Array
         f[j] += _dot(F[j, first:], s.a[j, first:], q - first)
         product(F[j], s.U[j], pull[j])
         add_product(F[j], s.B[j], g[j], 1.0)
-        spread[j], e[j] = _dot(pull[j], F[j], q), y[j] - f[j]
-    root, inverse, inner, Z, scaled, z = (
-        np.empty((p, p)),
-        np.empty((p, p)),
-        np.empty((2, p, p)),
-        np.empty((m, p)),
-        np.empty((m, p)),
-        np.empty(p),
-    )
+        spread[j] = _dot(pull[j], F[j], q)
+        e[j] = y[j] - f[j]
+    root = np.empty((p, p))
+    inverse = np.empty((p, p))
+    inner = np.empty((2, p, p))
+    Z = np.empty((m, p))
+    scaled = np.empty((m, p))
+    z = np.empty(p)
     cholesky(s.C, root)
     product(g, root, Z)
     density = _couple(Z, e, spread, s.v, scaled, inverse, z, inner)
@@ -161,7 +165,8 @@ def _keep(source: Array, target: Array) -> None:
 @ordered
 def run(s: State, settings: Settings, y: Array, H: Array, F: Array, history: State) -> tuple[Array, Array]:
     """Filter the rows. Returns their log densities and forecasts. Fills `history` if it has rows."""
-    density, f = np.empty(y.shape[0]), np.empty(y.shape)
+    density = np.empty(y.shape[0])
+    f = np.empty(y.shape)
     for t in range(y.shape[0]):
         evolve(s, settings)
         density[t] = observe(s, settings, y[t], H[t], F[t].copy(), f[t])
@@ -209,8 +214,13 @@ def _add_noise(covariance: Array, out: Array, root: Array, rng: np.random.Genera
 def sample(history: State, settings: Settings, rng: np.random.Generator) -> tuple[Array, Array]:
     """Paths of the common and own states given all the data (Zhao, section 5.2.5)."""
     n, m, q, p = history.B.shape
-    common, own, big, small = history.m.copy(), history.a.copy(), np.empty((5, p, p)), np.empty((5, q, q))
-    later, now, gap = np.zeros(p), np.empty(p), np.empty(q)
+    common = history.m.copy()
+    own = history.a.copy()
+    big = np.empty((5, p, p))
+    small = np.empty((5, q, q))
+    later = np.zeros(p)
+    now = np.empty(p)
+    gap = np.empty(q)
     for t in range(n - 1, -1, -1):
         assign(history.C[t], big[4])
         if t < n - 1:

@@ -46,7 +46,8 @@ def shared_rows(
     y: Array, X: Array, betas: Array, n: Array, peak: Array, least: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The fields of `Rows` from `bound` to `constant`. Carries `n` and `peak` on."""
-    bound, three = np.empty(X.shape), np.empty((3, y.size, betas.size))
+    bound = np.empty(X.shape)
+    three = np.empty((3, y.size, betas.size))
     for t in range(y.size):
         seen = not math.isnan(y[t])
         for a in range(peak.size):
@@ -55,7 +56,9 @@ def shared_rows(
         for k in range(betas.size):
             share = kept_share(n[k], betas[k], seen)
             r = share * n[k]
-            three[0, t, k], three[1, t, k], n[k] = share, r, r + seen
+            three[0, t, k] = share
+            three[1, t, k] = r
+            n[k] = r + seen
             three[2, t, k] = (
                 math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r) - 0.5 * math.log(math.pi) + 0.5 * r * math.log(share)
             )
@@ -79,9 +82,12 @@ def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
 @inner
 def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: Array, q: Array, gain: Array) -> None:
     p, lanes = tile.m.shape
-    C, m, seen = tile.C, tile.m, 0.0 if math.isnan(y) else 1.0
+    C = tile.C
+    m = tile.m
+    seen = 0.0 if math.isnan(y) else 1.0
     for i in range(lanes):
-        e[i], q[i] = y if seen else 0.0, 1.0
+        e[i] = y if seen else 0.0
+        q[i] = 1.0
     for a in range(p):
         for i in range(lanes):
             pull[a, i] = C[a, a, i] * x[a, i]
@@ -110,7 +116,10 @@ def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: A
 def _largest(values: Array) -> float:
     a = b = c = d = values[0]  # Four running maxima, which do not wait for each other.
     for i in range(0, values.size - 3, 4):
-        a, b, c, d = max(a, values[i]), max(b, values[i + 1]), max(c, values[i + 2]), max(d, values[i + 3])
+        a = max(a, values[i])
+        b = max(b, values[i + 1])
+        c = max(c, values[i + 2])
+        d = max(d, values[i + 3])
     for i in range(values.size - values.size % 4, values.size):
         a = max(a, values[i])
     return max(max(a, b), max(c, d))
@@ -122,7 +131,8 @@ def _exponentials(scores: Array, power: float, sums: Array, weights: Array) -> f
 
     Returns their sum.
     """
-    top, total = power * _largest(scores), 0.0
+    top = power * _largest(scores)
+    total = 0.0
     if top > sums[0]:
         for k in range(1, sums.size):
             sums[k] *= math.exp(sums[0] - top)
@@ -141,14 +151,30 @@ def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
 
     Each holds a log scale and the total. `after` goes on with the sum for each beta, and then for each tag.
     """
-    (p, lanes), betas = tile.m.shape, tile.d.shape[0]
-    x, pull, work, vectors = np.zeros((p, lanes)), np.empty((p, lanes)), np.empty((3, p, p)), np.empty((6, lanes))
-    e, inverse, gain, growth, half_log, density = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
-    log_d, weights, d, score, columns = np.log(tile.d), np.empty(betas * lanes), tile.d, tile.score, tile.columns
+    p, lanes = tile.m.shape
+    betas = tile.d.shape[0]
+    x = np.zeros((p, lanes))
+    pull = np.empty((p, lanes))
+    work = np.empty((3, p, p))
+    vectors = np.empty((6, lanes))
+    e = vectors[0]
+    inverse = vectors[1]
+    gain = vectors[2]
+    growth = vectors[3]
+    half_log = vectors[4]
+    density = vectors[5]
+    log_d = np.log(tile.d)
+    weights = np.empty(betas * lanes)
+    d = tile.d
+    score = tile.score
+    columns = tile.columns
     for i in range(lanes):
         growth[i] = 1.0 / tile.delta[i]
     for t in range(rows.y.size):
-        seen, X, bound, past = not math.isnan(rows.y[t]), rows.X[t], rows.bound[t], False
+        seen = not math.isnan(rows.y[t])
+        X = rows.X[t]
+        bound = rows.bound[t]
+        past = False
         for a in range(p):
             for i in range(lanes):
                 x[a, i] = X[np.uint64(columns[a, i])] if seen else 0.0
@@ -157,13 +183,17 @@ def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
             _hold_back(tile, bound, i, work)
         _filter_row(tile, rows.y[t], x, growth, pull, e, inverse, gain)
         for i in range(lanes):
-            half_log[i], e[i] = 0.5 * log(inverse[i]), e[i] * e[i] * inverse[i]
+            half_log[i] = 0.5 * log(inverse[i])
+            e[i] = e[i] * e[i] * inverse[i]
         for j in range(rows.alpha.size if before.size and seen else 0):
             if rows.alpha[j] < 1.0 or t == 0:  # Otherwise it is the row before's total.
                 total = _exponentials(score[j].reshape(-1), rows.alpha[j], before[t, j], weights)
                 before[t, j, 1] += total
         for k in range(betas):
-            share, r, constant, floor = rows.share[t, k], rows.r[t, k], rows.constant[t, k], rows.floor
+            share = rows.share[t, k]
+            r = rows.r[t, k]
+            constant = rows.constant[t, k]
+            floor = rows.floor
             for i in range(lanes):
                 new = share * d[k, i] + e[i]
                 d[k, i] = new if new > floor else floor
@@ -187,7 +217,8 @@ def _gather(tile: Tile, scores: Array, sums: Array, weights: Array, by_lane: Arr
     total = _exponentials(scores, 1.0, sums, weights)
     sums[1] += total
     for k in range(betas):
-        part, total = weights[k * lanes : (k + 1) * lanes], 0.0
+        part = weights[k * lanes : (k + 1) * lanes]
+        total = 0.0
         for i in range(lanes):
             by_lane[i] = part[i] + (by_lane[i] if k else 0.0)
             total += part[i]

@@ -11,7 +11,8 @@ import numpy as np
 from dynzoo.kernels.jit import Array, lean, ordered
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower, product
 
-REACH, GROWTH = 1e9, 1e3
+REACH = 1e9
+GROWTH = 1e3
 """A state is no longer discounted once its variance passes both `REACH / max(x**2)` and `GROWTH` times its prior's."""
 SMALLEST = 1e-18
 """The least share of its start that `d` keeps through a constant stretch."""
@@ -68,19 +69,23 @@ def evolve(s: State, delta: float, beta: float, seen: bool, work: Array) -> None
         work[p, a] = max(REACH / s.peak[a] if s.peak[a] > 0.0 else 0.0, s.least[a])
     inflate(s.C, work[p], delta, work)
     share = kept_share(s.scalars[N], beta, seen)
-    s.scalars[N], s.scalars[D], s.scalars[STARTED] = share * s.scalars[N], share * s.scalars[D], 1.0
+    s.scalars[N] = share * s.scalars[N]
+    s.scalars[D] = share * s.scalars[D]
+    s.scalars[STARTED] = 1.0
 
 
 @lean
 def predict(s: State, x: Array, pull: Array) -> tuple[float, float]:
     """After `evolve`: the forecast, and its variance over v. Leaves `C x` in `pull`."""
-    f, q = 0.0, 1.0
+    f = 0.0
+    q = 1.0
     for a in range(x.size):
         total = 0.0
         for b in range(x.size):
             total += s.C[a, b] * x[b]
         pull[a] = total
-        f, q = f + s.m[a] * x[a], q + total * x[a]
+        f = f + s.m[a] * x[a]
+        q = q + total * x[a]
     return f, max(q, 1.0)
 
 
@@ -102,23 +107,31 @@ def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, c
 
     Returns, for each row: the log density, the forecast, its squared scale, its degrees of freedom, then n and d.
     """
-    p, out = s.m.size, np.full((y.size, 6), np.nan)
-    work, last, constant = np.empty((p + 2, p)), -1.0, 0.0
+    p = s.m.size
+    out = np.full((y.size, 6), np.nan)
+    work = np.empty((p + 2, p))
+    last = -1.0
+    constant = 0.0
     for t in range(y.size):
         seen = not math.isnan(y[t])
         if seen or s.scalars[STARTED] > 0.0:
             evolve(s, delta, beta, seen, work)
         if seen:
             f, q = predict(s, X[t], work[p + 1])
-            r, d = s.scalars[N], s.scalars[D]
+            r = s.scalars[N]
+            d = s.scalars[D]
             if r != last:
-                last, constant = r, math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r)
+                last = r
+                constant = math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r)
             observe(s, X[t], work[p + 1], y[t] - f, q)
             out[t, 0] = (
                 constant - 0.5 * math.log(math.pi * q * d) - 0.5 * (r + 1.0) * math.log1p((y[t] - f) ** 2 / (q * d))
             )
-            out[t, 1], out[t, 2], out[t, 3] = f, q * d / r, r
-        out[t, 4], out[t, 5] = s.scalars[N], s.scalars[D]
+            out[t, 1] = f
+            out[t, 2] = q * d / r
+            out[t, 3] = r
+        out[t, 4] = s.scalars[N]
+        out[t, 5] = s.scalars[D]
         for a in range(p if means.size else 0):
             means[t, a] = s.m[a]
             for b in range(p):
@@ -129,11 +142,13 @@ def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, c
 @ordered
 def backward_gain(C: Array, bound: Array, delta: float, Jt: Array, work: Array) -> None:
     """`Jt = inv(R) C`, for the R that `inflate` makes. Leaves W in `work[0]`."""
-    p, plain = bound.size, True
+    p = bound.size
+    plain = True
     for a in range(p):
         plain &= C[a, a] <= bound[a]
         for b in range(p):
-            work[1, a, b], Jt[a, b] = C[a, b], delta * (a == b)
+            work[1, a, b] = C[a, b]
+            Jt[a, b] = delta * (a == b)
     inflate(work[1], bound, delta, work[0])
     if not plain:
         cholesky(work[1], work[2])
@@ -160,14 +175,22 @@ def backward(
     With `noise` 0, West and Harrison's smoother.
     """
     n, p = means.shape
-    bounds, peak, first = np.empty((n, p)), np.zeros(p), n
+    bounds = np.empty((n, p))
+    peak = np.zeros(p)
+    first = n
     for t in range(n):
         first = min(first, n if math.isnan(y[t]) else t)
         for a in range(p):
             peak[a] = peak[a] if math.isnan(y[t]) else max(peak[a], X[t, a] ** 2)
             bounds[t, a] = max(REACH / peak[a] if peak[a] > 0.0 else 0.0, least[a])
-    states, variances, work, Jt = np.empty((n, p)), np.empty(n), np.empty((4, p, p)), np.empty((p, p))
-    gap, shift, white, precision = np.zeros(p), np.zeros(p), np.zeros(p), 0.0
+    states = np.empty((n, p))
+    variances = np.empty(n)
+    work = np.empty((4, p, p))
+    Jt = np.empty((p, p))
+    gap = np.zeros(p)
+    shift = np.zeros(p)
+    white = np.zeros(p)
+    precision = 0.0
     for t in range(n - 1, -1, -1):  # `gap` is the state less its filtered mean, over the root of its variance.
         if t < first and t < n - 1:
             variances[t] = variances[t + 1]
@@ -181,7 +204,8 @@ def backward(
         )
         variances[t] = 1.0 / precision
         for a in range(p):
-            shift[a], white[a] = 0.0, noise * rng.standard_normal()
+            shift[a] = 0.0
+            white[a] = noise * rng.standard_normal()
             for b in range(p):
                 work[3, a, b] = covariances[t, a, b]
         if t < n - 1:
@@ -216,7 +240,8 @@ def simulate(
             states.least[i, :p].copy(),
             states.scalars[i].copy(),
         )
-        x, work = np.empty(p), np.empty((p + 2, p))
+        x = np.empty(p)
+        work = np.empty((p + 2, p))
         for t in range(rows.shape[1]):
             if math.isinf(rows[i, t, j]):  # The mark of a value still to be drawn.
                 for a in range(p):

@@ -22,8 +22,11 @@ from dynzoo.kernels.volatility.sweep import Paths, process
 @inner
 def _whiteners(panel: Panel, paths: Paths, registers: Array, last: int) -> tuple[Array, Array]:
     """The factors in order, but with `last` at the end; and inverse roots for the start and the shocks."""
-    k, m = panel.U.shape[0], panel.y.shape[0]
-    order, matrices, root = np.empty(k, np.int64), np.empty((4, k, k)), np.empty((k, k))
+    k = panel.U.shape[0]
+    m = panel.y.shape[0]
+    order = np.empty(k, np.int64)
+    matrices = np.empty((4, k, k))
+    root = np.empty((k, k))
     for a in range(k):
         order[a] = last if a == k - 1 else a + (a >= last)
     for a in range(k):
@@ -48,7 +51,8 @@ def _put_shocks(p: Process, h: Array, out: Array) -> None:
 @inner
 def _drift(panel: Panel, whiteners: Array, a: int) -> Array:
     """The mean of shock a given those before it, which are in the rows from CROSS on."""
-    drift, start = panel.work[SPARE], 0.0
+    drift = panel.work[SPARE]
+    start = 0.0
     fill(drift, 0.0)
     for b in range(a):
         add_to(drift, -whiteners[1, a, b] / whiteners[1, a, a], panel.work[CROSS + b])
@@ -60,7 +64,8 @@ def _drift(panel: Panel, whiteners: Array, a: int) -> Array:
 @inner
 def _tilt(p: Process, scratch: Array, drift: Array, start: float) -> None:
     """Add to the sites what turns the prior of `p` into one with this drift, and with precision `start` at first."""
-    precision, b = 1.0 / p.sigma**2, scratch[B]
+    precision = 1.0 / p.sigma**2
+    b = scratch[B]
     scratch[W, 0] += start - (1.0 - p.phi**2) * precision
     b[0] += start * (p.mu + drift[0]) - (1.0 - p.phi**2) * precision * p.mu
     add_to(b[1 : p.n], precision, drift[1:])
@@ -70,7 +75,8 @@ def _tilt(p: Process, scratch: Array, drift: Array, start: float) -> None:
 @inner
 def _conditional_density(panel: Panel, whiteners: Array, a: int, drift: Array) -> float:
     add_to(drift, -1.0, panel.work[CROSS + a])
-    start, later = whiteners[0, a, a], whiteners[1, a, a]
+    start = whiteners[0, a, a]
+    later = whiteners[1, a, a]
     squares = (start * drift[0]) ** 2 + later**2 * weighted_sum(panel.M[-1], drift[1:], drift[1:])
     return np.log(start) + (drift.size - 1) * np.log(later) - 0.5 * squares
 
@@ -78,7 +84,9 @@ def _conditional_density(panel: Panel, whiteners: Array, a: int, drift: Array) -
 @kernel
 def log_prior(panel: Panel, paths: Paths, registers: Array) -> float:
     """Of all the factors' log variances, correlated or not, up to a constant."""
-    k, m, total = panel.C.shape[0], panel.y.shape[0], 0.0
+    k = panel.C.shape[0]
+    m = panel.y.shape[0]
+    total = 0.0
     for a in range(k):
         p = process(paths, m + a, registers)
         if not log_variance.is_valid(p):
@@ -97,11 +105,14 @@ def log_prior(panel: Panel, paths: Paths, registers: Array) -> float:
 @kernel
 def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
     """Update factor j's path in blocks, given the others."""
-    k, m = panel.U.shape[0], panel.y.shape[0]
+    k = panel.U.shape[0]
+    m = panel.y.shape[0]
     order, whiteners = _whiteners(panel, paths, registers, j)
     for a in range(k - 1):
         _put_shocks(process(paths, m + order[a], registers), paths.record[m + order[a], H], panel.work[CROSS + a])
-    p, record, scratch = process(paths, m + j, registers), paths.record[m + j], paths.scratch[m + j]
+    p = process(paths, m + j, registers)
+    record = paths.record[m + j]
+    scratch = paths.scratch[m + j]
     if rate > 0.0:
         log_variance.learn(p, record, scratch, rate * rate)
     p = Process(p.kind, p.n, p.mu, p.phi, 1.0 / whiteners[1, k - 1, k - 1], p.nu, p.rho)
@@ -120,18 +131,18 @@ def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float,
 @inner
 def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, rebuild: bool) -> float:
     """As for independent paths, but each is whitened given the shocks of those before it."""
-    m, total = panel.y.shape[0], 0.0
+    m = panel.y.shape[0]
+    total = 0.0
     order, whiteners = _whiteners(panel, paths, registers, last)
     for a in range(order.size):
-        p, record, scratch = (
-            process(paths, m + order[a], registers),
-            paths.record[m + order[a]],
-            paths.scratch[m + order[a]],
-        )
+        p = process(paths, m + order[a], registers)
+        record = paths.record[m + order[a]]
+        scratch = paths.scratch[m + order[a]]
         p = Process(p.kind, p.n, p.mu, p.phi, 1.0 / whiteners[1, a, a], p.nu, p.rho)
         if not log_variance.is_valid(p):
             return -np.inf
-        drift, h = _drift(panel, whiteners, a), scratch[PROPOSED] if rebuild else record[H]
+        drift = _drift(panel, whiteners, a)
+        h = scratch[PROPOSED] if rebuild else record[H]
         log_variance.fit_sites(p, record, scratch)
         _tilt(p, scratch, drift, whiteners[0, a, a] ** 2)
         log_variance.assemble(p, record, scratch)
@@ -148,7 +159,9 @@ def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, r
 @kernel
 def move_jointly(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
     """Given the factors, move block b's parameters with all the factors' paths."""
-    m, saved, last = panel.y.shape[0], np.empty(blocks.size[b]), int(rng.random() * panel.U.shape[0])
+    m = panel.y.shape[0]
+    saved = np.empty(blocks.size[b])
+    last = int(rng.random() * panel.U.shape[0])
     current = _whitened_density(panel, paths, blocks.registers, last, NO)
     for _ in range(6):
         jump, log_ratio = metropolis.propose(blocks, b, saved, rng)

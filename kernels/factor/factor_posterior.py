@@ -73,7 +73,8 @@ def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> N
 @inner
 def project(panel: Panel, i: int, row: Array) -> None:
     """Fill ERROR, COMMON and CROSS for series i with these loadings."""
-    k, common = row.size - 1, panel.work[COMMON]
+    k = row.size - 1
+    common = panel.work[COMMON]
     errors_of(panel, i, row, panel.M, panel.work[ERROR])
     fill(common, 0.0)
     for a in range(k):
@@ -96,15 +97,19 @@ def variances(h: Array, sign: float, out: Array) -> None:
 @inner
 def absorb(panel: Panel) -> None:
     """The rank-one update by CROSS, ERROR and GAIN."""
-    gain, error, spare = panel.work[GAIN], panel.work[ERROR], panel.work[SPARE]
+    gain = panel.work[GAIN]
+    error = panel.work[ERROR]
+    spare = panel.work[SPARE]
     for a in range(panel.C.shape[0]):
-        cross, mean = panel.work[CROSS + a], panel.M[a]
+        cross = panel.work[CROSS + a]
+        mean = panel.M[a]
         for t in range(gain.size):
             spare[t] = gain[t] * cross[t]
         for t in range(gain.size):
             mean[t] += spare[t] * error[t]
         for b in range(a + 1):
-            other, covariance = panel.work[CROSS + b], panel.C[a, b]
+            other = panel.work[CROSS + b]
+            covariance = panel.C[a, b]
             for t in range(gain.size):
                 covariance[t] -= spare[t] * other[t]
 
@@ -112,7 +117,10 @@ def absorb(panel: Panel) -> None:
 @inner
 def projected_density(panel: Panel, seen: Array, boost: float) -> float:
     """After `project`: the series' log density given those that are in, with its own variance `boost * OWN`."""
-    error, common, own, terms = panel.work[ERROR], panel.work[COMMON], panel.work[OWN], panel.work[SPARE]
+    error = panel.work[ERROR]
+    common = panel.work[COMMON]
+    own = panel.work[OWN]
+    terms = panel.work[SPARE]
     for t in range(terms.size):
         variance = common[t] + boost * own[t]
         terms[t] = log(variance) + error[t] * error[t] / variance
@@ -121,7 +129,10 @@ def projected_density(panel: Panel, seen: Array, boost: float) -> float:
 
 @inner
 def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
-    gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
+    gain = panel.work[GAIN]
+    common = panel.work[COMMON]
+    own = panel.work[OWN]
+    seen = paths.record[i, SEEN]
     project(panel, i, row_of(panel, registers, i))
     variances(paths.record[i, H], 1.0, own)
     for t in range(gain.size):
@@ -132,7 +143,8 @@ def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
 @kernel
 def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure: bool) -> float:
     """Start from the factors' prior, and put in every series but `without`. `measure` returns the log likelihood."""
-    m, total = panel.y.shape[0], 0.0
+    m = panel.y.shape[0]
+    total = 0.0
     for a in range(panel.C.shape[0]):
         fill(panel.M[a], 0.0)
         for b in range(a):
@@ -147,7 +159,10 @@ def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure:
 
 @inner
 def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
-    gain, common, own, seen = panel.work[GAIN], panel.work[COMMON], panel.work[OWN], paths.record[i, SEEN]
+    gain = panel.work[GAIN]
+    common = panel.work[COMMON]
+    own = panel.work[OWN]
+    seen = paths.record[i, SEEN]
     project(panel, i, row_of(panel, registers, i))
     variances(paths.record[i, H], 1.0, own)
     fragile = 0
@@ -164,41 +179,44 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
 def expose_series(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     """With series i out: give its path what the other series leave unexplained."""
     project(panel, i, row_of(panel, registers, i))
-    residual, extra, seen = paths.record[i, RESIDUAL], paths.record[i, EXTRA], paths.record[i, SEEN]
-    error, common = panel.work[ERROR], panel.work[COMMON]
+    residual = paths.record[i, RESIDUAL]
+    extra = paths.record[i, EXTRA]
+    seen = paths.record[i, SEEN]
+    error = panel.work[ERROR]
+    common = panel.work[COMMON]
     for t in range(error.size):
-        residual[t], extra[t] = seen[t] * error[t], common[t]
+        residual[t] = seen[t] * error[t]
+        extra[t] = common[t]
 
 
 @kernel
 def expose_factor(panel: Panel, paths: Paths, j: int) -> None:
     """Give factor j's path what the data alone say of the factor. Leaves its old precision in WEIGHT."""
-    record, mean, variance, precision = (
-        paths.record[panel.y.shape[0] + j],
-        panel.M[j],
-        panel.C[j, j],
-        panel.work[WEIGHT],
-    )
-    residual, extra, seen = record[RESIDUAL], record[EXTRA], record[SEEN]
+    record = paths.record[panel.y.shape[0] + j]
+    mean = panel.M[j]
+    variance = panel.C[j, j]
+    precision = panel.work[WEIGHT]
+    residual = record[RESIDUAL]
+    extra = record[EXTRA]
+    seen = record[SEEN]
     variances(record[H], -1.0, precision)
     for t in range(mean.size):
         share = 1.0 - variance[t] * precision[t]
         seen[t] = 1.0 if share > 1e-12 else 0.0
     for t in range(mean.size):
         scale = seen[t] / max(1.0 - variance[t] * precision[t], 1e-12)
-        residual[t], extra[t] = scale * mean[t], scale * max(variance[t], 0.0)
+        residual[t] = scale * mean[t]
+        extra[t] = scale * max(variance[t], 0.0)
 
 
 @kernel
 def reweigh_factor(panel: Panel, paths: Paths, j: int) -> None:
     """After `expose_factor` and a move of the path: exchange the factor's old prior precision for the new."""
-    gain, error, old, variance, mean = (
-        panel.work[GAIN],
-        panel.work[ERROR],
-        panel.work[WEIGHT],
-        panel.C[j, j],
-        panel.M[j],
-    )
+    gain = panel.work[GAIN]
+    error = panel.work[ERROR]
+    old = panel.work[WEIGHT]
+    variance = panel.C[j, j]
+    mean = panel.M[j]
     variances(paths.record[panel.y.shape[0] + j, H], -1.0, gain)
     for t in range(gain.size):
         gain[t] = (gain[t] - old[t]) / (1.0 + (gain[t] - old[t]) * variance[t])
@@ -212,14 +230,18 @@ def reweigh_factor(panel: Panel, paths: Paths, j: int) -> None:
 @kernel
 def draw_factors(panel: Panel, rng: np.random.Generator) -> None:
     """Draw `f`, each factor given those before it. Uses up M and C."""
-    gain, error = panel.work[GAIN], panel.work[ERROR]
+    gain = panel.work[GAIN]
+    error = panel.work[ERROR]
     for j in range(panel.C.shape[0]):
-        variance, mean, f = panel.C[j, j], panel.M[j], panel.f[j]
+        variance = panel.C[j, j]
+        mean = panel.M[j]
+        f = panel.f[j]
         for t in range(f.size):
             error[t] = rng.standard_normal()
         for t in range(f.size):
             error[t] *= np.sqrt(max(variance[t], 0.0))
-            f[t], gain[t] = mean[t] + error[t], 1.0 / variance[t] if variance[t] > 0.0 else 0.0
+            f[t] = mean[t] + error[t]
+            gain[t] = 1.0 / variance[t] if variance[t] > 0.0 else 0.0
         for a in range(panel.C.shape[0]):
             fill(panel.work[CROSS + a], 0.0)
             add_to(panel.work[CROSS + a], 1.0, panel.C[max(a, j), min(a, j)])
@@ -231,7 +253,8 @@ def expose_given_factors(panel: Panel, paths: Paths, registers: Array) -> None:
     """Give every path its own errors, given `f`. The paths are then independent."""
     m, n = panel.y.shape
     for i in range(paths.kind.size):
-        residual, seen = paths.record[i, RESIDUAL, :n], paths.record[i, SEEN, :n]
+        residual = paths.record[i, RESIDUAL, :n]
+        seen = paths.record[i, SEEN, :n]
         fill(paths.record[i, EXTRA], 0.0)
         if i < m:
             errors_of(panel, i, row_of(panel, registers, i), panel.f, residual)

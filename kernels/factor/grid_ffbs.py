@@ -49,7 +49,8 @@ def _sources(axis: Axis, gap: float) -> tuple[int, int]:
     """The range of points within reach of the one to which `gap` leads from point 0."""
     if axis.phi < 0.1:
         return 0, axis.size
-    centre, reach = gap * (1 / axis.phi) + 1.0, REACH / (axis.step * axis.phi)
+    centre = gap * (1 / axis.phi) + 1.0
+    reach = REACH / (axis.step * axis.phi)
     return max(int(centre - reach), 0), min(int(centre + reach), axis.size)
 
 
@@ -63,7 +64,9 @@ def _shocks(axis: Axis, gap: float, start: int, end: int, out: Array) -> None:
 @inlined
 def _step_rows(a: Axis, width: int, t: int, weights: Array, taps: Array, out: Array) -> None:
     """Carry the weights at time t one step on along the first axis."""
-    here, gap, stride = t * a.size * width, _gap(a, t), a.size + WIDTH
+    here = t * a.size * width
+    gap = _gap(a, t)
+    stride = a.size + WIDTH
     for i in range(a.size):
         start, end = _sources(a, gap + i)
         _shocks(a, gap + i, start, end, taps[i * stride :])
@@ -109,7 +112,8 @@ def _observe(a: Axis, b: Axis, terms: Array, out: Array) -> float:
     mass = simd.same(0.0)
     for i in range(a.size):
         x = repeat(a.variance, i)
-        d, dy = x * repeat(terms, 1) + repeat(terms, 0), x * repeat(terms, 3) + repeat(terms, 2)
+        d = x * repeat(terms, 1) + repeat(terms, 0)
+        dy = x * repeat(terms, 3) + repeat(terms, 2)
         n = x * repeat(terms, 5) + repeat(terms, 4)
         for j in range(0, b.size, WIDTH):
             y = load(b.variance, j)
@@ -161,8 +165,12 @@ def _choose(weights: Array, count: int, point: int, uniform: float) -> tuple[int
 @lean
 def backward(a: Axis, b: Axis, weights: Array, points: Array, uniform: Array, work: Array) -> float:
     """After `forward`: the log probability of the (time, 2) `points`. They are drawn where `uniform` is not NaN."""
-    n, total, rows, columns = points.shape[0], 0.0, work[0], work[1]
-    start, end = 0, a.size
+    n = points.shape[0]
+    total = 0.0
+    rows = work[0]
+    columns = work[1]
+    start = 0
+    end = a.size
     for i in range(max(a.size, b.size)):
         rows[i] = columns[i] = 1.0
     for t in range(n - 1, -1, -1):
@@ -184,5 +192,7 @@ def backward(a: Axis, b: Axis, weights: Array, points: Array, uniform: Array, wo
         j, by_column = _choose(columns, b.size, points[t, 1], uniform[t, 1])
         if not by_column > 0.0:
             return -np.inf
-        points[t, 0], points[t, 1], total = start + i, j, total + np.log(by_row * by_column)
+        points[t, 0] = start + i
+        points[t, 1] = j
+        total = total + np.log(by_row * by_column)
     return total

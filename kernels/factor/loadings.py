@@ -34,22 +34,24 @@ from dynzoo.kernels.volatility.sweep import Paths
 @inner
 def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, information: Array) -> None:
     """After `project`: the score and information in the loadings, the mean, and a shift of the log variance."""
-    work, k, ones = panel.work, panel.C.shape[0], panel.M[-1]
-    error, common, own, weight, squared, misfit = (
-        work[ERROR],
-        work[COMMON],
-        work[OWN],
-        work[WEIGHT],
-        work[GAIN],
-        work[SPARE],
-    )
+    work = panel.work
+    k = panel.C.shape[0]
+    ones = panel.M[-1]
+    error = work[ERROR]
+    common = work[COMMON]
+    own = work[OWN]
+    weight = work[WEIGHT]
+    squared = work[GAIN]
+    misfit = work[SPARE]
     for t in range(error.size):
         weight[t] = seen[t] / (common[t] + boost * own[t])
     for t in range(error.size):
-        squared[t], misfit[t] = weight[t] * weight[t], error[t] * error[t] * weight[t] - 1.0
+        squared[t] = weight[t] * weight[t]
+        misfit[t] = error[t] * error[t] * weight[t] - 1.0
     for a in range(k + 2):
         # How entry a moves the mean, and half the variance.
-        by_mean, by_variance = panel.M[min(a, k)], work[CROSS + a] if a < k else own
+        by_mean = panel.M[min(a, k)]
+        by_variance = work[CROSS + a] if a < k else own
         half = 1.0 if a < k else 0.5 * boost * (a - k)
         slope[a] = (a <= k) * weighted_sum(weight, by_mean, error) + half * weighted_sum(weight, by_variance, misfit)
         for b in range(a + 1):
@@ -72,17 +74,26 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
     `out` gets the Newton step in block b's entries, and the Cholesky factor of their precision and its inverse. The
     map from entries to loadings and the prior are any that the tape holds, so their slopes are finite differences.
     """
-    registers, size, k, mu = blocks.registers, blocks.size[b], panel.C.shape[0], paths.parameters[i, 0]
+    registers = blocks.registers
+    size = blocks.size[b]
+    k = panel.C.shape[0]
+    mu = paths.parameters[i, 0]
     prior = metropolis.log_prior(blocks, b)
-    row, boost = row_of(panel, registers, i), math.exp(registers[mu] - level)
-    slope, information = np.empty(k + 2), np.empty((k + 2, k + 2))
+    row = row_of(panel, registers, i)
+    boost = math.exp(registers[mu] - level)
+    slope = np.empty(k + 2)
+    information = np.empty((k + 2, k + 2))
     project(panel, i, row)
     density = prior + projected_density(panel, paths.record[i, SEEN], boost)
     _likelihood_shape(panel, paths.record[i, SEEN], boost, slope, information)
-    jacobian, precision, gradient = np.zeros((k + 2, size)), np.zeros((size, size)), np.zeros(size)
+    jacobian = np.zeros((k + 2, size))
+    precision = np.zeros((size, size))
+    gradient = np.zeros(size)
     for e in range(size):
-        entry, step = blocks.entries[b, e], 1e-3 * blocks.root[b, e, e]
-        value, bend = registers[entry], 0.0
+        entry = blocks.entries[b, e]
+        step = 1e-3 * blocks.root[b, e, e]
+        value = registers[entry]
+        bend = 0.0
         for sign in (-1.0, 1.0):
             registers[entry] = value + sign * step
             change = metropolis.log_prior(blocks, b) - prior
@@ -90,7 +101,8 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
             bend -= change / step**2
             for a in range(k + 2):
                 jacobian[a, e] += sign * registers[panel.loadings[i, a] if a <= k else mu] / (2.0 * step)
-        registers[entry], precision[e, e] = value, max(abs(bend), 0.01 / blocks.root[b, e, e] ** 2)
+        registers[entry] = value
+        precision[e, e] = max(abs(bend), 0.01 / blocks.root[b, e, e] ** 2)
     metropolis.log_prior(blocks, b)
     spread = np.empty((k + 2, size))
     product(information, jacobian, spread)
@@ -106,20 +118,29 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
 @inner
 def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: float, rng: np.random.Generator) -> None:
     """With series i out: move its loadings, its mean and its mu, which carries its path along."""
-    registers, size, h = blocks.registers, blocks.size[b], paths.record[i, H]
-    level, here, there = registers[paths.parameters[i, 0]], np.empty((3, size, size)), np.empty((3, size, size))
+    registers = blocks.registers
+    size = blocks.size[b]
+    h = paths.record[i, H]
+    level = registers[paths.parameters[i, 0]]
+    here = np.empty((3, size, size))
+    there = np.empty((3, size, size))
     variances(h, 1.0, panel.work[OWN])
     before = _newton(panel, paths, blocks, b, i, level, here)
     # Near the mode it pays to step past it (Adler 1981). Far from it, only a part of a step can be reversed.
     part = 1.6 if rng.random() < 0.85 else rng.random() ** 2
-    spread, saved, white, move = math.sqrt(part * (2.0 - part)), np.empty(size), np.empty(size), np.empty(size)
+    spread = math.sqrt(part * (2.0 - part))
+    saved = np.empty(size)
+    white = np.empty(size)
+    move = np.empty(size)
     for e in range(size):
         white[e] = rng.standard_normal()
     product(white, here[2], move)
     for e in range(size):
-        saved[e], move[e] = registers[blocks.entries[b, e]], part * here[0, 0, e] + spread * move[e]
+        saved[e] = registers[blocks.entries[b, e]]
+        move[e] = part * here[0, 0, e] + spread * move[e]
         registers[blocks.entries[b, e]] += move[e]
-    gain, log_ratio = _newton(panel, paths, blocks, b, i, level, there) - before, 0.0
+    gain = _newton(panel, paths, blocks, b, i, level, there) - before
+    log_ratio = 0.0
     for e in range(size):
         log_ratio += 0.5 * white[e] ** 2 + np.log(there[1, e, e] / here[1, e, e])
         move[e] = (move[e] + part * there[0, 0, e]) / spread
@@ -165,7 +186,8 @@ def rescale(
 
     The likelihood notices only where a loading is pinned, as under a unit diagonal.
     """
-    count, pinned = 0, False
+    count = 0
+    pinned = False
     for i in range(panel.y.shape[0]):
         count += panel.direct[i, j]
         pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
@@ -197,11 +219,16 @@ def shear(
     panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, a: int, b: int, rng: np.random.Generator
 ) -> None:
     """Given the factors: add some of column b to column a, and take as much of factor a from factor b."""
-    m, weight, error, f = panel.y.shape[0], panel.work[WEIGHT], panel.work[ERROR], panel.f
+    m = panel.y.shape[0]
+    weight = panel.work[WEIGHT]
+    error = panel.work[ERROR]
+    f = panel.f
     variances(paths.record[m + b, H], -1.0, weight)
-    precision, linear = weighted_sum(weight, f[a], f[a]), weighted_sum(weight, f[a], f[b])
+    precision = weighted_sum(weight, f[a], f[a])
+    linear = weighted_sum(weight, f[a], f[b])
     for i in range(m):
-        row, seen = row_of(panel, registers, i), paths.record[i, SEEN]
+        row = row_of(panel, registers, i)
+        seen = paths.record[i, SEEN]
         if row[b] != 0.0 and not panel.direct[i, a]:  # This row cannot follow, so its errors change.
             errors_of(panel, i, row, f, error)
             variances(paths.record[i, H], -1.0, weight)
@@ -209,10 +236,8 @@ def shear(
                 weight[t] *= seen[t]
             precision += row[b] ** 2 * weighted_sum(weight, f[a], f[a])
             linear -= row[b] * weighted_sum(weight, f[a], error)
-    amount, before = (
-        linear / precision + rng.standard_normal() / math.sqrt(precision),
-        autodiff.run(program, terms, registers),
-    )
+    amount = linear / precision + rng.standard_normal() / math.sqrt(precision)
+    before = autodiff.run(program, terms, registers)
     if not np.isfinite(amount):
         return
     _shear_column(panel, registers, a, b, amount)

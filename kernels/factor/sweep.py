@@ -41,7 +41,8 @@ def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
 
 @kernel
 def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
-    saved, current = np.empty(blocks.size[b]), _joint_density(panel, paths, blocks.registers)
+    saved = np.empty(blocks.size[b])
+    current = _joint_density(panel, paths, blocks.registers)
     for _ in range(3):
         jump, log_ratio = metropolis.propose(blocks, b, saved, rng)
         proposed = _joint_density(panel, paths, blocks.registers)
@@ -51,7 +52,9 @@ def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, 
 
 def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
-    (m, k), registers, accepted = (panel.y.shape[0], panel.step.size), moves.own.registers, 0.0
+    m, k = (panel.y.shape[0], panel.step.size)
+    registers = moves.own.registers
+    accepted = 0.0
     for b in range(moves.rest.size.size):
         _move_rest(panel, paths, moves.rest, b, rate, rng)
     for j in range(k):
@@ -95,7 +98,9 @@ def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.G
 @inner
 def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generator) -> None:
     """Blocks of any length, from weakened sites. These can switch a burst of volatility on or off."""
-    p, record, scratch = volatility_sweep.process(paths, i, registers), paths.record[i], paths.scratch[i]
+    p = volatility_sweep.process(paths, i, registers)
+    record = paths.record[i]
+    scratch = paths.scratch[i]
     log_variance.fit_sites(p, record, scratch)
     strength = max(2.0 * rng.random() - 1.0, 0.0)
     for t in range(p.n):
@@ -136,7 +141,8 @@ def _move_series(
 
 def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
-    accepted, registers = integrated(panel, paths, moves, rate, rng), moves.own.registers
+    accepted = integrated(panel, paths, moves, rate, rng)
+    registers = moves.own.registers
     for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
         for b in range(panel.step.size):
             if a != b:

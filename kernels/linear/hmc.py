@@ -78,8 +78,12 @@ def trajectory(
 
     Returns the log density where it ends, the acceptance probability, and whether the trajectory diverged.
     """
-    new, slope, momentum = x.copy(), gradient.copy(), rng.standard_normal(x.size)
-    root_t, before, proposed = root.T.copy(), density - 0.5 * np.sum(momentum**2), density
+    new = x.copy()
+    slope = gradient.copy()
+    momentum = rng.standard_normal(x.size)
+    root_t = root.T.copy()
+    before = density - 0.5 * np.sum(momentum**2)
+    proposed = density
     for _ in range(steps):
         add_product(slope, root, momentum, 0.5 * step)
         add_product(momentum, root_t, new, step)
@@ -92,5 +96,6 @@ def trajectory(
     if rng.random() >= probability:
         return density, probability, not log_ratio > -LARGEST_ENERGY_ERROR
     for i in range(x.size):
-        x[i], gradient[i] = new[i], slope[i]
+        x[i] = new[i]
+        gradient[i] = slope[i]
     return proposed, probability, False

@@ -74,8 +74,13 @@ def transposed(matrices: Array) -> Array:
 @lean
 def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: Array, mm: Array) -> float:
     """Fill slot k from its R. Returns the density's constant, or NaN if the errors' covariance is singular."""
-    R, C, Kt, precision = f.R[k], f.C[k], f.Kt[k], f.precision[k]
-    Q, root, inverse = mm[0], mm[1], mm[2]
+    R = f.R[k]
+    C = f.C[k]
+    Kt = f.Kt[k]
+    precision = f.precision[k]
+    Q = mm[0]
+    root = mm[1]
+    inverse = mm[2]
     product(F, R, mp)
     assign(V, Q)
     add_product(mp, Ft, Q, 1.0)
@@ -87,14 +92,17 @@ def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: A
     if not cholesky(Q, root):
         return np.nan
     invert_lower(root, inverse)
-    constant, scale = 0.0, 1.0
+    constant = 0.0
+    scale = 1.0
     for i in range(y.size):
         if math.isnan(y[i]):
             inverse[i, i] = 0.0
         else:
-            constant, scale = constant - 0.5 * LOG_TAU, scale * inverse[i, i]
+            constant = constant - 0.5 * LOG_TAU
+            scale = scale * inverse[i, i]
             if not 1e-100 < scale < 1e100:
-                constant, scale = constant + math.log(scale), 1.0
+                constant = constant + math.log(scale)
+                scale = 1.0
     product(inverse.T, inverse, precision)
     product(precision, mp, Kt)
     assign(R, C)
@@ -113,7 +121,10 @@ def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: A
 @lean
 def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, mm: Array, pp: Array) -> float:
     fixed = max(s.F.shape[0], s.G.shape[0], s.V.shape[0], s.W.shape[0]) == 1
-    k, steady, constant, total = -1, False, 0.0, 0.0
+    k = -1
+    steady = False
+    constant = 0.0
+    total = 0.0
     for t in range(y.shape[0]):
         same = fixed and t > 0
         for i in range(y.shape[1]):
@@ -127,7 +138,10 @@ def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, 
             steady = same and settled(R, f.R[k])
             k += 1
             constant = _observe(y[t], at(s.F, t), at(Ft, t), at(s.V, t), f, k, mp, mm)
-        a, m, e, u = f.a[t], f.m[t], f.e[t], f.u[t]
+        a = f.a[t]
+        m = f.m[t]
+        e = f.e[t]
+        u = f.u[t]
         product(f.m[t - 1] if t > 0 else s.m0, at(Gt, t), a)
         product(a, at(Ft, t), e)
         for i in range(e.size):
@@ -139,7 +153,8 @@ def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, 
         density = constant
         for i in range(e.size):
             density -= 0.5 * e[i] * u[i]
-        f.slot[t], f.log_density[t] = k, density
+        f.slot[t] = k
+        f.log_density[t] = density
         total += density
     return total
 
@@ -147,7 +162,8 @@ def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, 
 @ordered
 def forward(y: Array, s: System, f: Filtered) -> float:
     """Filter `y`, (time, series), into `f`. Returns the log likelihood."""
-    m, p = y.shape[1], s.m0.size
+    m = y.shape[1]
+    p = s.m0.size
     return _forward(y, s, transposed(s.F), transposed(s.G), f, np.empty((m, p)), np.empty((3, m, m)), np.empty((p, p)))
 
 
@@ -165,11 +181,18 @@ def _backward_gain(C: Array, G: Array, R: Array, Jt: Array, work: Array) -> None
 def smooth(s: System, f: Filtered) -> tuple[Array, Array]:
     """The means and covariances of the states, given all the data."""
     n, p = f.m.shape
-    mean, covariance = f.m.copy(), np.empty((n, p, p))
-    Jt, At, work, gap = np.empty((p, p)), np.empty((p, p)), np.empty((3, p, p)), np.empty(p)
+    mean = f.m.copy()
+    covariance = np.empty((n, p, p))
+    Jt = np.empty((p, p))
+    At = np.empty((p, p))
+    work = np.empty((3, p, p))
+    gap = np.empty(p)
     assign(f.C[f.slot[n - 1]], covariance[n - 1])
     for t in range(n - 2, -1, -1):
-        C, G, W, S = f.C[f.slot[t]], at(s.G, t + 1), at(s.W, t + 1), covariance[t]
+        C = f.C[f.slot[t]]
+        G = at(s.G, t + 1)
+        W = at(s.W, t + 1)
+        S = covariance[t]
         _backward_gain(C, G, f.R[f.slot[t + 1]], Jt, work)
         for i in range(p):
             gap[i] = mean[t + 1, i] - f.a[t + 1, i]
@@ -190,9 +213,13 @@ def _backward(
     s: System, Gt: Array, f: Filtered, white: Array, path: Array, work: Array, gap: Array, static: Array
 ) -> None:
     n, p = f.m.shape
-    Jt, root_C, root_W = work[3], work[4], work[5]
+    Jt = work[3]
+    root_C = work[4]
+    root_W = work[5]
     for t in range(n, -1, -1):  # Row t of the path is the state at time t - 1.
-        x, m, C = path[t], f.m[t - 1] if t > 0 else s.m0, f.C[f.slot[t - 1]] if t > 0 else s.C0
+        x = path[t]
+        m = f.m[t - 1] if t > 0 else s.m0
+        C = f.C[f.slot[t - 1]] if t > 0 else s.C0
         if not (0 < t < n - 1 and f.slot[t - 1] == f.slot[t + 1]):
             cholesky(C, work[0])
             assign(work[0].T, root_C)
@@ -221,7 +248,8 @@ def _backward(
 def sample(s: System, f: Filtered, rng: np.random.Generator) -> Array:
     """One path given all the data, (time + 1, state). Its first row is the state before the first observation."""
     n, p = f.m.shape
-    static, path = np.ones(p, np.bool_), np.empty((n + 1, p))
+    static = np.ones(p, np.bool_)
+    path = np.empty((n + 1, p))
     for i in range(p):
         for t in range(s.W.shape[0]):
             static[i] &= s.W[t, i, i] == 0.0
@@ -236,7 +264,8 @@ def sample(s: System, f: Filtered, rng: np.random.Generator) -> Array:
 @ordered
 def propagate(G: Array, start: Array, shocks: Array) -> Array:
     """`x[t] = G[t] x[t-1] + shocks[t]`, from `x[-1] = start`."""
-    path, Gt = shocks.copy(), transposed(G)
+    path = shocks.copy()
+    Gt = transposed(G)
     for t in range(path.shape[0]):
         add_product(path[t - 1] if t > 0 else start, at(Gt, t), path[t], 1.0)
     return path

@@ -22,8 +22,15 @@ def _add(source: Array, out: Array, weight: float) -> None:
 def _design_slopes(
     s: System, f: Filtered, d: System, t: int, r: Array, b: Array, u: Array, pp: Array, mp: Array
 ) -> None:
-    N, M, work, more, k = pp[0], pp[1], pp[2], pp[3], f.slot[t]
-    dF, dG, C, mean = at(d.F, t), at(d.G, t), f.C[k], pp[4, 0]
+    N = pp[0]
+    M = pp[1]
+    work = pp[2]
+    more = pp[3]
+    k = f.slot[t]
+    dF = at(d.F, t)
+    dG = at(d.G, t)
+    C = f.C[k]
+    mean = pp[4, 0]
     product(f.Kt[k], M, mp)
     add_product(mp, C, dF, 1.0)
     _add(f.Kt[k], dF, -1.0)
@@ -44,10 +51,19 @@ def _design_slopes(
 def _backward(
     s: System, f: Filtered, K: Array, d: System, design: bool, rs: Array, us: Array, pp: Array, mp: Array, D: Array
 ) -> None:
-    N, M, work, new, b = pp[0], pp[1], pp[2], pp[3], d.m0
-    n, steady, repeats = f.m.shape[0], False, 0.0
+    N = pp[0]
+    M = pp[1]
+    work = pp[2]
+    new = pp[3]
+    b = d.m0
+    n = f.m.shape[0]
+    steady = False
+    repeats = 0.0
     for t in range(n - 1, -1, -1):
-        k, F, r, u = f.slot[t], at(s.F, t), rs[t], us[t]
+        k = f.slot[t]
+        F = at(s.F, t)
+        r = rs[t]
+        u = us[t]
         same = t < n - 1 and k == f.slot[t + 1]
         if not (steady and same):
             _add(N, at(d.W, t + 1), -0.5 * repeats)
@@ -63,7 +79,8 @@ def _backward(
             add_product(D, F, mp, -1.0)
             add_product(F.T, mp, new, -1.0)
             mirror(new)
-            steady, repeats = same and settled(new, N), 0.0
+            steady = same and settled(new, N)
+            repeats = 0.0
             assign(new, N)
         repeats += 1.0
         add_product(b, K, u, -1.0)
@@ -89,7 +106,8 @@ def _backward(
 @ordered
 def score(s: System, f: Filtered, design: bool) -> System:
     """After `forward`: the slope with respect to each entry of the system. F and G get zeros unless `design`."""
-    (n, p), m = f.m.shape, f.e.shape[1]
+    n, p = f.m.shape
+    m = f.e.shape[1]
     d = System(
         np.zeros(s.F.shape),
         np.zeros(s.G.shape),

@@ -92,7 +92,9 @@ def _apply(code: int, a: float, b: float, c: float) -> float:
 def run(program: Array, terms: Array, registers: Array) -> float:
     """Carry out `program` on `registers`, and return the sum of the registers in `terms`."""
     for i in range(program.shape[0]):
-        a, b, c = registers[program[i, 2]], registers[program[i, 3]], registers[program[i, 4]]
+        a = registers[program[i, 2]]
+        b = registers[program[i, 3]]
+        c = registers[program[i, 4]]
         registers[program[i, 1]] = _apply(program[i, 0], a, b, c)
     total = 0.0
     for term in terms:
@@ -164,7 +166,11 @@ def pull_back(program: Array, terms: Array, registers: Array, outputs: Array, sl
     for i in range(outputs.size):
         adjoint[outputs[i]] += slopes[i]
     for i in range(program.shape[0] - 1, -1, -1):
-        code, out, a, b, c = program[i, 0], program[i, 1], program[i, 2], program[i, 3], program[i, 4]
+        code = program[i, 0]
+        out = program[i, 1]
+        a = program[i, 2]
+        b = program[i, 3]
+        c = program[i, 4]
         weight = adjoint[out]
         if weight == 0.0:  # Also keeps the NaN of a branch not taken out of the gradient.
             continue

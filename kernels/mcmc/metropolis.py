@@ -39,7 +39,8 @@ class Blocks(NamedTuple):
 @kernel
 def log_prior(blocks: Blocks, b: int) -> float:
     """Bring the registers up to date with block b's entries, and sum the prior terms that they reach."""
-    start, end = blocks.edges[b], blocks.edges[b + 1]
+    start = blocks.edges[b]
+    end = blocks.edges[b + 1]
     return autodiff.run(blocks.program[start[0] : end[0]], blocks.terms[start[1] : end[1]], blocks.registers)
 
 
@@ -66,7 +67,8 @@ def propose(blocks: Blocks, b: int, saved: Array, rng: np.random.Generator) -> t
 
     Returns whether it was a jump, and the log ratio of the priors and the proposal densities.
     """
-    size, entries = blocks.size[b], blocks.entries[b]
+    size = blocks.size[b]
+    entries = blocks.entries[b]
     work = np.empty(size)
     jump = rng.random() < blocks.jump_share[b]
     log_ratio = (_log_student(blocks, b, work) if jump else 0.0) - log_prior(blocks, b)

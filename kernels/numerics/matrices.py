@@ -13,7 +13,8 @@ from numba.extending import intrinsic
 
 from dynzoo.kernels.jit import NO, YES, Array, inlined, lean
 
-LANES, ROWS = 4, 3
+LANES = 4
+ROWS = 3
 
 
 def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -23,7 +24,9 @@ def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: A
     """
     a, b, out = ((context.make_array(kind)(context, builder, arg), kind) for kind, arg in zip(signature.args[:3], args))
     i, j, sign, keep = args[3:]
-    int32, int64, vector = ir.IntType(32), ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
+    int32 = ir.IntType(32)
+    int64 = ir.IntType(64)
+    vector = ir.VectorType(ir.DoubleType(), LANES)
     zero = ir.Constant(vector, [0.0] * LANES)
     fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), "llvm.fmuladd.v4f64")
 
@@ -38,7 +41,8 @@ def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: A
         return builder.bitcast(at(array, row, column), vector.as_pointer())
 
     def starts(first: Any, count: int, stride: int, size: Any) -> list[Any]:
-        last, each = builder.sub(size, int64(stride)), [builder.add(first, int64(k * stride)) for k in range(count)]
+        last = builder.sub(size, int64(stride))
+        each = [builder.add(first, int64(k * stride)) for k in range(count)]
         return [builder.select(builder.icmp_signed("<", start, last), start, last) for start in each]
 
     inner, width = cgutils.unpack_tuple(builder, b[0].shape)
@@ -182,5 +186,6 @@ def invert_lower(root: Array, inverse: Array) -> None:
             total = 0.0
             for k in range(j, i):
                 total += root[i, k] * inverse[k, j]
-            inverse[i, j], inverse[j, i] = -total * scale, 0.0
+            inverse[i, j] = -total * scale
+            inverse[j, i] = 0.0
         inverse[i, i] = scale

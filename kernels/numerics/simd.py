@@ -15,8 +15,10 @@ from numba.extending import intrinsic, models, overload, register_model
 
 Lanes = Any
 WIDTH = 16
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
-_POINTER, _FUSE = _FLOATS.as_pointer(), ("contract",)
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_INTS = ir.VectorType(ir.IntType(32), WIDTH)
+_POINTER = _FLOATS.as_pointer()
+_FUSE = ("contract",)
 
 
 class _LanesType(types.Type):
@@ -129,7 +131,8 @@ def _half_to_the(builder: Any, x: Any) -> Any:
 
     rounder = each(1.5 * 2.0**23 + 127)  # Leaves the nearest integer, with the exponent's bias, in the low bits.
     shifted = builder.fsub(rounder, x)
-    rest, series = builder.fsub(builder.fsub(rounder, shifted), x), each(0.00966637)
+    rest = builder.fsub(builder.fsub(rounder, shifted), x)
+    series = each(0.00966637)
     for coefficient in (0.05592198, 0.24022349, 0.69312103, 1.0):
         series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), each(coefficient), flags=_FUSE)
     power = builder.bitcast(builder.shl(builder.bitcast(shifted, _INTS), _INTS([23] * WIDTH)), _FLOATS)

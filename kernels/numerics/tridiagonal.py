@@ -24,18 +24,28 @@ def _roots(gain: Array, root: Array, n: int, scale: float) -> None:
 @ordered
 def factor(system: Array, n: int, scale: float) -> float:
     """Filter forward. Returns the log determinant of the map from white noise to the path."""
-    diagonal, coupling, linear = system[DIAGONAL], system[COUPLING], system[LINEAR]
-    gain, filtered = system[GAIN], system[FILTERED]
+    diagonal = system[DIAGONAL]
+    coupling = system[COUPLING]
+    linear = system[LINEAR]
+    gain = system[GAIN]
+    filtered = system[FILTERED]
     # The pivots are ratios of leading minors, whose recursion has no division to wait for.
-    minor, earlier, log_minor, link, carried = 1.0, 0.0, 0.0, 0.0, 0.0
+    minor = 1.0
+    earlier = 0.0
+    log_minor = 0.0
+    link = 0.0
+    carried = 0.0
     for t in range(n):
         minor, earlier = diagonal[t] * minor - (link * link) * earlier, minor
         inverse = earlier / minor
         carried = linear[t] * inverse + (link * inverse) * carried
-        gain[t], filtered[t], link = inverse, carried, coupling[t]
+        gain[t] = inverse
+        filtered[t] = carried
+        link = coupling[t]
         if not 1e-100 < minor < 1e100:
             log_minor += np.log(minor)
-            minor, earlier = 1.0, inverse
+            minor = 1.0
+            earlier = inverse
     _roots(gain, system[ROOT], n, scale)
     return n * math.log(scale) - 0.5 * (log_minor + np.log(minor))
 
@@ -43,7 +53,10 @@ def factor(system: Array, n: int, scale: float) -> float:
 @ordered
 def colour(system: Array, n: int, white: Array, path: Array) -> None:
     """Sample backward: the path that `white` noise maps to."""
-    coupling, gain, filtered, root = system[COUPLING], system[GAIN], system[FILTERED], system[ROOT]
+    coupling = system[COUPLING]
+    gain = system[GAIN]
+    filtered = system[FILTERED]
+    root = system[ROOT]
     later = 0.0
     for back in range(n):
         t = np.uint64(n - 1 - back)
@@ -54,7 +67,10 @@ def colour(system: Array, n: int, white: Array, path: Array) -> None:
 @inner
 def whiten(system: Array, n: int, path: Array, white: Array) -> None:
     """The inverse of `colour`."""
-    coupling, gain, filtered, root = system[COUPLING], system[GAIN], system[FILTERED], system[ROOT]
+    coupling = system[COUPLING]
+    gain = system[GAIN]
+    filtered = system[FILTERED]
+    root = system[ROOT]
     for t in range(n - 1):
         white[t] = (path[t] - filtered[t] - coupling[t] * gain[t] * path[t + 1]) / root[t]
     white[n - 1] = (path[n - 1] - filtered[n - 1]) / root[n - 1]
@@ -63,14 +79,19 @@ def whiten(system: Array, n: int, path: Array, white: Array) -> None:
 @ordered
 def moments(system: Array, n: int, mean: Array, variance: Array) -> None:
     """The marginal means and variances."""
-    coupling, gain, filtered, root = system[COUPLING], system[GAIN], system[FILTERED], system[ROOT]
-    m, v = 0.0, 0.0
+    coupling = system[COUPLING]
+    gain = system[GAIN]
+    filtered = system[FILTERED]
+    root = system[ROOT]
+    m = 0.0
+    v = 0.0
     for back in range(n):
         t = np.uint64(n - 1 - back)
         slope = coupling[t] * gain[t]
         m = filtered[t] + slope * m
         v = root[t] * root[t] + (slope * slope) * v
-        mean[t], variance[t] = m, v
+        mean[t] = m
+        variance[t] = v
 
 
 @inner

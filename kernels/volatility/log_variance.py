@@ -55,17 +55,21 @@ def is_valid(p: Process) -> bool:
 @inner
 def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
     """`log p(r[t] | h)` at each time, less `log(2 pi) / 2`."""
-    r, seen = record[RESIDUAL], record[SEEN]
+    r = record[RESIDUAL]
+    seen = record[SEEN]
     if p.kind == NORMAL:
         for t in range(p.n):
             out[t] = -0.5 * (seen[t] * h[t] + r[t] * r[t] * exp(-h[t]))
     elif p.kind == STUDENT:
         constant = math.lgamma(0.5 * p.nu + 0.5) - math.lgamma(0.5 * p.nu) - 0.5 * math.log(0.5 * p.nu - 1.0)
-        power, shrink = 0.5 * (p.nu + 1.0), 1.0 / (p.nu - 2.0)
+        power = 0.5 * (p.nu + 1.0)
+        shrink = 1.0 / (p.nu - 2.0)
         for t in range(p.n):
             out[t] = seen[t] * (constant - 0.5 * h[t]) - power * log(1.0 + shrink * r[t] * r[t] * exp(-h[t]))
     elif p.kind == LEVERAGE:
-        log_share, precision, pull = math.log1p(-(p.rho**2)), 1.0 / (1.0 - p.rho**2), p.rho / p.sigma
+        log_share = math.log1p(-(p.rho**2))
+        precision = 1.0 / (1.0 - p.rho**2)
+        pull = p.rho / p.sigma
         for t in range(p.n - 1):
             surprise = r[t] * exp(-0.5 * h[t]) - pull * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu))
             out[t] = -0.5 * seen[t] * (h[t] + log_share + precision * surprise * surprise)
@@ -114,12 +118,21 @@ def _noisy_slope(square: float, extra: float, precision: float) -> float:
 @inner
 def fit_sites(p: Process, record: Array, scratch: Array) -> None:
     """Fill the rows W and B."""
-    r, seen, centre, spread = record[RESIDUAL], record[SEEN], record[CENTRE], record[SPREAD]
-    below, above, w, b = record[BELOW], record[ABOVE], scratch[W], scratch[B]
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    centre = record[CENTRE]
+    spread = record[SPREAD]
+    below = record[BELOW]
+    above = record[ABOVE]
+    w = scratch[W]
+    b = scratch[B]
     if p.kind == STUDENT:
-        power, shift = 0.5 * (p.nu + 1.0), p.nu - 2.0
+        power = 0.5 * (p.nu + 1.0)
+        shift = p.nu - 2.0
         for t in range(p.n):
-            x, z, half = r[t] * r[t] * below[t], r[t] * r[t] * above[t], 0.5 * seen[t]
+            x = r[t] * r[t] * below[t]
+            z = r[t] * r[t] * above[t]
+            half = 0.5 * seen[t]
             w[t], b[t] = _site(power * x / (shift + x) - half, power * z / (shift + z) - half, centre[t], spread[t])
     elif p.kind == NOISY:
         extra = record[EXTRA]
@@ -129,15 +142,23 @@ def fit_sites(p: Process, record: Array, scratch: Array) -> None:
             w[t], b[t] = _site(x, z, centre[t], spread[t])
     else:
         for t in range(p.n):
-            square, half = 0.5 * r[t] * r[t], 0.5 * seen[t]
+            square = 0.5 * r[t] * r[t]
+            half = 0.5 * seen[t]
             w[t], b[t] = _site(square * below[t] - half, square * above[t] - half, centre[t], spread[t])
 
 
 @kernel
 def assemble(p: Process, record: Array, scratch: Array) -> None:
     """Fill the tridiagonal system, in units of `sigma`, from the prior and the sites."""
-    diagonal, coupling, linear, w, b = scratch[DIAGONAL], scratch[COUPLING], scratch[LINEAR], scratch[W], scratch[B]
-    n, phi, variance, drift = p.n, p.phi, p.sigma**2, p.mu * (1.0 - p.phi)
+    diagonal = scratch[DIAGONAL]
+    coupling = scratch[COUPLING]
+    linear = scratch[LINEAR]
+    w = scratch[W]
+    b = scratch[B]
+    n = p.n
+    phi = p.phi
+    variance = p.sigma**2
+    drift = p.mu * (1.0 - p.phi)
     if p.kind == LEVERAGE:
         _assemble_leverage(p, record, scratch)
     else:
@@ -155,13 +176,25 @@ def assemble(p: Process, record: Array, scratch: Array) -> None:
 @inner
 def _assemble_leverage(p: Process, record: Array, scratch: Array) -> None:
     # Given r[t], h[t+1] is normal with mean `offset + slope h[t]` and variance `sigma**2 / weight`.
-    r, seen, centre, half = record[RESIDUAL], record[SEEN], record[CENTRE], record[HALF]
-    diagonal, coupling, linear, w, b = scratch[DIAGONAL], scratch[COUPLING], scratch[LINEAR], scratch[W], scratch[B]
-    weight, offset, slope = scratch[tridiagonal.GAIN], scratch[tridiagonal.FILTERED], scratch[tridiagonal.ROOT]
-    variance, drift, boost = p.sigma**2, p.mu * (1.0 - p.phi), p.rho**2 / (1.0 - p.rho**2)
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    centre = record[CENTRE]
+    half = record[HALF]
+    diagonal = scratch[DIAGONAL]
+    coupling = scratch[COUPLING]
+    linear = scratch[LINEAR]
+    w = scratch[W]
+    b = scratch[B]
+    weight = scratch[tridiagonal.GAIN]
+    offset = scratch[tridiagonal.FILTERED]
+    slope = scratch[tridiagonal.ROOT]
+    variance = p.sigma**2
+    drift = p.mu * (1.0 - p.phi)
+    boost = p.rho**2 / (1.0 - p.rho**2)
     for t in range(p.n):
         push = p.sigma * p.rho * r[t] * half[t]
-        offset[t], slope[t] = drift + push * (1.0 + 0.5 * centre[t]), p.phi - 0.5 * push
+        offset[t] = drift + push * (1.0 + 0.5 * centre[t])
+        slope[t] = p.phi - 0.5 * push
     for t in range(p.n):
         weight[t] = 1.0 + boost * seen[t]
     weight[p.n - 1] = 0.0
@@ -187,12 +220,17 @@ def approximate(p: Process, record: Array, scratch: Array) -> float:
 def log_weights(p: Process, record: Array, scratch: Array, h: Array, out: Array) -> None:
     """Each time's part of `log p(h, r) - log q(h)`, up to a constant. Part t reads `h[t]` and `h[t+1]` alone."""
     log_likelihoods(p, record, h, out)
-    w, b = scratch[W], scratch[B]
+    w = scratch[W]
+    b = scratch[B]
     for t in range(p.n):
         out[t] -= h[t] * (b[t] - 0.5 * w[t] * h[t])
     if p.kind == LEVERAGE:
-        r, seen, centre, half = record[RESIDUAL], record[SEEN], record[CENTRE], record[HALF]
-        precision, per_sigma = 1.0 / (1.0 - p.rho**2), 1.0 / p.sigma
+        r = record[RESIDUAL]
+        seen = record[SEEN]
+        centre = record[CENTRE]
+        half = record[HALF]
+        precision = 1.0 / (1.0 - p.rho**2)
+        per_sigma = 1.0 / p.sigma
         for t in range(p.n - 1):
             eta = per_sigma * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu))
             rest = eta - p.rho * r[t] * half[t] * (1.0 - 0.5 * (h[t] - centre[t]))
@@ -202,9 +240,14 @@ def log_weights(p: Process, record: Array, scratch: Array, h: Array, out: Array)
 @inner
 def derive(record: Array, n: int) -> None:
     """Fill the rows that follow from CENTRE and SPREAD."""
-    centre, spread, below, above, half = record[CENTRE], record[SPREAD], record[BELOW], record[ABOVE], record[HALF]
+    centre = record[CENTRE]
+    spread = record[SPREAD]
+    below = record[BELOW]
+    above = record[ABOVE]
+    half = record[HALF]
     for t in range(n):
-        below[t], above[t] = exp(spread[t] - centre[t]), exp(-spread[t] - centre[t])
+        below[t] = exp(spread[t] - centre[t])
+        above[t] = exp(-spread[t] - centre[t])
     for t in range(n):
         half[t] = exp(0.125 * spread[t] ** 2 - 0.5 * centre[t])
 
@@ -214,7 +257,10 @@ def learn(p: Process, record: Array, scratch: Array, rate: float) -> None:
     """Move the sites' centres and spreads part of the way to the approximation's own moments."""
     if not np.isfinite(approximate(p, record, scratch)):
         return
-    mean, variance, centre, spread = scratch[OLD], scratch[NEW], record[CENTRE], record[SPREAD]
+    mean = scratch[OLD]
+    variance = scratch[NEW]
+    centre = record[CENTRE]
+    spread = record[SPREAD]
     tridiagonal.moments(scratch, p.n, mean, variance)
     for t in range(p.n):
         # Far from the mode this is a Newton step on an exponential, which can overshoot.
@@ -226,13 +272,15 @@ def learn(p: Process, record: Array, scratch: Array, rate: float) -> None:
 @kernel
 def settle(p: Process, record: Array, scratch: Array) -> None:
     """Place the sites afresh, from the data and the parameters alone."""
-    squares, count = 0.0, 0.0
+    squares = 0.0
+    count = 0.0
     for t in range(p.n):
         squares += record[RESIDUAL, t] ** 2
         count += record[SEEN, t]
     level = math.log(squares / count) if squares > 0.0 else p.mu
     for t in range(p.n):
-        record[CENTRE, t], record[SPREAD, t] = level, 0.3
+        record[CENTRE, t] = level
+        record[SPREAD, t] = 0.3
     derive(record, p.n)
     for _ in range(40):
         learn(p, record, scratch, 0.5)
@@ -241,7 +289,9 @@ def settle(p: Process, record: Array, scratch: Array) -> None:
 @inner
 def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> int:
     """Draw the row PROPOSED from the sites, between knots that keep their values. Returns the first knot."""
-    h, white, proposed = record[H], scratch[WHITE], scratch[PROPOSED]
+    h = record[H]
+    white = scratch[WHITE]
+    proposed = scratch[PROPOSED]
     assemble(p, record, scratch)
     # A random first knot keeps any one time from always being held, or from always sitting beside a held one.
     first = int(rng.random() * (length + 1))
@@ -259,16 +309,20 @@ def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: 
 @inner
 def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int, rng: np.random.Generator) -> float:
     """Accept each block on its log weights in the rows OLD and NEW. Returns the share of the path accepted."""
-    accepted, start, end = 0, 0, min(first, n)
+    accepted = 0
+    start = 0
+    end = min(first, n)
     while start < n:
-        old, new = scratch[OLD, start:end], scratch[NEW, start:end]
+        old = scratch[OLD, start:end]
+        new = scratch[NEW, start:end]
         log_ratio = 0.0
         for t in range(end - start):
             log_ratio += new[t] - old[t]
         if log_ratio > -rng.standard_exponential():
             accepted += end - start
             copy(scratch[PROPOSED, start:end], record[H, start:end], end - start)
-        start, end = end, min(end + length + 1, n)
+        start = end
+        end = min(end + length + 1, n)
     return accepted / n
 
 

@@ -17,7 +17,8 @@ SEQUENTIAL, RANDOM, STRIDED, INNOVATIONS, GAUSSIAN, MIXTURE = range(6)
 
 OFFSET = 1e-4
 """Log-square samplers read `log(r**2 + OFFSET * mean(r**2))`, which keeps zero and tiny returns finite."""
-LOG_SQUARE_MEAN, LOG_SQUARE_VARIANCE = -1.2704, math.pi**2 / 2
+LOG_SQUARE_MEAN = -1.2704
+LOG_SQUARE_VARIANCE = math.pi**2 / 2
 
 # Kim, Shephard and Chib (1998), table 4.
 _SHARES = np.array([0.00730, 0.10556, 0.00002, 0.04395, 0.34001, 0.24566, 0.25750])
@@ -38,7 +39,9 @@ def _site_density(p: Process, record: Array, t: int, x: float) -> float:
 @inner
 def single_sites(p: Process, record: Array, scheme: int, stride: int, rng: np.random.Generator) -> float:
     """n random-walk steps, each with a single site's prior conditional variance (Giakoumatos, section 5.3)."""
-    accepted, step, t = 0, p.sigma / math.sqrt(1.0 + p.phi**2), 0
+    accepted = 0
+    step = p.sigma / math.sqrt(1.0 + p.phi**2)
+    t = 0
     for _ in range(p.n):
         if scheme == RANDOM:
             t = int(rng.random() * p.n)
@@ -54,14 +57,21 @@ def single_sites(p: Process, record: Array, scheme: int, stride: int, rng: np.ra
 @kernel
 def innovations(p: Process, record: Array, scratch: Array, rng: np.random.Generator) -> float:
     """A random-walk step in each innovation, which moves all of the later path: quadratic in n."""
-    decay, scaled, factors, reach, accepted = scratch[WHITE], scratch[OLD], scratch[NEW], 0, 0
+    decay = scratch[WHITE]
+    scaled = scratch[OLD]
+    factors = scratch[NEW]
+    reach = 0
+    accepted = 0
     while reach < p.n and (reach == 0 or abs(decay[reach - 1]) > 1e-18):  # Beyond it, a change is lost in rounding.
         decay[reach] = p.phi**reach
         reach += 1
     for t in range(p.n):
         scaled[t] = record[RESIDUAL, t] ** 2 * exp(-record[H, t])
     for t in range(p.n):
-        h, seen, later, length = record[H, t:], record[SEEN, t:], scaled[t:], min(reach, p.n - t)
+        h = record[H, t:]
+        seen = record[SEEN, t:]
+        later = scaled[t:]
+        length = min(reach, p.n - t)
         shock = h[0] - p.mu - (p.phi * (record[H, t - 1] - p.mu) if t > 0 else 0.0)
         change = p.sigma * rng.standard_normal()
         cost = (1.0 if t > 0 else 1.0 - p.phi**2) * change * (2.0 * shock + change) / p.sigma**2
@@ -95,7 +105,8 @@ def gaussian_blocks(
 def _mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Array, totals: Array, exact: bool) -> float:
     """`log p(r | h)` less its mixture's. Fills `totals` with the running sums of the components' densities."""
     for j in range(7):
-        before, total = totals[j], totals[j + 1]
+        before = totals[j]
+        total = totals[j + 1]
         for t in range(p.n):
             total[t] = before[t] + _HEIGHTS[j] * exp(-0.5 * _PRECISIONS[j] * (z[t] - h[t] - _MEANS[j]) ** 2)
     if not exact:
@@ -112,7 +123,8 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
     totals = np.zeros((8, p.n))
     before = _mixture_misfit(p, record, scratch, z, record[H], totals, exact)
     for t in range(p.n):
-        u, j = rng.random() * totals[7, t], 0
+        u = rng.random() * totals[7, t]
+        j = 0
         for k in range(1, 7):
             j += totals[k, t] < u
         scratch[W, t] = record[SEEN, t] * _PRECISIONS[j]
@@ -133,11 +145,17 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
 
 @inner
 def _summarise(h: Array, n: int, out: Array) -> None:
-    mean, squares, products = np.mean(h[:n]), 0.0, 0.0
+    mean = np.mean(h[:n])
+    squares = 0.0
+    products = 0.0
     for t in range(n - 1):
         squares += (h[t] - mean) ** 2
         products += (h[t] - mean) * (h[t + 1] - mean)
-    out[0], out[1], out[2], out[3], out[4] = mean, h[0] - mean, h[n - 1] - mean, squares, products
+    out[0] = mean
+    out[1] = h[0] - mean
+    out[2] = h[n - 1] - mean
+    out[3] = squares
+    out[4] = products
 
 
 @inner
@@ -159,8 +177,14 @@ def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sum
         if sums.size == 0:
             total += _given_innovations(process(paths, k, blocks.registers), paths.record[k], paths.scratch[k])
             continue
-        at, n, first, last, squares = paths.parameters[k], paths.length[k], sums[k, 1], sums[k, 2], sums[k, 3]
-        mu, phi, sigma = blocks.registers[at[0]] - sums[k, 0], blocks.registers[at[1]], blocks.registers[at[2]]
+        at = paths.parameters[k]
+        n = paths.length[k]
+        first = sums[k, 1]
+        last = sums[k, 2]
+        squares = sums[k, 3]
+        mu = blocks.registers[at[0]] - sums[k, 0]
+        phi = blocks.registers[at[1]]
+        sigma = blocks.registers[at[2]]
         if not (abs(phi) < 1.0 and sigma > 0.0):
             return -np.inf
         drift = mu * (1.0 - phi)
@@ -190,9 +214,12 @@ def sweep(
     paths: Paths, blocks: Blocks, z: Array, scheme: int, size: int, exact: bool, rng: np.random.Generator
 ) -> float:
     """`z` holds each path's log squares, and `size` is the stride or the block length. Returns the acceptance rate."""
-    sums, accepted = np.empty((0 if scheme == INNOVATIONS else paths.kind.size, 5)), 0.0
+    sums = np.empty((0 if scheme == INNOVATIONS else paths.kind.size, 5))
+    accepted = 0.0
     for k in range(paths.kind.size):
-        p, record, scratch = process(paths, k, blocks.registers), paths.record[k], paths.scratch[k]
+        p = process(paths, k, blocks.registers)
+        record = paths.record[k]
+        scratch = paths.scratch[k]
         if scheme == MIXTURE:
             accepted += mixture(p, record, scratch, z[k], exact, rng)
         elif scheme == GAUSSIAN:

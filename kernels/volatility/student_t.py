@@ -32,10 +32,15 @@ def rescale(p: Process, record: Array, x: Array) -> None:
 @inner
 def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -> float:
     """Map between `x` and white noise, and rescale the residuals. Returns the terms in `x` and the log determinant."""
-    r, seen, half, white = record[RESIDUAL], record[SEEN], record[HALF], scratch[MIXING_WHITE]
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    half = record[HALF]
+    white = scratch[MIXING_WHITE]
     x = scratch[MIXING_PROPOSED] if rebuild else record[MIXING]
-    a, nu = 0.5 * (p.nu + 1.0), p.nu
-    centre, spread = 1.0 - 1.0 / (9.0 * a), 1.0 / (3.0 * math.sqrt(a))
+    a = 0.5 * (p.nu + 1.0)
+    nu = p.nu
+    centre = 1.0 - 1.0 / (9.0 * a)
+    spread = 1.0 / (3.0 * math.sqrt(a))
     total = p.n * (0.5 * nu * math.log(0.5 * nu - 1.0) - math.lgamma(0.5 * nu) + math.log(spread))
     for t in range(p.n):
         log_rate = log((nu - 2.0 + (r[t] * half[t]) ** 2) / (2.0 * a))
@@ -54,14 +59,18 @@ def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -
 @kernel
 def update(p: Process, record: Array, rng: np.random.Generator) -> None:
     """Draw each `x[t]` given `h`, from residuals that are not yet rescaled."""
-    r, seen, h, x = record[RESIDUAL], record[SEEN], record[H], record[MIXING]
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    h = record[H]
+    x = record[MIXING]
     for t in range(p.n):
         z = r[t] * exp(-0.5 * h[t])
         new = log(0.5 * (p.nu - 2.0 + z * z) / rng.standard_gamma(0.5 * (p.nu + seen[t])))
         log_ratio = 0.0
         if t < p.n - 1 and seen[t] > 0.0:
             lean = p.rho * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) / p.sigma
-            old_eps, new_eps = z * exp(-0.5 * x[t]), z * exp(-0.5 * new)
+            old_eps = z * exp(-0.5 * x[t])
+            new_eps = z * exp(-0.5 * new)
             log_ratio = new_eps**2 - old_eps**2 - ((new_eps - lean) ** 2 - (old_eps - lean) ** 2) / (1.0 - p.rho**2)
         if 0.5 * log_ratio > -rng.standard_exponential():
             x[t] = new

@@ -50,11 +50,18 @@ class Paths(NamedTuple):
 def process(paths: Paths, k: int, registers: Array) -> Process:
     """Path k's current parameters. Brings its residuals up to date too."""
     if paths.has_mean[k]:
-        y, mean, seen, residual = paths.y[k], paths.mean[k], paths.record[k, SEEN], paths.record[k, RESIDUAL]
+        y = paths.y[k]
+        mean = paths.mean[k]
+        seen = paths.record[k, SEEN]
+        residual = paths.record[k, RESIDUAL]
         for t in range(paths.length[k]):
             residual[t] = seen[t] * (y[t] - registers[np.uint64(mean[t])])
     at = paths.parameters[k]
-    mu, phi, sigma, nu, rho = registers[at[0]], registers[at[1]], registers[at[2]], registers[at[3]], registers[at[4]]
+    mu = registers[at[0]]
+    phi = registers[at[1]]
+    sigma = registers[at[2]]
+    nu = registers[at[3]]
+    rho = registers[at[4]]
     return Process(paths.kind[k], paths.length[k], mu, phi, sigma, nu, rho)
 
 
@@ -63,7 +70,9 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
     """The log density of white noise and data. Either rebuilds the paths from the noise, or finds the noise."""
     total = 0.0
     for k in which:
-        p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+        p = process(paths, k, registers)
+        record = paths.record[k]
+        scratch = paths.scratch[k]
         if not log_variance.is_valid(p):
             return -np.inf
         if paths.mixed[k]:
@@ -84,7 +93,8 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
 @kernel
 def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, rng: np.random.Generator) -> float:
     """Move block b's parameters with every path that they govern. Returns the share of moves accepted."""
-    which, saved = metropolis.paths_of(blocks, b), np.empty(blocks.size[b])
+    which = metropolis.paths_of(blocks, b)
+    saved = np.empty(blocks.size[b])
     current = _whitened_density(paths, which, blocks.registers, NO)
     accepted = 0
     for _ in range(moves):
@@ -105,7 +115,9 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, 
 @kernel
 def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
     """Update path k in blocks. A positive `rate` tunes its sites and its block length."""
-    p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+    p = process(paths, k, registers)
+    record = paths.record[k]
+    scratch = paths.scratch[k]
     if paths.mixed[k]:
         student_t.update(p, record, rng)
         student_t.rescale(p, record, record[MIXING])
@@ -123,7 +135,8 @@ def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.rando
 @kernel
 def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random.Generator) -> tuple[float, float]:
     """Run whole sweeps. Returns the acceptance rates of the paths' blocks and of the joint moves."""
-    by_path, by_block = 0.0, 0.0
+    by_path = 0.0
+    by_block = 0.0
     for _ in range(sweeps):
         for k in range(paths.kind.size):
             by_path += move_path(paths, k, blocks.registers, rate, rng)
@@ -136,7 +149,9 @@ def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random
 def settle(paths: Paths, registers: Array, restart: bool, rng: np.random.Generator) -> None:
     """Place every path's sites from the data and the parameters. `restart` draws the paths from them too."""
     for k in range(paths.kind.size):
-        p, record, scratch = process(paths, k, registers), paths.record[k], paths.scratch[k]
+        p = process(paths, k, registers)
+        record = paths.record[k]
+        scratch = paths.scratch[k]
         log_variance.settle(p, record, scratch)
         if restart and np.isfinite(log_variance.approximate(p, record, scratch)):
             tridiagonal.colour(scratch, p.n, rng.standard_normal(p.n), record[H])

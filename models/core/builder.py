@@ -29,7 +29,9 @@ class Graph:
     """One builder's view of a model."""
 
     def __init__(self, model: pm.Model, table: Table, name: str | None) -> None:
-        self.model, self.table, self.prefix = model, table, f"{name}_" if name else ""
+        self.model = model
+        self.table = table
+        self.prefix = f"{name}_" if name else ""
         if model.name_for(self.name("y")) in model.named_vars:
             raise InputError(f"The model already has a variable {self.name('y')}. Give each builder its own name=.")
         self.time = self.dim("time", table.time)
@@ -108,7 +110,8 @@ class Graph:
 
     def observe(self, kind: type[ZooVariable], options: dict[str, Any] | None = None, **inputs: Any) -> None:
         """Add the data, as `y_data`, and their distribution, as `y`."""
-        dims, table = (self.time, *self.series), self.table
+        dims = (self.time, *self.series)
+        table = self.table
         data = self.data("y_data", table.values[:, 0] if table.single else table.values, dims)
         options = {"label": str(table.series[0]), "single": table.single, **(options or {})}
         variable = kind.of(self.like(dims), options, **inputs)

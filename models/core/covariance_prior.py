@@ -26,7 +26,8 @@ class Separated(ZooVariable):
         return rows @ rows.T
 
     def log_density(self, x: Tensor, spread: Tensor) -> Tensor:
-        size, variances = self.option("size"), pt.diagonal(x)
+        size = self.option("size")
+        variances = pt.diagonal(x)
         k = np.arange(1, size)
         log_volume = np.sum(k * k * np.log(2) + k * special.betaln((k + 1) / 2, (k + 1) / 2))
         each = pt.log(np.pi * spread) + pt.log1p(variances / spread**2) + size / 2 * pt.log(variances)
@@ -47,11 +48,13 @@ class SpreadsAndSlopes(Transform):
     ndim_supp = 2
 
     def __init__(self, size: int) -> None:
-        self.size, self.place = size, np.zeros((size, size), int)
+        self.size = size
+        self.place = np.zeros((size, size), int)
         self.place[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        root, own = cholesky(value), np.eye(self.size)
+        root = cholesky(value)
+        own = np.eye(self.size)
         slopes = pt.arcsinh(root / pt.diagonal(root)[:, None]) * (1 - own)
         return (slopes + own * pt.log(pt.diagonal(value) / inputs[-1] ** 2) / 2)[np.tril_indices(self.size)]
 

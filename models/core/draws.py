@@ -30,7 +30,8 @@ class Draws:
     """Every result has the chains' draws, one chain after another, along its first axis."""
 
     def __init__(self, model: pm.Model, idata: Any, posterior: Any = None) -> None:
-        self.model, self.idata = model, idata
+        self.model = model
+        self.idata = idata
         self.posterior: Any = group(idata, "posterior") if posterior is None else posterior
         if self.posterior is None:
             raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")

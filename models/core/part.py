@@ -41,7 +41,9 @@ class Part:
     """Whether the data are returns, not levels."""
 
     def __init__(self, model: pm.Model, y: Tensor) -> None:
-        self.model, self.y, self.inputs = model, y, inputs_of(y)
+        self.model = model
+        self.y = y
+        self.inputs = inputs_of(y)
         self.prefix = y.name.removesuffix("y")
         self.time_dim, *rest = model.named_vars_to_dims[y.name]
         self.series_dims = tuple(rest)

@@ -93,7 +93,8 @@ class Cloud:
 
     def stepped(self, rng: np.random.Generator | None) -> "Cloud":
         """One step on. With no `rng`, each `h` takes its expected step."""
-        eta, m = np.zeros(self.h.shape) if rng is None else rng.standard_normal(self.h.shape), self.mean.shape[1]
+        eta = np.zeros(self.h.shape) if rng is None else rng.standard_normal(self.h.shape)
+        m = self.mean.shape[1]
         if self.mix is not None:
             eta[:, m:] = _times(self.mix, eta[:, m:])
         if self.rho is not None:
@@ -106,7 +107,8 @@ class Cloud:
     def error_covariance(self) -> Array:
         if self.V is not None:
             return self.V
-        m, variance = self.mean.shape[1], np.exp(self.h)
+        m = self.mean.shape[1]
+        variance = np.exp(self.h)
         return (self.loadings * variance[:, None, m:]) @ self.loadings.swapaxes(1, 2) + variance[:, :m, None] * np.eye(
             m
         )
@@ -114,7 +116,8 @@ class Cloud:
     def error_variances(self) -> Array:
         if self.V is not None:
             return np.diagonal(self.V, axis1=1, axis2=2)
-        m, variance = self.mean.shape[1], np.exp(self.h)
+        m = self.mean.shape[1]
+        variance = np.exp(self.h)
         return variance[:, :m] + _times(self.loadings**2, variance[:, m:])
 
     def centre(self) -> Array:
@@ -129,13 +132,15 @@ class Cloud:
     def average_covariance(self, weights: Array) -> Array:
         if self.x is not None:
             return np.tensordot(weights, self.covariance(), 1)
-        m, variance = self.mean.shape[1], np.exp(self.h) * weights[:, None]
+        m = self.mean.shape[1]
+        variance = np.exp(self.h) * weights[:, None]
         spread = (self.loadings * np.sqrt(variance[:, None, m:])).swapaxes(0, 1).reshape(m, -1)
         return spread @ spread.T + np.diag(variance[:, :m].sum(axis=0))
 
     def errors(self, rng: np.random.Generator) -> tuple["Cloud", Array, Array]:
         """Fresh errors around the mean, and the factors in them. The cloud that is returned remembers them."""
-        m, normal = self.mean.shape[1], rng.standard_normal(self.h.shape)
+        m = self.mean.shape[1]
+        normal = rng.standard_normal(self.h.shape)
         scaled = normal * np.exp(self.h / 2)
         if self.nu is not None:
             scaled *= np.sqrt((self.nu - 2) / rng.chisquare(self.nu))
@@ -153,10 +158,12 @@ class Cloud:
 
     def _weigh_exact(self, y: Array, rng: np.random.Generator) -> tuple["Cloud", Array]:
         m = self.mean.shape[1]
-        seen, error = ~np.isnan(np.atleast_2d(y)[0]), np.nan_to_num(y - self.centre())
+        seen = ~np.isnan(np.atleast_2d(y)[0])
+        error = np.nan_to_num(y - self.centre())
         if self.x is not None:
             return self._weigh_linear(seen, error[:, seen])
-        h, cloud = self.h[:, :m], self
+        h = self.h[:, :m]
+        cloud = self
         precision = seen * np.exp(-h)
         squares = error**2 * precision
         if self.rho is not None:
@@ -171,14 +178,16 @@ class Cloud:
         if self.loadings.size:  # Woodbury's identity keeps the cost linear in the series.
             scaled = self.loadings * np.exp(self.h[:, None, m:] / 2)
             weighted = scaled.swapaxes(1, 2) * precision[:, None, :]
-            inner, pull = weighted @ scaled + np.eye(scaled.shape[2]), _times(weighted, error)
+            inner = weighted @ scaled + np.eye(scaled.shape[2])
+            pull = _times(weighted, error)
             density += (
                 (pull * np.linalg.solve(inner, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(inner)[1]
             ) / 2
         return cloud, density
 
     def _weigh_linear(self, seen: Array, error: Array) -> tuple["Cloud", Array]:
-        Q, FC = self.covariance()[:, seen][:, :, seen], self.F[:, seen] @ self.C
+        Q = self.covariance()[:, seen][:, :, seen]
+        FC = self.F[:, seen] @ self.C
         solved = np.linalg.solve(Q, np.concatenate([error[..., None], FC], axis=2))
         density = -(seen.sum() * LOG_TAU + np.linalg.slogdet(Q)[1] + (error * solved[..., 0]).sum(axis=1)) / 2
         C = self.C - FC.swapaxes(1, 2) @ solved[..., 1:]

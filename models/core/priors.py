@@ -50,7 +50,9 @@ class InverseWishart(ZooVariable):
         return np.reshape(stats.invwishart.rvs(float(nu), scale, random_state=rng), scale.shape)
 
     def log_density(self, x: Tensor, nu: Tensor, scale: Tensor) -> Tensor:
-        size, root, scale_root = self.option("size"), cholesky(x), cholesky(scale)
+        size = self.option("size")
+        root = cholesky(x)
+        scale_root = cholesky(scale)
         ratio = _solve(root, scale_root)
         constant = size * (size - 1) / 4 * np.log(np.pi) + nu * size / 2 * np.log(2)
         constant += pt.gammaln((nu - np.arange(size)) / 2).sum() - nu * pt.log(pt.diagonal(scale_root)).sum()
@@ -91,7 +93,8 @@ class LogCholesky(Transform):
     ndim_supp = 2
 
     def __init__(self, size: int) -> None:
-        self.size, self.diagonal = size, np.cumsum(np.arange(1, size + 1)) - 1
+        self.size = size
+        self.diagonal = np.cumsum(np.arange(1, size + 1)) - 1
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         packed = _solve(cholesky(inputs[-1]), cholesky(value))[np.tril_indices(self.size)]

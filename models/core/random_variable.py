@@ -24,7 +24,8 @@ class ZooVariable(RandomVariable):
 
     def __init__(self, keys: tuple[str, ...], options: tuple[tuple[str, Any], ...], **base: Any) -> None:
         super().__init__(**base)
-        self.keys, self.options = keys, options
+        self.keys = keys
+        self.options = options
         self._print_name = (self.name, f"\\operatorname{{{self.name}}}")
 
     @classmethod

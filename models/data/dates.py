@@ -138,7 +138,8 @@ def first_difference(first: pd.Index, second: pd.Index) -> int | None:
     """The first row at which two indexes of one length name different times, whatever their kinds."""
     if first.equals(second):
         return None
-    one, other = as_dates(first), as_dates(second)
+    one = as_dates(first)
+    other = as_dates(second)
     if one is not None and other is not None:
         same_clock = (one.tz is None) == (other.tz is None)
         first, second = (one, other) if same_clock else (one.tz_localize(None), other.tz_localize(None))

@@ -21,7 +21,8 @@ ROWS_TO_READ_DATES = 50
 
 def same_labels(first: Any, second: Any) -> bool:
     """Unlike `Index.equals` in pandas 2, this finds the same dates equal whatever their unit."""
-    first, second = pd.Index(first), pd.Index(second)
+    first = pd.Index(first)
+    second = pd.Index(second)
     return first.equals(second) or list(first) == list(second)
 
 

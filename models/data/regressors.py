@@ -32,7 +32,8 @@ def check_rows(table: Table, argument: str, time: pd.Index) -> None:
 
 def future_regressors(future: dict[str, Any], labels: pd.Index, horizon: int) -> Array:
     """(horizon, regressor), in the order of `labels`."""
-    wanted, data = (horizon, len(labels)), future.get("regressors")
+    wanted = (horizon, len(labels))
+    data = future.get("regressors")
     if data is None:
         raise InputError(f"This model needs its regressors' future values: pass regressors= with shape {wanted}.")
     future["used"] = {*future.get("used", ()), "regressors"}

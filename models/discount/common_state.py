@@ -105,8 +105,11 @@ class Coupling:
         The common state's then see none after those of the first series to make them.
         """
         check_choice("parents_form", form, ("data", "residuals"))
-        (H, F, first, second), y, links = designs, table.values, as_parents(parents, table.series)
-        (m, p), most = H.shape[1:], max(map(len, links))
+        H, F, first, second = designs
+        y = table.values
+        links = as_parents(parents, table.series)
+        m, p = H.shape[1:]
+        most = max(map(len, links))
         q = F.shape[2] + most
         last_rows = last_early_rows(y) if sequential else np.full(m, len(y))
         sizes = [early_mean_square(column, last) for column, last in zip(y.T, last_rows)]
@@ -119,7 +122,8 @@ class Coupling:
             raise InputError(
                 f"m0 and own_m0 have shapes {means[0].shape} and {means[1].shape}, but need {(p,)} and {(m, q)}."
             )
-        U, used = np.zeros((m, q, q)), np.arange(q) < F.shape[2] + np.array(list(map(len, links)))[:, None]
+        U = np.zeros((m, q, q))
+        used = np.arange(q) < F.shape[2] + np.array(list(map(len, links)))[:, None]
         for j in range(m if q else 0):
             default = [*(sizes[j] / early_mean_square(column, last_rows[j]) for column in F[:, j].T), *[1.0] * most]
             U[j] = as_covariance("own_C0", default if own_C0 is None else own_C0, q, singular=True) * np.outer(
@@ -143,7 +147,8 @@ class Coupling:
         return self.own_labels[: len(self.own_labels) - max(map(len, self.parents))]
 
     def settings(self, delta: Any, own_delta: Any, W: Any = 0.0, own_W: Any = 0.0, beta: float = 0.0) -> Settings:
-        most, bounds = max(map(len, self.parents)), GROWTH * np.diagonal(self.own_C0, axis1=1, axis2=2)
+        most = max(map(len, self.parents))
+        bounds = GROWTH * np.diagonal(self.own_C0, axis1=1, axis2=2)
         parents = np.array([[*some, *[-1] * (most - len(some))] for some in self.parents], np.int64).reshape(
             len(self.parents), most
         )
@@ -175,9 +180,12 @@ class Coupling:
 
     def draw(self, state: State, settings: Settings, H: Array, F: Array, count: int, rng: np.random.Generator) -> Array:
         """(draw, step, series) after `state`. Every step ahead has the evolution variances of the first."""
-        prior, y = evolved(state, settings), np.empty((count, *H.shape[:2]))
-        roots, first = (square_root(prior.C), square_root(prior.U)), F.shape[2]
-        gap, rest = np.zeros((count, self.m0.size)), np.zeros((count, *prior.a.shape))
+        prior = evolved(state, settings)
+        y = np.empty((count, *H.shape[:2]))
+        roots = (square_root(prior.C), square_root(prior.U))
+        first = F.shape[2]
+        gap = np.zeros((count, self.m0.size))
+        rest = np.zeros((count, *prior.a.shape))
         for step in range(len(H)):
             if step == 1:
                 roots = square_root(prior.C - state.C), square_root(prior.U - state.U)
@@ -204,14 +212,20 @@ class Coupling:
 
         With parents, products of a coefficient's and a parent's errors count as new noise.
         """
-        prior, first, m = evolved(state, settings), F.shape[1], len(H)
-        centre, root = H @ prior.m + (F * prior.a[:, :first]).sum(axis=1), square_root(prior.C)
-        mean, x, loadings = centre.copy(), self.padded(F), np.zeros((m, self.m0.size + m))
+        prior = evolved(state, settings)
+        first = F.shape[1]
+        m = len(H)
+        centre = H @ prior.m + (F * prior.a[:, :first]).sum(axis=1)
+        root = square_root(prior.C)
+        mean = centre.copy()
+        x = self.padded(F)
+        loadings = np.zeros((m, self.m0.size + m))
         for j in parents_first(self.parents):
             some = list(self.parents[j])
             at = slice(first, first + len(some))
             x[j, at] = mean[some] - self.residuals * centre[some]
-            slopes, inherited = prior.B[j, at] @ root, loadings[some]
+            slopes = prior.B[j, at] @ root
+            inherited = loadings[some]
             cross = slopes @ inherited[:, : self.m0.size].T
             products = np.sum((prior.U[j, at, at] + slopes @ slopes.T) * (inherited @ inherited.T)) + np.sum(
                 cross * cross.T

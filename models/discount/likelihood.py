@@ -84,7 +84,8 @@ class _Slopes(_EngineOp):
 
     def compute(self, weights: Array, *inputs: Any) -> tuple[Array, ...]:
         arrays = _arrays(inputs)
-        here, slopes = self.engine.log_density(*arrays), []
+        here = self.engine.log_density(*arrays)
+        slopes = []
         for value in arrays[1 : 1 + self.engine.smooth]:
             slopes.append(np.empty(value.shape))
             for at, x in np.ndenumerate(value.copy()):

@@ -46,7 +46,8 @@ class Regressions:
 
         If `sequential`, a series' default priors see no row after its early moves.
         """
-        series, values = table.series, table.values
+        series = table.series
+        values = table.values
         orders = [as_count("lags", 0 if each is None else each, 0) for each in _by_series("lags", lags, series)]
         if len(values) <= max(orders):
             raise InputError(f"y has too few rows: {len(values)}, with {max(orders)} lags.")
@@ -116,7 +117,8 @@ class Regressions:
 
     def columns(self, j: int, chosen: Any, lags: int | None = None) -> Array:
         """Those of a model with the parents at the positions `chosen` of `parents[j]`."""
-        first, count = 1 + self.order(j), len(self.parents[j])
+        first = 1 + self.order(j)
+        count = len(self.parents[j])
         return np.array(
             [
                 *range(1 + (self.order(j) if lags is None else lags)),
@@ -131,17 +133,18 @@ class Regressions:
     def run(
         self, j: int, design: tuple[Array, Array], columns: Array, delta: float, beta: float, keep: bool = False
     ) -> "Run":
-        y, X, state = design[0], np.ascontiguousarray(design[1][:, columns]), self.start(j, columns)
-        means, covariances = (
-            np.empty((len(y) * keep, len(columns))),
-            np.empty((len(y) * keep, len(columns), len(columns))),
-        )
+        y = design[0]
+        X = np.ascontiguousarray(design[1][:, columns])
+        state = self.start(j, columns)
+        means = np.empty((len(y) * keep, len(columns)))
+        covariances = np.empty((len(y) * keep, len(columns), len(columns)))
         out = regression.run(state, y, X, float(delta), float(beta), means, covariances)
         return Run(state, columns, float(delta), float(beta), y, X, out, means, covariances)
 
     def simulate(self, sets: list["Models"], rows: Array, outside: Array, rng: np.random.Generator) -> Array:
         """(draw, step, series) after `rows`. Each set holds one model for each draw."""
-        m, horizon = len(sets), len(outside)
+        m = len(sets)
+        horizon = len(outside)
         # Lags reach back to the last row that has them all, and the gaps since then are drawn too.
         whole = [
             t
@@ -163,26 +166,35 @@ class Regressions:
         """The next row's mean, covariance and precision (Zhao, sections 2.3.3 and 4.3.2)."""
         m = len(sets)
         row = np.vstack([rows[len(rows) - self.lags :], self.rows(np.zeros((1, m)), outside)])
-        Q, slopes, left = np.zeros((m, m)), np.zeros((m, m)), np.zeros(m)
+        Q = np.zeros((m, m))
+        slopes = np.zeros((m, m))
+        left = np.zeros(m)
         for j in parents_first(self.parents):
-            (lag, place), each, w = self.sources(j).T, sets[j], weights[j]
-            x, pick = row[-1 - lag, place], np.zeros((len(lag), m))
+            lag, place = self.sources(j).T
+            each = sets[j]
+            w = weights[j]
+            x = row[-1 - lag, place]
+            pick = np.zeros((len(lag), m))
             if np.isnan(x).any():
                 raise NoClosedFormError(
                     "A series lacks its last values, so the moments have no closed form. Use forecast()."
                 )
             is_parent = (lag == 0) & (place < m)
             pick[is_parent, place[is_parent]] = 1.0
-            second, (a, *_, scalars) = pick @ Q @ pick.T, each.states
-            spread, xs = second[each.columns[:, :, None], each.columns[:, None, :]], x[each.columns]
-            r, d = each.discounts[:, 1] * scalars[:, N], each.discounts[:, 1] * scalars[:, D]
+            second = pick @ Q @ pick.T
+            a, *_, scalars = each.states
+            spread = second[each.columns[:, :, None], each.columns[:, None, :]]
+            xs = x[each.columns]
+            r = each.discounts[:, 1] * scalars[:, N]
+            d = each.discounts[:, 1] * scalars[:, D]
             if (r[w > 1e-9] <= 2).any():
                 raise NoVarianceError(
                     "A forecast has 2 degrees of freedom or fewer, so no variance. Raise beta, or use forecast()."
                 )
             own = d / (r - 2) * (1 + np.einsum("nab,nab->n", each.evolved(), spread + xs[:, :, None] * xs[:, None, :]))
             f = (a * xs).sum(axis=1)
-            row[-1, j], slopes[j] = w @ f, np.bincount(each.columns.ravel(), (w[:, None] * a).ravel(), len(lag)) @ pick
+            row[-1, j] = w @ f
+            slopes[j] = np.bincount(each.columns.ravel(), (w[:, None] * a).ravel(), len(lag)) @ pick
             variance = w @ (own + np.einsum("na,nab,nb->n", a, spread, a) + (f - w @ f) ** 2)
             left[j] = variance - slopes[j] @ Q @ slopes[j]
             Q[j] = Q[:, j] = slopes[j] @ Q
@@ -236,7 +248,8 @@ class Models(NamedTuple):
     @classmethod
     def of(cls, runs: list[Any]) -> "Models":
         """From objects with a `state`, `columns`, `delta` and `beta`."""
-        count, sizes = len(runs), np.array([len(run.columns) for run in runs])
+        count = len(runs)
+        sizes = np.array([len(run.columns) for run in runs])
         p = sizes.max()
         states = State(
             np.zeros((count, p)),

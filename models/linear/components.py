@@ -128,19 +128,23 @@ def _ar_coefficients(graph: Graph, block: _Block) -> Tensor:
 
 def assemble(graph: Graph, components: Components) -> Design:
     """The components' states, one after another, with the default `m0` and `C0`."""
-    table, blocks = graph.table, components.blocks
+    table = graph.table
+    blocks = components.blocks
     if not table.single:
         raise InputError(f"Components describe one series, but y has shape {table.values.shape}. Pass F= and G=.")
     edges = np.cumsum([0] + [len(block.G) for block in blocks]).tolist()
     levels = [start for block, start in zip(blocks, edges) if block.kind == "level"]
     seen = table.values[~np.isnan(table.values)]
-    m0, C0 = np.zeros(edges[-1]), np.full(edges[-1], 100 * np.mean(seen**2))
+    m0 = np.zeros(edges[-1])
+    C0 = np.full(edges[-1], 100 * np.mean(seen**2))
     m0[levels[:1]] = seen[0]
-    F, G = np.concatenate([block.F for block in blocks])[None], block_diag(*(block.G for block in blocks))
+    F = np.concatenate([block.F for block in blocks])[None]
+    G = block_diag(*(block.G for block in blocks))
     design = Design(pt.as_tensor(F), pt.as_tensor(G), [], m0, C0, [])
     for block, start, stop in zip(blocks, edges, edges[1:]):
         share = default_share("slope" if block.kind in ("trend", "seasonal") else "level", len(table.time))
-        scale, labels = share * change_variance(table.values), [f"{block.name}_{i}" for i in range(stop - start)]
+        scale = share * change_variance(table.values)
+        labels = [f"{block.name}_{i}" for i in range(stop - start)]
         dims: tuple[str, ...] = ()
         design.outputs[block.name] = (range(start, stop), block.kind != "trend", ())
         if block.kind == "trend":

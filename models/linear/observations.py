@@ -48,7 +48,8 @@ class Linear(Part):
         return draws.of(self.inputs["V"])
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
-        V, none = draws.of(self.inputs["V"]), np.zeros((draws.count, 0))
+        V = draws.of(self.inputs["V"])
+        none = np.zeros((draws.count, 0))
         return [Cloud(0 * V[:, 0], none, none, none, none, V[..., :0], V=V, **self.states.present(draws))]
 
     def varying(self) -> Varying:

@@ -54,7 +54,8 @@ class NormalRows(ArrayOp):
         return -log_root[which.ravel()] - (u * errors + seen * kalman.LOG_TAU).sum(axis=1) / 2, u, precision
 
     def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
-        (_, u, precision), weight = outputs, cotangents[0][:, None]
+        _, u, precision = outputs
+        weight = cotangents[0][:, None]
         return [-weight * u, (weight[..., None] * (u[:, :, None] * u[:, None, :] - precision)).sum(axis=0) / 2]
 
 
@@ -62,7 +63,8 @@ def normal_rows(errors: Tensor, covariance: Tensor) -> Tensor:
     """(time,) log densities of (time, size) errors."""
     if covariance.type.shape != (1, 1):
         return NormalRows()(errors, covariance)[0]
-    seen, variance = ~pt.isnan(errors[:, 0]), covariance[0, 0]
+    seen = ~pt.isnan(errors[:, 0])
+    variance = covariance[0, 0]
     density = -(kalman.LOG_TAU + pt.log(variance) + pt.switch(seen, errors[:, 0], 0.0) ** 2 / variance) / 2
     return check_parameters(pt.switch(seen, density, 0.0), variance > 0, msg="variance > 0")
 
@@ -89,7 +91,8 @@ class Propagate(ArrayOp):
 
 def check_system(y: Array, system: kalman.System) -> None:
     """The kernels trust their shapes."""
-    (n, m), p = y.shape, system.m0.size
+    n, m = y.shape
+    p = system.m0.size
     for name, value, shape in zip(system._fields, system, [(m, p), (p, p), (m, m), (p, p), (p,), (p, p)]):
         if value.shape not in (shape, (1, *shape), (n, *shape)):
             raise InputError(f"{name} has shape {value.shape}, but y {y.shape} and {p} states need {shape}.")
@@ -102,7 +105,8 @@ class KalmanLikelihood(ArrayOp):
         return float_node(self, inputs, [0, 3, 3, 3, 3, 1, 2])
 
     def compute(self, y: Array, *matrices: Array) -> tuple[Any, ...]:
-        y, system = own(np.ma.filled(y, np.nan)), kalman.System(*map(own, matrices))
+        y = own(np.ma.filled(y, np.nan))
+        system = kalman.System(*map(own, matrices))
         check_system(y, system)
         filtered = kalman.workspace(y, system.m0.size)
         total = kalman.forward(y, system, filtered)

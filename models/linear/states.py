@@ -45,7 +45,8 @@ class StatePath(ZooVariable):
         return kalman.propagate(own(stacked(G)), own(start), own(shocks)).reshape(like.shape)
 
     def log_density(self, x: Tensor, G: Tensor, W: Tensor, m0: Tensor, C0: Tensor) -> Tensor:
-        x, first = as_rows(x), stacked(G)[0]
+        x = as_rows(x)
+        first = stacked(G)[0]
         spread = times(first, times(first, C0).T) + W
         start = normal_rows(x[:1] - times(first, m0[None]), pt.specify_shape(spread, W.type.shape))
         return start.sum() + normal_rows(x[1:] - times(G[1:] if G.ndim == 3 else G, x[:-1]), W).sum()
@@ -108,12 +109,14 @@ class Design:
 
     def _noisy(self) -> tuple[list[Noise], Array]:
         """Noises of full rank, and the (state, innovation) matrix that carries them to the states."""
-        noises, eye = [], np.eye(len(self.labels))
+        noises = []
+        eye = np.eye(len(self.labels))
         columns = [eye[:, :0]]
         for block in self.noises:
             carry = eye[:, block.rows]
             if block.fixed and not (alive := (root := square_root(block.value)).any(axis=0)).all():
-                carry, block = carry @ root[:, alive], Noise(block.name, block.rows[: alive.sum()], np.eye(alive.sum()))
+                carry = carry @ root[:, alive]
+                block = Noise(block.name, block.rows[: alive.sum()], np.eye(alive.sum()))
             if block.rows:
                 noises.append(block)
                 columns.append(carry)
@@ -122,7 +125,8 @@ class Design:
     def _propagated(self, graph: Graph, noises: list[Noise], reach: Array) -> Tensor:
         state = graph.dim("state", self.labels)
         initial = Gaussian.of(graph.like((state,)), mean=self.m0, covariance=self.C0)
-        initial, shocks = graph.path("initial", initial, (state,)), graph.like((graph.time, state))
+        initial = graph.path("initial", initial, (state,))
+        shocks = graph.like((graph.time, state))
         if noises:
             dims = (graph.time, graph.dim("innovation", range(reach.shape[1])))
             options = {"reach": tuple(map(tuple, reach.tolist()))}
@@ -142,14 +146,17 @@ class States:
     """The states that `Design.add_to` added, read back from the graph."""
 
     def __init__(self, part: Part) -> None:
-        self.part, self.variable, self.F = part, part.inputs["states"], part.inputs["F"]
+        self.part = part
+        self.variable = part.inputs["states"]
+        self.F = part.inputs["F"]
         self.reach = None
         if is_a(self.variable, StatePath):
             self.paths, self.G, self.W, self.m0, self.C0 = [self.variable], *inputs_of(self.variable).values()
             return
         found = next(v for v in ancestors([self.variable]) if is_a(v, Propagate))
         G, initial, shocks = found.owner.inputs
-        self.paths, self.G = [initial], G[0] if G.type.shape[0] == 1 else G
+        self.paths = [initial]
+        self.G = G[0] if G.type.shape[0] == 1 else G
         self.m0, self.C0 = inputs_of(initial).values()
         self.W = pt.zeros_like(self.C0)
         for innovations in (v for v in ancestors([shocks], part.model.basic_RVs) if is_a(v, Gaussian)):
@@ -214,7 +221,8 @@ class States:
         return Varying(labels, columns, tuple(whole))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
-        part, curves = self.part, {}
+        part = self.part
+        curves = {}
         for name in (self.variable.name, *(part.prefix + output[0] for output in part.option("outputs"))):
             if part.dims(part.model[name])[1:] == part.series_dims:
                 curves[name.removeprefix(part.prefix)] = np.atleast_3d(draws.of(part.model[name]))[..., i]

@@ -26,8 +26,10 @@ def polynomial(
     kinds: tuple[str, ...] = ("level", "slope"),
 ) -> Design:
     """A level for each series, with variance W, and a trend too if Z is among `variances`."""
-    values, order = graph.table.values, len(variances)
-    (n, m), change = values.shape, change_variance(values)
+    values = graph.table.values
+    order = len(variances)
+    n, m = values.shape
+    change = change_variance(values)
     noises = [
         noise(graph, name, given, range(j * m, (j + 1) * m), default_share(kind, n) * change, graph.series)
         for j, ((name, given), kind) in enumerate(zip(variances.items(), kinds))
@@ -39,7 +41,8 @@ def polynomial(
     spread = 100 * np.concatenate([np.nanvar(values, axis=0), change])[: order * m]
     design = Design(F, G, noises, np.append(first, np.zeros((order - 1) * m)), np.diag(spread), labels)
     if order == 1:
-        design.name, design.dims = "level", graph.series
+        design.name = "level"
+        design.dims = graph.series
     else:
         design.outputs = {kind: (range(j * m, (j + 1) * m), False, graph.series) for j, kind in enumerate(kinds)}
     return _started(graph, design, m0, C0)
@@ -72,7 +75,8 @@ def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Par
 
 def design_matrices(F: Any, G: Any, time: pd.Index, series: pd.Index) -> tuple[Any, Any]:
     """F as ([time,] series, state) and G as ([time,] state, state). G defaults to the identity."""
-    n, m = len(time), len(series)
+    n = len(time)
+    m = len(series)
     if isinstance(F, pd.DataFrame) and m == 1 and len(F) > 1:
         F = as_regressors(F, "F", time).values
     elif isinstance(F, pd.DataFrame) and set(F.index) == set(series):
@@ -114,5 +118,6 @@ def _started(graph: Graph, design: Design, m0: Parameter, C0: Parameter) -> Desi
         design.C0 = C0 if C0.ndim == 2 else C0 * np.eye(p)
     elif C0 is not None:
         design.C0 = as_covariance("C0", C0, p, labels=labels)
-    design.m0, design.C0 = pt.as_tensor(design.m0 + np.zeros(p)), pt.specify_shape(design.C0, (p, p))
+    design.m0 = pt.as_tensor(design.m0 + np.zeros(p))
+    design.C0 = pt.specify_shape(design.C0, (p, p))
     return design

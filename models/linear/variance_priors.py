@@ -67,13 +67,18 @@ def noise(
 def block_diagonal(noises: list[Noise]) -> Tensor:
     """The noises' covariance, in their order."""
     size = sum(len(block.rows) for block in noises)
-    place, pieces, start, used = np.zeros((size, size), int), [pt.zeros(1)], 0, 1
+    place = np.zeros((size, size), int)
+    pieces = [pt.zeros(1)]
+    start = 0
+    used = 1
     for block in noises:
-        k, ndim = len(block.rows), block.value.ndim
+        k = len(block.rows)
+        ndim = block.value.ndim
         numbers = used + np.arange(k**ndim)
         place[start : start + k, start : start + k] = numbers.reshape(k, k) if ndim == 2 else np.eye(k) * numbers
         pieces.append(pt.as_tensor(block.value).ravel())
-        start, used = start + k, used + k**ndim
+        start = start + k
+        used = used + k**ndim
     return pt.specify_shape(pt.concatenate(pieces)[place], (size, size))
 
 

@@ -55,7 +55,8 @@ def independent_factors(
 
 
 def add_factors(graph: Graph, h: Tensor) -> Tensor:
-    dims, (n, m) = graph.model.named_vars_to_dims[h.name], graph.table.values.shape
+    dims = graph.model.named_vars_to_dims[h.name]
+    n, m = graph.table.values.shape
     k = graph.shape(dims)[1]
     check_memory(8 * n * (32 * (m + k) + k * k), f"One chain for {m:,} series, {k} factors and {n:,} days")
     return graph.path("factors", FactorPath.of(graph.like(dims), h=h), dims)
@@ -65,12 +66,15 @@ class LinkedLogVariance(ZooVariable):
     """Stationary AR(1) paths whose shocks have covariance U."""
 
     def draw(self, rng: np.random.Generator, like: Array, mu: Array, phi: Array, U: Array) -> Array:
-        phi, shocks = phi + np.zeros(len(U)), rng.standard_normal(like.shape)
-        shocks[0], shocks[1:] = square_root(U / (1 - np.outer(phi, phi))) @ shocks[0], shocks[1:] @ square_root(U).T
+        phi = phi + np.zeros(len(U))
+        shocks = rng.standard_normal(like.shape)
+        shocks[0] = square_root(U / (1 - np.outer(phi, phi))) @ shocks[0]
+        shocks[1:] = shocks[1:] @ square_root(U).T
         return mu + kalman.propagate(np.diag(phi)[None], np.zeros(len(U)), shocks)
 
     def log_density(self, h: Tensor, mu: Tensor, phi: Tensor, U: Tensor) -> Tensor:
-        phi, gap = phi + pt.zeros_like(U[0]), h - mu
+        phi = phi + pt.zeros_like(U[0])
+        gap = h - mu
         start = normal_rows(gap[:1], pt.specify_shape(U / (1 - phi[:, None] * phi), U.type.shape))
         return check_parameters(
             start.sum() + normal_rows(gap[1:] - phi * gap[:-1], U).sum(), pt.abs(phi) < 1, msg="-1 < phi < 1"
@@ -111,7 +115,8 @@ class Factors(Part):
         return [each | ({"sigma": pt.sqrt(pt.diagonal(each["U"]))} if "U" in each else {}) for each in found]
 
     def _errors(self, draws: Draws, row: int) -> Cloud:
-        h, processes = [at_time(draws, path, row) for path in self.volatilities], self.processes()
+        h = [at_time(draws, path, row) for path in self.volatilities]
+        processes = self.processes()
         values = {
             key: np.hstack([columns(draws.of(each[key])) + 0 * x for each, x in zip(processes, h)])
             for key in ("mu", "phi", "sigma")
@@ -128,7 +133,9 @@ class Factors(Part):
         return [cloud if ticks is None else replace(cloud, tick=ticks[-1] + 0 * cloud.mean)]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        cloud, steps, m = self._errors(draws, -1), [], len(self.series)
+        cloud = self._errors(draws, -1)
+        steps = []
+        m = len(self.series)
         for _ in range(horizon):
             cloud, errors, factors = cloud.stepped(rng).errors(rng)
             steps.append((cloud.mean + errors, cloud.h, factors))
@@ -143,12 +150,14 @@ class Factors(Part):
         return cloud.error_covariance()
 
     def variance_shares(self, draws: Draws, row: int) -> Array:
-        cloud, m = self._errors(draws, row), len(self.series)
+        cloud = self._errors(draws, row)
+        m = len(self.series)
         parts = np.concatenate([cloud.loadings**2 * np.exp(cloud.h[:, None, m:]), np.exp(cloud.h[:, :m, None])], axis=2)
         return parts / parts.sum(axis=2, keepdims=True)
 
     def align(self, groups: dict[str, Any]) -> None:
-        free, model = self.option("mirrored"), self.model
+        free = self.option("mirrored")
+        model = self.model
         if free is None or self.loadings.name not in groups["posterior"]:
             return
         mirrored = {model[free], self.loadings, self.inputs["factors"]}

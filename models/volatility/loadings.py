@@ -32,7 +32,8 @@ def correlations(values: Array) -> Array:
 
 
 def check_factors(values: Array, series: pd.Index, factors: Any, unit_diagonal: bool) -> int:
-    k, m = as_count("factors", factors), len(series)
+    k = as_count("factors", factors)
+    m = len(series)
     if k > most_factors(m):
         raise InputError(f"factors is {k}, but {m} series can identify at most {most_factors(m)} (Ledermann's bound).")
     matrix = correlations(values)
@@ -79,16 +80,16 @@ def add_loadings(
     graph: Graph, given: Parameter, k: int, spread: Array, unit_diagonal: bool, shrinkage: bool
 ) -> tuple[Tensor, str | None]:
     """The (series, factor) matrix, and the name of its free entries if a column's sign means nothing."""
-    series, m = graph.table.series, len(spread)
-    free, factor = np.tri(m, k, -int(unit_diagonal), dtype=bool), graph.dim("factor", range(1, k + 1))
+    series = graph.table.series
+    m = len(spread)
+    free = np.tri(m, k, -int(unit_diagonal), dtype=bool)
+    factor = graph.dim("factor", range(1, k + 1))
     if shrinkage and given is not None:
         raise InputError("shrinkage is a prior for the loadings. Give either it or loadings=.")
     if given is None:
         scale = (2 * spread[:, None] / spread[:k] if unit_diagonal else spread[:, None] * np.ones(k))[free]
-        name, dim = (
-            graph.name("loadings_free"),
-            graph.dim("loading", [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)]),
-        )
+        name = graph.name("loadings_free")
+        dim = graph.dim("loading", [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)])
         given = claim(
             pm.StudentT(name, nu=2, sigma=0.1 * scale, dims=dim) if shrinkage else pm.Normal(name, 0.0, scale, dims=dim)
         )
@@ -124,7 +125,8 @@ def _is_symmetric(variable: Tensor, model: pm.Model) -> bool:
 
 def column_signs(draws: Array) -> Array:
     """(draw, factor) signs that point (draw, series, factor) loadings one way, with a positive diagonal on average."""
-    scaled, signs = draws / np.sqrt((draws**2).mean(axis=(0, 2)))[:, None], []
+    scaled = draws / np.sqrt((draws**2).mean(axis=(0, 2)))[:, None]
+    signs = []
     for j in range(draws.shape[2]):
         column = scaled[:, :, j]
         sign = np.where(column @ np.linalg.eigh(column.T @ column)[1][:, -1] < 0, -1.0, 1.0)

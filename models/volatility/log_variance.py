@@ -86,7 +86,8 @@ def log_variance(
 def carry_on(draws: Draws, h: Tensor, shocks: Array) -> Array:
     """(draw, step, path): `h` after its last time, driven by standard normal `shocks` of that shape."""
     mu, phi, sigma = (columns(draws.of(inputs_of(h)[key])) for key in ("mu", "phi", "sigma"))
-    path, now = np.empty(shocks.shape), columns(draws.last(h))
+    path = np.empty(shocks.shape)
+    now = columns(draws.last(h))
     for step in range(shocks.shape[1]):
         now = path[:, step] = mu + phi * (now - mu) + sigma * shocks[:, step]
     return path

@@ -19,7 +19,8 @@ from dynzoo.models.linear.variance_priors import change_variance, default_share
 from dynzoo.models.volatility.factors import FactorReturns, Factors
 from dynzoo.models.volatility.log_variance import Defaults
 
-SHARE, PRIORS = 0.1, Defaults(mu_sd=1.5, phi_a=20.0)
+SHARE = 0.1
+PRIORS = Defaults(mu_sd=1.5, phi_a=20.0)
 """The default `mu` is centred on the log of this share of the variance of changes.
 
 The errors' variance is at most half that of the changes. Far below it the data see nothing, and a wider prior would
@@ -65,10 +66,8 @@ class Combined(Factors):
         return [replace(self._errors(draws, -1), **self.states.present(draws))]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
-        (signal, paths), errors = (
-            self.states.forecast(draws, horizon, rng, future),
-            super().forecast(draws, horizon, rng, future),
-        )
+        signal, paths = self.states.forecast(draws, horizon, rng, future)
+        errors = super().forecast(draws, horizon, rng, future)
         return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
 
     def varying(self) -> Varying:

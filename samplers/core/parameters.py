@@ -34,7 +34,8 @@ class Watch:
 
     def changed(self) -> bool:
         now = [variable.container.storage[0] for variable in self.shared]
-        before, self.seen = self.seen, now
+        before = self.seen
+        self.seen = now
         return any(a is not b for a, b in zip(before, now))
 
 
@@ -49,7 +50,8 @@ class Parameters:
         self, model: pm.Model, outputs: Sequence[Any], served: Iterable[Tensor], offered: Iterable[Tensor], point: Point
     ) -> None:
         self.graphs = model.replace_rvs_by_values([pt.as_tensor(output) for output in outputs])
-        reached, offered = set(ancestors(self.graphs)), set(offered)
+        reached = set(ancestors(self.graphs))
+        offered = set(offered)
         self.owned = [v for v in model.continuous_value_vars if v in reached and v in offered]
         terms = other_terms(model, served).values() if self.owned else ()
         self.term_graphs = [term for term in terms if not set(self.owned).isdisjoint(ancestors([term]))]
@@ -61,7 +63,8 @@ class Parameters:
             self.trace(point)
         except (UntraceableError, NotImplementedError) as error:
             self.untraceable = (str(error) or "unknown") if self.owned else ""
-            self.owned, self.term_graphs = [], []
+            self.owned = []
+            self.term_graphs = []
             self.function = pytensor.function(self.inputs, self.graphs, on_unused_input="ignore")
             self.trace(point)
         self.watch = Watch([*self.graphs, *self.term_graphs])
@@ -126,7 +129,8 @@ class Parameters:
         scales = np.ones(self.entries.size)
         for i, entry in enumerate(self.entries):
             program, marked = self.reach(self.entries[i : i + 1])
-            terms, value = self.terms[marked[self.terms]], self.registers[entry]
+            terms = self.terms[marked[self.terms]]
+            value = self.registers[entry]
             for _ in range(60):
                 densities = []
                 for shift in (-scales[i], scales[i], 0.0):

@@ -81,7 +81,9 @@ class Tracer:
     """Collects instructions, and the registers' first values."""
 
     def __init__(self) -> None:
-        self.values, self.rows, self.size = [np.zeros(1)], [np.zeros((0, 5), np.int64)], 1
+        self.values = [np.zeros(1)]
+        self.rows = [np.zeros((0, 5), np.int64)]
+        self.size = 1
         self.known: dict[Any, Value] = {}
 
     def new(self, values: Array) -> Array:
@@ -154,7 +156,8 @@ class Tracer:
         return [value_of(output) for output in outputs]
 
     def _node(self, node: Any, inputs: list[Value]) -> list[Value]:
-        op, kind = node.op, type(node.op).__name__
+        op = node.op
+        kind = type(node.op).__name__
         if kind in _SAME:
             return inputs[:1]
         if isinstance(op, OpFromGraph):
@@ -226,7 +229,8 @@ class Tracer:
         return self.fold("add", self.apply("mul", x, y), [len(_shape(x)) - len(_shape(y))])
 
     def _cholesky(self, matrix: Registers) -> Registers:
-        rest, root = matrix.at, np.zeros(matrix.at.shape, np.int64)
+        rest = matrix.at
+        root = np.zeros(matrix.at.shape, np.int64)
         for j in range(len(root)):
             root[j:, j] = self.apply("div", Registers(rest[:, 0]), self.apply("sqrt", Registers(rest[:1, 0]))).at
             outer = self.apply("mul", Registers(root[j + 1 :, j, None]), Registers(root[j + 1 :, j]))
@@ -234,7 +238,8 @@ class Tracer:
         return Registers(root)
 
     def _solve(self, matrix: Value, right: Value, lower: bool) -> Registers:
-        a, size = self.place(matrix), _shape(matrix)[0]
+        a = self.place(matrix)
+        size = _shape(matrix)[0]
         x = self.place(right).reshape(size, -1).copy()
         for j in range(size) if lower else reversed(range(size)):
             x[j] = self.apply("div", Registers(x[j]), Registers(a[j, j : j + 1])).at

@@ -22,18 +22,20 @@ def make_blocks(
         for paths, group in groups.items()
         for chunk in np.array_split(np.array(group), -(-len(group) // largest))
     ]
-    count, none = len(members), np.zeros(0, np.int64)
-    entries, root = np.zeros((count, largest), np.int64), np.zeros((count, largest, largest))
-    programs, terms, governed = [parameters.program[:0]], [none], [none]
+    count = len(members)
+    none = np.zeros(0, np.int64)
+    entries = np.zeros((count, largest), np.int64)
+    root = np.zeros((count, largest, largest))
+    programs = [parameters.program[:0]]
+    terms = [none]
+    governed = [none]
     for b, (paths, chunk) in enumerate(members):
         program, marked = parameters.reach(parameters.entries[chunk])
         programs.append(program)
         terms.append(parameters.terms[marked[parameters.terms]])
         governed.append(np.array(paths, np.int64))
-        entries[b, : len(chunk)], root[b, : len(chunk), : len(chunk)] = (
-            parameters.entries[chunk],
-            np.diag(scales[chunk]),
-        )
+        entries[b, : len(chunk)] = parameters.entries[chunk]
+        root[b, : len(chunk), : len(chunk)] = np.diag(scales[chunk])
     return Blocks(
         registers=parameters.registers,
         program=np.concatenate(programs),
@@ -59,8 +61,10 @@ def fit_blocks(blocks: Blocks, parameters: Parameters, history: Array) -> None:
             continue
         covariance = np.atleast_2d(np.cov(draws.T))
         covariance += np.diag(np.diag(covariance)) * (size / moves) ** 2
-        blocks.centre[b, :size], blocks.root[b, :size, :size] = draws.mean(axis=0), np.linalg.cholesky(covariance)
+        blocks.centre[b, :size] = draws.mean(axis=0)
+        blocks.root[b, :size, :size] = np.linalg.cholesky(covariance)
         if blocks.jump_share[b] == 0:
             blocks.step[b] = 2 / np.sqrt(size)
         accepted = (blocks.tally[b, JUMPS_ACCEPTED] + 0.1) / (blocks.tally[b, JUMPS] + 1)
-        blocks.jump_share[b], blocks.tally[b] = np.clip(2.5 * accepted, 0.2, 0.85), 0.0
+        blocks.jump_share[b] = np.clip(2.5 * accepted, 0.2, 0.85)
+        blocks.tally[b] = 0.0

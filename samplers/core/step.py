@@ -102,7 +102,8 @@ class ZooStep(BlockedStep):
         if vars is not None and (more := [path.name for path in paths if path not in asked]):
             warn(f"{type(self).__name__} also samples {', '.join(more)}: it moves a model's paths together.")
         self.data = Watch([model.rvs_to_values[part.y] for part in self.parts])
-        self.rng, self.jitter = np.random.default_rng(0), False
+        self.rng = np.random.default_rng(0)
+        self.jitter = False
         self.reset_tuning()
         self.tune = False
         self.step(point)  # Load the kernels once, before the chains fork.
@@ -141,11 +142,15 @@ class ZooStep(BlockedStep):
         return max((1 + self.count / 10) ** -0.4, 0.15) if self.tune else 0.0
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
-        point, parameters = dict(point), self.parameters
+        point = dict(point)
+        parameters = self.parameters
         shapes = [point[variable.name].shape for variable in self.vars]
         if parameters.watch.changed() or shapes != self.shapes:
             parameters.trace(point)
-            self.count, self.history, self.window, self.shapes = 0, [], 20, shapes
+            self.count = 0
+            self.history = []
+            self.window = 20
+            self.shapes = shapes
         parameters.load(point)
         if self.count == 0:
             self._check_start(point)
@@ -197,17 +202,22 @@ class ZooStep(BlockedStep):
             parameters.load(point)
 
     def reset_tuning(self) -> None:
-        self.count, self.history, self.window, self.shapes = 0, [], 20, None
+        self.count = 0
+        self.history = []
+        self.window = 20
+        self.shapes = None
         self.tune = getattr(self, "tune", True)
 
     def stop_tuning(self) -> None:
         if self.tune and self.count >= 20:
             self.adapt(last=True)
-        self.tune, self.history = False, []
+        self.tune = False
+        self.history = []
 
     def set_rng(self, rng: Any) -> None:
         """Begin a chain."""
-        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
         self.reset_tuning()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -223,7 +233,8 @@ def slowest(history: Any) -> float:
     """The longest autocorrelation time of a column, or 1 where there are too few draws to tell."""
     if history.shape[0] < 100 or history.shape[1] == 0:
         return 1.0
-    centred, size = history - history.mean(axis=0), history.shape[0]
+    centred = history - history.mean(axis=0)
+    size = history.shape[0]
     covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * size, axis=0)) ** 2, axis=0)[: size // 2 * 2]
     pairs = (covariance[::2] + covariance[1::2]) / np.maximum(covariance[0], 1e-300)
     times = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum(axis=0) - 1

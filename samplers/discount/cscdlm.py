@@ -29,18 +29,23 @@ class CSCDLMStep(ZooStep):
         return [inputs[key] for key in ("V", "delta", "own_delta")]
 
     def prepare(self) -> None:
-        self.centre, self.root = self.parameters.registers[self.parameters.entries], np.diag(self.scales)
-        self.first, self.reach, self.sweeps = (self.centre, self.root), 0.5, 1
+        self.centre = self.parameters.registers[self.parameters.entries]
+        self.root = np.diag(self.scales)
+        self.first = (self.centre, self.root)
+        self.reach = 0.5
+        self.sweeps = 1
 
     def read_data(self) -> None:
-        self.y, self.designs = self.parts[0].data(), self.parts[0].designs()
+        self.y = self.parts[0].data()
+        self.designs = self.parts[0].designs()
         self.last = b"", np.nan
 
     def _terms(self, x: Array) -> tuple[float, Array]:
         """The log prior, and each time's log density."""
         parameters = self.parameters
         parameters.registers[parameters.entries] = x
-        prior, values = parameters.run(), [np.asarray(parameters.registers[at]) for at in parameters.outputs]
+        prior = parameters.run()
+        values = [np.asarray(parameters.registers[at]) for at in parameters.outputs]
         return prior, self.parts[0].engine.log_density(self.y, *values, *self.designs)
 
     def _density(self, x: Array) -> float:
@@ -49,14 +54,17 @@ class CSCDLMStep(ZooStep):
 
     def _climb(self, x: Array) -> Array:
         for _ in range(60):
-            (prior, terms), shifted = self._terms(x), [self._terms(x + step) for step in np.diag(1e-5 * self.scales)]
+            prior, terms = self._terms(x)
+            shifted = [self._terms(x + step) for step in np.diag(1e-5 * self.scales)]
             by_time = np.array([each[1] - terms for each in shifted]) / (1e-5 * self.scales[:, None])
             slope = by_time.sum(axis=1) + np.array([each[0] - prior for each in shifted]) / (1e-5 * self.scales)
             if not np.isfinite(slope).all():
                 break
             covariance = np.linalg.inv(np.atleast_2d(np.cov(by_time)) * len(terms) + np.diag(0.5 / self.scales**2))
-            step, before = covariance @ slope, prior + terms.sum()
-            self.centre, self.root = x, np.linalg.cholesky((covariance + covariance.T) / 2)
+            step = covariance @ slope
+            before = prior + terms.sum()
+            self.centre = x
+            self.root = np.linalg.cholesky((covariance + covariance.T) / 2)
             step /= max(1.0, np.abs(step / self.scales).max() / 2)
             # Far from the mode the information is vastly overstated, so try long steps up the plain slope too.
             uphill = slope * self.scales**2 / max(np.abs(slope * self.scales).max(), 1e-300)
@@ -69,7 +77,9 @@ class CSCDLMStep(ZooStep):
         return x
 
     def _move(self, x: Array, density: float) -> tuple[Array, float, bool]:
-        rng, z, size = self.rng, np.linalg.solve(self.root, x - self.centre), x.size
+        rng = self.rng
+        z = np.linalg.solve(self.root, x - self.centre)
+        size = x.size
         reach = min(self.reach, 1.0) * (1.0 if rng.random() < 0.85 else rng.random())
         new = np.sqrt(1 - reach**2) * z + reach * np.sqrt(
             (DEGREES + z @ z) / rng.chisquare(DEGREES + size)
@@ -83,7 +93,8 @@ class CSCDLMStep(ZooStep):
         return (there, proposed, True) if accepted else (x, density, False)
 
     def advance(self, point: Point) -> tuple[float, float]:
-        parameters, accepted = self.parameters, []
+        parameters = self.parameters
+        accepted = []
         if self.regressors.changed():
             self.read_data()
         if parameters.owned:
@@ -101,7 +112,8 @@ class CSCDLMStep(ZooStep):
         return 1.0, float(np.mean(accepted or 1.0))
 
     def adapt(self, last: bool) -> None:
-        draws, (centre, root) = self.recent(), self.first
+        draws = self.recent()
+        centre, root = self.first
         if draws.size:
             # Few distinct draws say little of many entries, so Newton's shape counts as some more.
             moves = len(np.unique(draws[:, 0])) * min(self.reach, 1.0) ** 2

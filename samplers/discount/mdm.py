@@ -34,11 +34,13 @@ class MDMStep(ZooStep):
 
     def prepare(self) -> None:
         delta, beta, rho = self.parameters.outputs
-        self.at, self.sweeps = np.column_stack([delta, beta, np.full(delta.size, rho.ravel()[0])]), 1
+        self.at = np.column_stack([delta, beta, np.full(delta.size, rho.ravel()[0])])
+        self.sweeps = 1
         self.blocks = make_blocks(self.parameters, list(self.at), self.scales)
 
     def read_data(self) -> None:
-        part, each = self.parts[0], self.parts[0].engine.regressions
+        part = self.parts[0]
+        each = self.parts[0].engine.regressions
         rows = each.rows(part.data(), part.outside())
         self.designs = [each.design(j, rows) for j in range(len(self.at))]
         self.known: dict[Any, float] = {}
@@ -56,7 +58,9 @@ class MDMStep(ZooStep):
 
     def _move_parents(self, j: int, chosen: Array) -> list[bool]:
         """Flip single candidates, then pairs, which swaps one for another or adds or drops both."""
-        rng, accepted, current = self.rng, [], self._density(j, chosen)
+        rng = self.rng
+        accepted = []
+        current = self._density(j, chosen)
         flips: list[Any] = [[i] for i in rng.integers(max(chosen.size, 1), size=min(chosen.size, MOST_FLIPS))]
         for flip in flips + [rng.permutation(chosen.size)[:2] for _ in range(2 * (chosen.size > 1))]:
             if chosen.size == 1 and rng.random() < 0.2:  # A lone candidate must not flip in lockstep.
@@ -67,14 +71,17 @@ class MDMStep(ZooStep):
         return accepted
 
     def _move_block(self, b: int, sets: list[Array]) -> bool:
-        series, saved = metropolis.paths_of(self.blocks, b), np.empty(self.blocks.size[b])
+        series = metropolis.paths_of(self.blocks, b)
+        saved = np.empty(self.blocks.size[b])
         before = sum(self._density(j, sets[j]) for j in series)
         jump, log_ratio = metropolis.propose(self.blocks, b, saved, self.rng)
         log_ratio += sum(self._density(j, sets[j]) for j in series) - before
         return metropolis.decide(self.blocks, b, saved, jump, float(log_ratio), self.rate, self.rng)
 
     def advance(self, point: Point) -> tuple[float, float]:
-        part, by_parent, by_block = self.parts[0], [], []
+        part = self.parts[0]
+        by_parent = []
+        by_block = []
         if self.regressors.changed():
             self.read_data()
         if len(self.known) > 20_000:

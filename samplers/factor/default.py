@@ -40,7 +40,8 @@ class FactorStep(ZooStep):
 
     def outputs(self) -> list[Any]:
         part = self.parts[0]
-        series, factor = part.processes()[0], part.processes()[-1]
+        series = part.processes()[0]
+        factor = part.processes()[-1]
         three = [each[key] for each in (series, factor) for key in ("mu", "phi", "sigma")]
         return [*three, NO_NU, 0.0, part.loadings, part.inputs["mean"], factor.get("U", pt.zeros((0, 0)))]
 
@@ -49,8 +50,10 @@ class FactorStep(ZooStep):
         return np.zeros((len(self.parts[0].series), 0), np.int64)
 
     def prepare(self) -> None:
-        part, outputs = self.parts[0], self.parameters.outputs
-        (n, m), (*_, nu, rho, loadings, mean, U) = part.data().shape, outputs[:OWN_OUTPUTS]
+        part = self.parts[0]
+        outputs = self.parameters.outputs
+        n, m = part.data().shape
+        *_, nu, rho, loadings, mean, U = outputs[:OWN_OUTPUTS]
         k = loadings.shape[1]
         groups = [(outputs[:3], m), (outputs[3:6], k)][: 1 + (k > 0)]
         at = np.vstack(
@@ -58,11 +61,13 @@ class FactorStep(ZooStep):
         )
         known = self.known_loadings()
         at = np.vstack([at, np.tile([rho, rho, nu, nu, rho], (known.shape[1], 1))])  # Any valid process. It stays at 0.
-        self.paths, self.sweeps = make_paths([PathPlan(NOISY, n, row) for row in at]), 1
+        self.paths = make_paths([PathPlan(NOISY, n, row) for row in at])
+        self.sweeps = 1
         self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, m + k)))]
         loadings = np.column_stack([loadings, known, np.broadcast_to(mean, m)])
         self.moves, alone = self._plan(at[:, :3], loadings, U)
-        level, size = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1), k + known.shape[1]
+        level = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1)
+        size = k + known.shape[1]
         work = np.zeros((factor_posterior.CROSS + size, n))
         arrays = (
             np.zeros((m, n)),
@@ -73,11 +78,13 @@ class FactorStep(ZooStep):
             np.full(k, 0.05),
         )
         self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
-        self.alone, self.twins = alone, list[Twins]()
+        self.alone = alone
+        self.twins = list[Twins]()
 
     def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
-        parameters, m = self.parameters, len(loadings)
+        parameters = self.parameters
+        m = len(loadings)
         later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in parameters.outputs[OWN_OUTPUTS:])])
         kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[3:]}
         alone = []
@@ -85,7 +92,8 @@ class FactorStep(ZooStep):
             marked = parameters.reach(parameters.entries[i : i + 1])[1]
             if marked[later].any():
                 continue
-            paths, rows = np.flatnonzero(marked[at].any(axis=1)), np.flatnonzero(marked[loadings].any(axis=1))
+            paths = np.flatnonzero(marked[at].any(axis=1))
+            rows = np.flatnonzero(marked[loadings].any(axis=1))
             linked = marked[U].any() or (U.size > 0 and (paths >= m).any())
             in_row = len({*paths, *rows}) == 1 and (paths < m).all() and not marked[at[:, 1:]].any()
             if in_row:
@@ -157,11 +165,14 @@ class FactorStep(ZooStep):
         )
         with np.errstate(all="ignore"):
             for twins in survey.find(self.twins):
-                self.history, self.twins = survey.explore(twins), [*self.twins, twins]
+                self.history = survey.explore(twins)
+                self.twins = [*self.twins, twins]
 
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
-        panel, paths, registers = self.panel, self.paths, self.parameters.registers
+        panel = self.panel
+        paths = self.paths
+        registers = self.parameters.registers
         if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
         factor_posterior.rebuild(panel, paths, registers, -1, False)
@@ -171,12 +182,18 @@ class FactorStep(ZooStep):
         paths.record[len(panel.y) + len(panel.step) :, H] = 0.0
 
     def _start_from_static_fit(self) -> None:
-        panel, paths, parameters = self.panel, self.paths, self.parameters
-        (m, n), k, registers, before = panel.y.shape, len(panel.step), parameters.registers, parameters.registers.copy()
+        panel = self.panel
+        paths = self.paths
+        parameters = self.parameters
+        m, n = panel.y.shape
+        k = len(panel.step)
+        registers = parameters.registers
+        before = parameters.registers.copy()
         values = np.where(paths.record[:m, log_variance.SEEN, :n] > 0, panel.y, np.nan).T
         reach = 4 * np.nan_to_num(np.nanmean(np.abs(values), axis=0), nan=1.0) + 1e-300
         values = np.clip(values, -reach, reach)
-        spread, common = np.nanstd(values, axis=0), factor_analysis(correlations(values), k)
+        spread = np.nanstd(values, axis=0)
+        common = factor_analysis(correlations(values), k)
         levels = np.log(spread**2 * np.maximum(1 - (common**2).sum(axis=1), 0.03))
         common = spread[:, None] * common @ np.linalg.qr(common[:k].T)[0]
         common *= np.sign(np.diag(common)) * self.rng.uniform(0.8, 1.2, common.shape)
@@ -185,7 +202,8 @@ class FactorStep(ZooStep):
         )
         if not scale.all():
             return
-        direct, levels = panel.direct[:, :k], np.append(levels, 2 * np.log(scale))
+        direct = panel.direct[:, :k]
+        levels = np.append(levels, 2 * np.log(scale))
         registers[panel.loadings[:, :k][direct]] = (common / scale)[direct]
         free = np.flatnonzero(np.isin(paths.parameters[:, 0], self.alone))
         registers[paths.parameters[free, 0]] = levels[free]

@@ -14,7 +14,9 @@ from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import SEEN, H, Process
 from dynzoo.kernels.volatility.sweep import Paths
 
-MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 96, 48, 2**26
+MOST_ROWS = 96
+MOST_COLUMNS = 48
+MOST_CELLS = 2**26
 """The largest lattice at one time, and over all times. A path that it cannot hold is left to the other moves."""
 
 
@@ -24,8 +26,10 @@ def precisions(panel: Panel, paths: Paths, registers: Array, which: Array, days:
     The columns of X are what one standard deviation of these paths' noises adds to y.
     """
     factor_posterior.rebuild(panel, paths, registers, -1, False)
-    (m, n), k = panel.y.shape, panel.C.shape[0]
-    effects, own = np.vstack([-registers[panel.loadings], np.eye(k, k + 1)])[which], (which < m)[:, None]
+    m, n = panel.y.shape
+    k = panel.C.shape[0]
+    effects = np.vstack([-registers[panel.loadings], np.eye(k, k + 1)])[which]
+    own = (which < m)[:, None]
     seen = np.where(own, paths.record[:, SEEN, :n][which, days], 1.0)
     scale = seen * np.exp(-paths.record[:, H, :n][which, days] / 2)
     products = np.einsum("ai,bj->abij", effects[:, :k], effects[:, :k])
@@ -59,8 +63,12 @@ class Pair:
     """
 
     def __init__(self, panel: Panel, paths: Paths, registers: Array, which: tuple[int, int]) -> None:
-        self.panel, self.paths, self.registers, self.which = panel, paths, registers, np.array(which)
-        self.n, self.weights = panel.y.shape[1], np.zeros(0, np.float32)
+        self.panel = panel
+        self.paths = paths
+        self.registers = registers
+        self.which = np.array(which)
+        self.n = panel.y.shape[1]
+        self.weights = np.zeros(0, np.float32)
         self.work = np.zeros((2, (MOST_ROWS + WIDTH) ** 2), np.float32)
         self.offsets = np.zeros((2, self.n))
 
@@ -77,7 +85,9 @@ class Pair:
 
     def levels(self) -> tuple[Array, Array]:
         """The log variance at which each path alone would explain its series: on average, and on its wildest day."""
-        panel, (first, second), m = self.panel, self.which, len(self.panel.y)
+        panel = self.panel
+        first, second = self.which
+        m = len(self.panel.y)
         squares = panel.y[[first, second if second < m else first]] ** 2
         if second >= m:
             squares[1] /= self.registers[panel.loadings[first, second - m]] ** 2
@@ -92,7 +102,9 @@ class Pair:
         return self._weigh(rng)
 
     def _weigh(self, rng: np.random.Generator | None) -> float:
-        processes, (unit, top), h = self.processes(), self.levels(), self.h
+        processes = self.processes()
+        unit, top = self.levels()
+        h = self.h
         if not (all(map(log_variance.is_valid, processes)) and np.isfinite(unit).all()):
             return np.nan
         order, (a, b) = self._lay(processes, unit, top + 2, h if rng is None else None)
@@ -103,7 +115,8 @@ class Pair:
             self.weights = np.empty(size, np.float32)
         if not grid_ffbs.forward(a.axis, b.axis, self._likelihood(order, unit, a, b), self.weights, self.work):
             return np.nan
-        floors, spacings = np.array([a.floor, b.floor]), np.array([[a.spacing], [b.spacing]])
+        floors = np.array([a.floor, b.floor])
+        spacings = np.array([[a.spacing], [b.spacing]])
         points = np.rint(np.clip((h[order] - floors) / spacings, -1, MOST_ROWS)).T.astype(np.int64, order="C")
         uniform = np.full((self.n, 2), np.nan) if rng is None else rng.random((self.n, 2))
         chance = grid_ffbs.backward(a.axis, b.axis, self.weights, points, uniform, self.work)
@@ -118,10 +131,12 @@ class Pair:
         """The lattices, through `h` if it is given. The one that needs fewer points comes second, in SIMD lanes."""
         spans = list(map(_span, processes, top))
         needs = [min(extent / spacing + 2, MOST_ROWS) for _, extent, spacing in spans]
-        order, grids = [0, 1] if needs[0] >= needs[1] else [1, 0], []
+        order = [0, 1] if needs[0] >= needs[1] else [1, 0]
+        grids = []
         columns = min(WIDTH * max(int(min(needs) / WIDTH + 0.62), 1), MOST_COLUMNS)
         for i, size in zip(order, (2 * int(max(needs) / 2 + 0.99) + 2 * (max(needs) < 3), columns)):
-            p, (high, extent, spacing) = processes[i], spans[i]
+            p = processes[i]
+            high, extent, spacing = spans[i]
             spacing = min(extent / (size - 2), 1.3 * spacing)
             if h is not None:
                 self.offsets[i] = (h[i] - p.mu) / spacing % 1
@@ -133,14 +148,18 @@ class Pair:
 
     def _likelihood(self, order: list[int], unit: Array, *grids: Grid) -> Array:
         """The `terms` of `lattice.forward`. They are found with both paths at `unit`, whatever their values."""
-        kept, self.h = self.h, unit[:, None]
+        kept = self.h
+        self.h = unit[:, None]
         ((a, c), (_, b)), (u, v) = precisions(self.panel, self.paths, self.registers, self.which[order], slice(None))
         self.h = kept
         # It is as if (r, s) had been seen, with the two variances added to a covariance that the other paths cause.
-        a, b = a + 1e-12, b + 1e-12
+        a = a + 1e-12
+        b = b + 1e-12
         det = np.maximum(a * b - c * c, 1e-24)
-        r, s = (b * u - c * v) / det, (a * v - c * u) / det
-        first, second = np.maximum(b - det, 0), np.maximum(a - det, 0)
+        r = (b * u - c * v) / det
+        s = (a * v - c * u) / det
+        first = np.maximum(b - det, 0)
+        second = np.maximum(a - det, 0)
         x, y = (np.exp(grid.spacing * grid.axis.offset) for grid in grids)
         determinant = [np.maximum(1 - a - b + det, 1e-14), second * x, first * y, det * x * y]
         misfit = [np.maximum(second * r * r + first * s * s + 2 * c * r * s, 0), det * s * s * x, det * r * r * y]

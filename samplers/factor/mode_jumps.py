@@ -23,7 +23,8 @@ from dynzoo.samplers.factor.joint_paths import Pair, precisions
 DEGREES = 8.0
 PROPOSALS = 3
 STAGES = 24
-LARGE, THRIFT = 50_000, 0.125
+LARGE = 50_000
+THRIFT = 0.125
 """Past so many observations a draw is one sweep, and twins wander at this share of draws. More of either would help
 the twins' own parameters, but buy few further effective draws of the covariances, at several times the wait."""
 
@@ -53,7 +54,8 @@ class Mode(NamedTuple):
 
 def likeness(panel: factor_posterior.Panel, paths: volatility_sweep.Paths, registers: Array) -> Array:
     """For each two paths, the squared correlation between what the data say of their noises, averaged over days."""
-    count, n = len(paths.kind), panel.y.shape[1]
+    count = len(paths.kind)
+    n = panel.y.shape[1]
     precision = precisions(panel, paths, registers, np.arange(count), slice(0, n, max(n // 100, 1)))[0]
     own = np.einsum("aat->at", precision)
     return (precision**2 / np.maximum(own[:, None] * own, 1e-24)).mean(axis=2)
@@ -66,13 +68,18 @@ class Twins:
     """
 
     def __init__(self, pair: Pair, parameters: Parameters, own: Blocks) -> None:
-        self.pair, self.parameters, self.own, panel = pair, parameters, own, pair.panel
+        self.pair = pair
+        self.parameters = parameters
+        self.own = own
+        panel = pair.panel
         blocks = np.flatnonzero(np.isin(own.paths, pair.which))
         self.entries = np.array([entry for b in blocks for entry in own.entries[b, : own.size[b]]], np.int64)
-        (i, j), m = pair.which, len(panel.y)
+        i, j = pair.which
+        m = len(panel.y)
         free = panel.direct[:, j - m] if j >= m else np.zeros(m, bool)
         self.anchor = panel.loadings[i, j - m] if j >= m else None
-        self.ratios, self.scaled = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)], bool(free[i])
+        self.ratios = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)]
+        self.scaled = bool(free[i])
         self.modes: list[Mode] = []
         self.dear = panel.y.size > LARGE
         self.share = THRIFT if self.dear else 1.0  # Of the draws at which they wander.
@@ -85,7 +92,8 @@ class Twins:
 
     def put(self, z: Array) -> float:
         """Returns the log prior of the coordinates."""
-        registers, count = self.parameters.registers, self.ratios.size
+        registers = self.parameters.registers
+        count = self.ratios.size
         registers[self.entries] = z[count : count + self.entries.size]
         if self.scaled:
             registers[self.anchor] = np.copysign(np.exp(z[-1]), registers[self.anchor])
@@ -108,37 +116,49 @@ class Twins:
 
     def wander(self, rng: np.random.Generator) -> None:
         """Within the nearest mode, and with the ratios held: draws from a Student-t there, or random walks."""
-        z, pair, held = self.get(), self.pair, self.ratios.size
-        here, current, size = self.nearest(z), self.put(z) + pair.weigh(), z.size - held
+        z = self.get()
+        pair = self.pair
+        held = self.ratios.size
+        here = self.nearest(z)
+        current = self.put(z) + pair.weigh()
+        size = z.size - held
         mode = self.modes[here]
         for _ in range(PROPOSALS if np.isfinite(current) else 0):
-            white, noise, log_ratio = mode.whiten(z)[held:], rng.standard_normal(size), 0.0
+            white = mode.whiten(z)[held:]
+            noise = rng.standard_normal(size)
+            log_ratio = 0.0
             if rng.random() < 0.7:
                 noise *= np.sqrt(DEGREES / rng.chisquare(DEGREES))
                 log_ratio = (DEGREES + size) / 2 * np.log((DEGREES + noise @ noise) / (DEGREES + white @ white))
                 step = noise - white
             else:
                 step = noise * rng.uniform(0.5, 2.5) / np.sqrt(size)
-            new, h = z + mode.root[:, held:] @ step, pair.h
+            new = z + mode.root[:, held:] @ step
+            h = pair.h
             if self.nearest(new) != here:
                 continue
             proposed = self.put(new) + pair.redraw(rng)
             if proposed - current + log_ratio > -rng.standard_exponential():
-                z, current = new, proposed
+                z = new
+                current = proposed
             else:
                 self.put(z)
                 pair.h = h
 
     def jump(self, here: int, rng: np.random.Generator) -> None:
         """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that."""
-        registers, h = self.parameters.registers, self.pair.paths.record[:, H]
-        before, odds = (registers.copy(), h.copy()), self.modes[1 - here].rate / self.modes[here].rate
+        registers = self.parameters.registers
+        h = self.pair.paths.record[:, H]
+        before = (registers.copy(), h.copy())
+        odds = self.modes[1 - here].rate / self.modes[here].rate
         if not self.carry(here, rng) + np.log(odds) > -rng.standard_exponential():
             registers[:], h[:] = before
 
     def carry(self, here: int, rng: np.random.Generator) -> float:
         """Take the coordinates in stages to the like place in the other mode. Returns the log ratio of the move."""
-        start, old, new = self.get(), self.modes[here], self.modes[1 - here]
+        start = self.get()
+        old = self.modes[here]
+        new = self.modes[1 - here]
         stages = np.linspace(start, new.centre + new.root @ old.whiten(start), STAGES + 1)
         if self.nearest(start) != here or self.nearest(stages[-1]) == here:
             return -np.inf
@@ -155,7 +175,9 @@ class Twins:
 
     def _relax(self, rng: np.random.Generator) -> None:
         """Let the other paths follow. The jump needs a reversible update, which the whole sweep is not."""
-        panel, paths, registers = self.pair.panel, self.pair.paths, self.parameters.registers
+        panel = self.pair.panel
+        paths = self.pair.paths
+        registers = self.parameters.registers
         factor_posterior.rebuild(panel, paths, registers, -1, False)
         factor_posterior.draw_factors(panel, rng)
         factor_posterior.expose_given_factors(panel, paths, registers)
@@ -165,7 +187,8 @@ class Twins:
 
     def refit(self) -> None:
         """Each mode to the places that are nearest to it, if they are many."""
-        draws, labels = np.array(self.places), np.array([self.nearest(z) for z in self.places])
+        draws = np.array(self.places)
+        labels = np.array([self.nearest(z) for z in self.places])
         for label, mode in enumerate(self.modes):
             if np.sum(labels == label) >= 150:
                 self.modes[label] = Mode.fit(draws[labels == label], mode.rate)

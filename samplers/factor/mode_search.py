@@ -40,26 +40,27 @@ class Survey:
     def __init__(
         self, panel: Panel, paths: Paths, parameters: Parameters, own: Blocks, sweep: Callable[[], Any], rng: Any
     ) -> None:
-        self.panel, self.paths, self.parameters, self.own, self.sweep, self.rng = (
-            panel,
-            paths,
-            parameters,
-            own,
-            sweep,
-            rng,
-        )
+        self.panel = panel
+        self.paths = paths
+        self.parameters = parameters
+        self.own = own
+        self.sweep = sweep
+        self.rng = rng
         self.registers = parameters.registers
         self.arrays = [self.registers, paths.record, paths.block_length, own.centre, own.root, own.step, own.jump_share]
 
     def find(self, known: list[Twins]) -> list[Twins]:
         """The most alike pairs of a series and another path. Factors whose paths are linked have no twins."""
-        panel, (m, n), alike = self.panel, self.panel.y.shape, []
+        panel = self.panel
+        m, n = self.panel.y.shape
+        alike = []
         if not LEAST_DAYS <= n <= MOST_CELLS // 1024:
             return []
         for _ in range(4):
             self.sweep()
             alike.append(likeness(panel, self.paths, self.registers)[:m])
-        score, found = np.triu(np.mean(alike, axis=0), 1), list[Twins]()
+        score = np.triu(np.mean(alike, axis=0), 1)
+        found = list[Twins]()
         score[:, m:] *= (self.registers[panel.loadings[:, :-1]] != 0) & (panel.U.size == 0)
         taken = [path for twins in known for path in twins.pair.which]
         for i, j in zip(*np.unravel_index(np.argsort(-score, axis=None)[: np.sum(score > ALIKE)], score.shape)):
@@ -87,7 +88,10 @@ class Survey:
 
     def _visit(self, twins: Twins, known: Mode | None) -> Visit:
         """It ends early where it finds itself in the `known` mode."""
-        draws, history, states, twins.modes = [], [], [], []
+        draws = []
+        history = []
+        states = []
+        twins.modes = []
         for leg in LEGS:
             for i in range(leg):
                 if twins.modes:
@@ -107,7 +111,9 @@ class Survey:
 
     def _swap(self, twins: Twins) -> bool:
         """Exchange the paths, with parameters to suit. A factor's other loadings start small, and grow back."""
-        pair, z, held = twins.pair, twins.get(), twins.ratios.size
+        pair = twins.pair
+        z = twins.get()
+        held = twins.ratios.size
         relative = (pair.h - pair.levels()[0][:, None])[::-1]
 
         def misfit(x: Array) -> float:

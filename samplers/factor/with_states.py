@@ -40,7 +40,9 @@ class CombinedStep(HamiltonianStep, FactorStep):
         return [states.F, states.G, states.W, states.m0, states.C0]
 
     def outputs(self) -> list[Any]:
-        (F, G, W, *_), m, outputs = self._system(), len(self.parts[0].series), super().outputs()
+        F, G, W, *_ = self._system()
+        m = len(self.parts[0].series)
+        outputs = super().outputs()
         walks = self.parts[0].states.paths == [self.parts[0].states.variable]
         self.splits = walks and all(isinstance(x, Constant) and np.array_equal(x.data, np.eye(m)) for x in (F, G))
         return [*outputs, *self._system(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
@@ -63,8 +65,10 @@ class CombinedStep(HamiltonianStep, FactorStep):
 
     def prepare(self) -> None:
         super().prepare()
-        parameters, y = self.parameters, self.parts[0].data()
-        (F, G, W, m0, C0, _), (n, m) = parameters.outputs[OWN_OUTPUTS:], y.shape
+        parameters = self.parameters
+        y = self.parts[0].data()
+        F, G, W, m0, C0, _ = parameters.outputs[OWN_OUTPUTS:]
+        n, m = y.shape
         self.taped = taped = TapedSystem(
             parameters, [F, G, np.full((n, m, m), self.paths.parameters[0, 4]), W, m0, C0], y
         )
@@ -85,17 +89,18 @@ class CombinedStep(HamiltonianStep, FactorStep):
         )  # A start.
 
     def _fill_covariances(self) -> None:
-        (m, n), k, V = self.panel.y.shape, len(self.panel.step), self.taped.system.V
-        loadings, variances = (
-            self.parameters.registers[self.panel.loadings[:, :k]],
-            np.exp(self.paths.record[: m + k, H, :n].T),
-        )
+        m, n = self.panel.y.shape
+        k = len(self.panel.step)
+        V = self.taped.system.V
+        loadings = self.parameters.registers[self.panel.loadings[:, :k]]
+        variances = np.exp(self.paths.record[: m + k, H, :n].T)
         V[:] = (variances[:, m:] @ np.einsum("aj,bj->jab", loadings, loadings).reshape(k, m * m)).reshape(V.shape)
         V[:, range(m), range(m)] += variances[:, :m]
 
     def _move_linear(self) -> bool:
         """Returns whether the filter was left at the new parameters."""
-        hamiltonian, registers = self.hamiltonian, self.parameters.registers
+        hamiltonian = self.hamiltonian
+        registers = self.parameters.registers
         hamiltonian.place(registers[self.entries])
         if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
             hamiltonian.explore(self.rng)
@@ -107,7 +112,8 @@ class CombinedStep(HamiltonianStep, FactorStep):
 
     def _white_part(self, path: Array) -> Array:
         """A draw of the white noise within this random walk."""
-        steps, noise = np.diff(path, axis=0), self.rng.standard_normal((len(path), path.shape[1]))
+        steps = np.diff(path, axis=0)
+        noise = self.rng.standard_normal((len(path), path.shape[1]))
         mixed = (noise[:-1] + noise[1:]) / 2
         mixed[-1] += self.rng.standard_normal(path.shape[1]) / 2
         return -np.diff(steps, axis=0, append=0.0) / 4 + mixed @ self.parameters.registers[self.known_loadings()].T

@@ -74,14 +74,17 @@ class CSCDLMFilter:
 
     def _renew_priors(self) -> bool:
         """Scale the default priors on the rows so far. Returns whether that changed them."""
-        old, old_V = self._coupling, self._V
+        old = self._coupling
+        old_V = self._V
         designs = self._H, self._F, old.common_labels, old.regressors
         new, V = _scaled_priors(self._table, designs, **self._priors or {})
-        self._coupling, self._V = new, V
+        self._coupling = new
+        self._V = V
         return not all(map(np.array_equal, (old.C0, old.own_C0, old_V), (new.C0, new.own_C0, V)))
 
     def _restart(self) -> None:
-        self._settings, self._state = self._coupling.settings(**self._evolution), self._coupling.start(self._V)
+        self._settings = self._coupling.settings(**self._evolution)
+        self._state = self._coupling.start(self._V)
         self._density, self._forecasts = self._run(self._state, self._table, self._H, self._F)[:2]
 
     def __repr__(self) -> str:
@@ -102,7 +105,8 @@ class CSCDLMFilter:
         return self._run(self._coupling.start(self._V), self._table, self._H, self._F, True).history
 
     def _dataset(self, common: Array, own: Array, *covariances: Array) -> xr.Dataset:
-        each, lead = self._coupling, ("draw", "time")[3 - common.ndim :]
+        each = self._coupling
+        lead = ("draw", "time")[3 - common.ndim :]
         result = xr.Dataset(
             {"common_states": ((*lead, "state"), common), "own_states": ((*lead, "series", "own_state"), own)}
         )
@@ -156,7 +160,8 @@ class CSCDLMFilter:
 
     def sample(self, draws: int = 1, random_seed: Any = None) -> xr.Dataset:
         """Whole paths of the states, given all the data."""
-        rng, history = np.random.default_rng(random_seed), self._history()
+        rng = np.random.default_rng(random_seed)
+        history = self._history()
         return self._dataset(
             *map(
                 np.array,
@@ -166,7 +171,9 @@ class CSCDLMFilter:
 
     def update(self, rows: Any, common: Any = None, own: Any = None) -> "CSCDLMFilter":
         """Take in later `rows` with their designs, and return this filter."""
-        new, each, state = next_rows(self._table, rows), self._coupling, State(*(x.copy() for x in self._state))
+        new = next_rows(self._table, rows)
+        each = self._coupling
+        state = State(*(x.copy() for x in self._state))
         were_final = self._priors_are_final()
         future_designs(each, common, own, len(new.time), new.series)
         H, F = checked_designs(new, common, own, (each.common_labels, each.regressors))[:2]
@@ -174,7 +181,8 @@ class CSCDLMFilter:
         self._density, self._forecasts, self._H, self._F = map(
             np.concatenate, zip((self._density, self._forecasts, self._H, self._F), more)
         )
-        self._table, self._state = self._table.followed_by(new), state
+        self._table = self._table.followed_by(new)
+        self._state = state
         if not were_final and self._renew_priors():
             self._restart()
         return self
@@ -217,17 +225,24 @@ def _gain(C: Array, bound: Array, delta: float, W: Array) -> Array:
 
 def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
     """Steps back through `common` and each `own - B common`, carrying only each series' covariance with `common`."""
-    common, own, C, U = h.m.copy(), h.a.copy(), h.C.copy(), h.U.copy()
+    common = h.m.copy()
+    own = h.a.copy()
+    C = h.C.copy()
+    U = h.U.copy()
     cross = h.B[-1] @ C[-1]
     U[-1] += cross @ h.B[-1].swapaxes(1, 2)
     for t in range(len(C) - 2, -1, -1):
-        (J, left), B, Bt = _gain(h.C[t], s.bound, s.delta, s.W), h.B[t], h.B[t].swapaxes(1, 2)
+        J, left = _gain(h.C[t], s.bound, s.delta, s.W)
+        B = h.B[t]
+        Bt = h.B[t].swapaxes(1, 2)
         K, own_left = np.stack([_gain(*each) for each in zip(h.U[t], s.own_bound, s.own_delta, s.own_W)], axis=1)
         later = common[t + 1] - h.m[t]
-        common[t], C[t] = h.m[t] + J @ later, left + J @ C[t + 1] @ J.T
+        common[t] = h.m[t] + J @ later
+        C[t] = left + J @ C[t + 1] @ J.T
         own[t] += B @ (J @ later) + np.einsum("jab,jb->ja", K, own[t + 1] - h.a[t] - B @ later)
         apart = cross - B @ C[t + 1]  # Of `own - B common` with `common`, at the later time.
-        spread, carried = U[t + 1] - apart @ Bt - B @ cross.swapaxes(1, 2), K @ apart @ J.T
+        spread = U[t + 1] - apart @ Bt - B @ cross.swapaxes(1, 2)
+        carried = K @ apart @ J.T
         cross = carried + B @ C[t]
         U[t] = own_left + K @ spread @ K.swapaxes(1, 2) + cross @ Bt + B @ carried.swapaxes(1, 2)
     return common, own, (C + C.swapaxes(1, 2)) / 2, (U + U.swapaxes(2, 3)) / 2
@@ -286,7 +301,8 @@ def cscdlm_filter(
         on the scale of each series' first 20 moves, whose rows are then not scored.
     """
     table = as_table(y)
-    designs, series = checked_designs(table, common, own), table.series
+    designs = checked_designs(table, common, own)
+    series = table.series
     priors = {"parents": parents, "form": parents_form, "V": V, "m0": m0, "C0": C0, "own_m0": own_m0, "own_C0": own_C0}
     coupling, variances = _scaled_priors(table, designs, **priors)
     warn_of_unused_own(coupling, own_delta=own_delta, own_W=own_W, own_C0=own_C0)

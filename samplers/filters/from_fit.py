@@ -24,7 +24,9 @@ def tracker(part: Part, draws: Draws, particles: int, rng: np.random.Generator) 
 
 @tracker.register
 def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.random.Generator) -> MDMFilter:
-    each, table, outside = part.engine.regressions, Table(part.data(), part.time, part.series), part.outside()
+    each = part.engine.regressions
+    table = Table(part.data(), part.time, part.series)
+    outside = part.outside()
     delta, beta, edges = (draws.of(part.inputs[key]).mean(axis=0) for key in ("delta", "beta", "edges"))
     likely = [np.flatnonzero(shares > 0.5) for shares in part.engine.split(edges)]
     columns = [each.columns(j, chosen) for j, chosen in enumerate(likely)]

@@ -93,7 +93,8 @@ class KalmanFilter:
 
     @property
     def error_covariances(self) -> xr.DataArray:
-        F, R = self._system.F, self._filtered.R[self._filtered.slot]
+        F = self._system.F
+        R = self._filtered.R[self._filtered.slot]
         Q = F @ R @ F.swapaxes(1, 2) + self._system.V
         return self._matrices((Q + Q.swapaxes(1, 2)) / 2, "series", self._table.series)
 
@@ -110,7 +111,9 @@ class KalmanFilter:
         return xr.DataArray(np.array(paths), coords, ["draw", "time", "state"])
 
     def _continued(self, table: Table, F: Any, G: Any) -> "KalmanFilter":
-        system, last, n = self._system, self._filtered, len(table.time)
+        system = self._system
+        last = self._filtered
+        n = len(table.time)
         for name, given, old in (("F", F, system.F), ("G", G, system.G)):
             if given is None and len(old) > 1:
                 raise InputError(
@@ -138,7 +141,9 @@ class KalmanFilter:
         later = new._filtered._replace(slot=new._filtered.slot + len(self._table.time))
         filtered = kalman.Filtered(*map(np.concatenate, zip(self._filtered, later)))
         system = self._system._replace(**{key: own(value) for key, value in matrices.items()})
-        self._table, self._system, self._filtered = self._table.followed_by(new._table), system, filtered
+        self._table = self._table.followed_by(new._table)
+        self._system = system
+        self._filtered = filtered
         vars(self).pop("_smoothed", None)
         return self
 
@@ -154,7 +159,8 @@ class KalmanFilter:
 
         With `draws`, it gives so many draws of the next rows instead, as `dz.forecast` and the other filters do.
         """
-        time, series = future_labels(self._table.time, as_count("horizon", horizon)), self._table.series
+        time = future_labels(self._table.time, as_count("horizon", horizon))
+        series = self._table.series
         new = self._continued(Table(np.full((horizon, len(series)), np.nan), time, series), F, G)
         if draws is not None:
             return labelled_draws(self._table, _simulate(new._system, horizon, as_count("draws", draws), random_seed))

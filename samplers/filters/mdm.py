@@ -53,7 +53,8 @@ class SequentialMDM:
 
     def _renew_priors(self) -> bool:
         """Scale the default priors on the rows so far. Returns whether that changed them."""
-        each, table = self._regressions, self._table
+        each = self._regressions
+        table = self._table
         lags = {name: each.order(j) for j, name in enumerate(table.series)}
         outside = Table(self._outside, table.time, each.outside)
         self._regressions = Regressions.of(table, each.parents, lags, outside, **self._priors or {}, sequential=True)
@@ -91,9 +92,11 @@ class SequentialMDM:
 
     def _extend(self, rows: Any, regressors: Any) -> list[tuple[Array, Array]]:
         """Add the rows to the data. Returns each series' design for them."""
-        new, each = next_rows(self._table, rows), self._regressions
+        new = next_rows(self._table, rows)
+        each = self._regressions
         self._outside = np.vstack([self._outside, self._future(regressors, len(new.time))])
-        self._table, recent = self._table.followed_by(new), slice(-len(new.time) - each.lags, None)
+        self._table = self._table.followed_by(new)
+        recent = slice(-len(new.time) - each.lags, None)
         rows = each.rows(self._table.values[recent], self._outside[recent])
         return [(y[each.lags :], X[each.lags :]) for y, X in (each.design(j, rows) for j in range(len(each.parents)))]
 
@@ -111,7 +114,8 @@ class SequentialMDM:
     ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
         check_moved(*self._unmoved())
-        rng, outside = np.random.default_rng(random_seed), self._future(regressors, as_count("horizon", horizon))
+        rng = np.random.default_rng(random_seed)
+        outside = self._future(regressors, as_count("horizon", horizon))
         pairs = map(self._models, range(len(self._table.series)))
         sets = [models.take(rng.choice(len(weights), as_count("draws", draws), p=weights)) for models, weights in pairs]
         return labelled_draws(self._table, self._regressions.simulate(sets, self._rows(), outside, rng))

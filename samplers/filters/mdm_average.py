@@ -54,15 +54,14 @@ class MDMAverage(SequentialMDM):
         self._restart()
 
     def _restart(self) -> None:
-        each, grid = self._regressions, self._grid
+        each = self._regressions
+        grid = self._grid
         series = range(len(each.parents))
         subsets = [
             [s for size in range(len(some) + 1) for s in combinations(range(len(some)), size)] for some in each.parents
         ]
-        self._tiles, self._clocks = (
-            [make_tiles(each, grid, j, subsets[j]) for j in series],
-            [Clock(each, grid, j) for j in series],
-        )
+        self._tiles = [make_tiles(each, grid, j, subsets[j]) for j in series]
+        self._clocks = [Clock(each, grid, j) for j in series]
         self._density = np.zeros((0, len(series), len(grid.alphas)))
         self._shares = [np.zeros((0, len(grid.alphas), sum(map(len, grid[:3])) + len(some))) for some in each.parents]
         self._take([each.design(j, self._rows()) for j in series])
@@ -82,7 +81,8 @@ class MDMAverage(SequentialMDM):
             self._advance(designs)
 
     def _advance(self, designs: list[tuple[Array, Array]]) -> None:
-        rows, n = [clock.rows(*design) for clock, design in zip(self._clocks, designs)], len(designs[0][0])
+        rows = [clock.rows(*design) for clock, design in zip(self._clocks, designs)]
+        n = len(designs[0][0])
         chunks = [
             (j, tiles[i : i + TILES_A_TASK])
             for j, tiles in enumerate(self._tiles)
@@ -99,9 +99,12 @@ class MDMAverage(SequentialMDM):
         density = np.full((n, *self._density.shape[1:]), np.nan)
         for j, old in enumerate(self._shares):
             tiles, befores, afters = zip(*(result for (owner, _), result in zip(chunks, results) if owner == j))
-            before, after, first = reduce(merged, befores), reduce(merged, afters), n - len(rows[j].y)
+            before = reduce(merged, befores)
+            after = reduce(merged, afters)
+            first = n - len(rows[j].y)
             with np.errstate(divide="ignore"):
-                prior, total = before[..., 0] + np.log(before[..., 1]), after[..., 0] + np.log(after[..., 1])
+                prior = before[..., 0] + np.log(before[..., 1])
+                total = after[..., 0] + np.log(after[..., 1])
             plain = self._grid.alphas == 1
             prior[1:, plain] = total[:-1, plain]
             density[first:, j] = np.where(np.isnan(rows[j].y)[:, None], np.nan, total - prior)
@@ -118,7 +121,8 @@ class MDMAverage(SequentialMDM):
         return np.split(mixed, np.cumsum([tile.delta.size for tile in tiles])[:-1], axis=1)
 
     def _pruned(self, tiles: list[Tile]) -> list[Tile]:
-        shares, kept = self._probabilities(tiles, np.ones(len(self._grid.alphas))), []
+        shares = self._probabilities(tiles, np.ones(len(self._grid.alphas)))
+        kept = []
         least = min(self._threshold, max(share.max() for share in shares))
         for tile, share in zip(tiles, shares):
             if (lanes := (share >= least).any(axis=0)).any():
@@ -127,12 +131,16 @@ class MDMAverage(SequentialMDM):
         return kept
 
     def _models(self, j: int) -> tuple[Models, Array]:
-        tiles, clock, parts = self._tiles[j], self._clocks[j], []
+        tiles = self._tiles[j]
+        clock = self._clocks[j]
+        parts = []
         p = max(len(tile.m) for tile in tiles)
         for tile, share in zip(tiles, self._probabilities(tiles, self._grid.alphas)):
             k, i = np.nonzero(share > 1e-12)
-            size, lower = len(tile.m), np.tril(tile.C[..., i].transpose(2, 0, 1))
-            C, used = np.zeros((i.size, p, p)), np.zeros((4, i.size, p))
+            size = len(tile.m)
+            lower = np.tril(tile.C[..., i].transpose(2, 0, 1))
+            C = np.zeros((i.size, p, p))
+            used = np.zeros((4, i.size, p))
             C[:, :size, :size] = lower + np.tril(lower, -1).swapaxes(1, 2)
             at = tile.columns[:, i].T
             used[:, :, :size] = tile.m[:, i].T, clock.state.peak[at], clock.state.least[at], at
@@ -210,7 +218,9 @@ class MDMAverage(SequentialMDM):
     @property
     def trajectories(self) -> pd.DataFrame:
         """The posterior means of the lag, delta and beta through time. The columns are (which, series)."""
-        grid, frames, start = self._grid, {}, 0
+        grid = self._grid
+        frames = {}
+        start = 0
         for name, values in (("beta", grid.betas), ("lag", grid.lags), ("delta", grid.deltas)):
             frames[name] = pd.DataFrame(
                 np.column_stack([x @ values for x in self._sums(start, len(values))]),

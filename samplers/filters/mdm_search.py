@@ -48,9 +48,12 @@ def _search(
     each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Any
 ) -> dict[Chosen, Array]:
     """For one series, the only one in `each`: the (lag, delta, beta) scores of every parent set that the search met."""
-    rng, rows, count = np.random.default_rng(seed), Clock(each, grid, 0).rows(*design), len(each.parents[0])
+    rng = np.random.default_rng(seed)
+    rows = Clock(each, grid, 0).rows(*design)
+    count = len(each.parents[0])
     scores: dict[Chosen, Array] = {}
-    offset, now = len(grid.lags) + len(grid.deltas), tuple[int, ...]()
+    offset = len(grid.lags) + len(grid.deltas)
+    now = tuple[int, ...]()
     for _ in range(iterations):
         absent = [i for i in range(count) if i not in now]
         deleted = [now[:i] + now[i + 1 :] for i in range(len(now))]
@@ -104,20 +107,22 @@ def mdm_search(
     check_moved(table, takes_default({"C0": C0, "s0": s0}, table.series) & unmoved(table), "C0= and s0=")
     if not annealing > 0:
         raise InputError(f"annealing must be above 0, not {annealing}.")
-    series, rows, iterations, keep = (
-        table.series,
-        each.rows(table.values, outside),
-        as_count("iterations", iterations),
-        as_count("keep", keep),
-    )
+    series = table.series
+    rows = each.rows(table.values, outside)
+    iterations = as_count("iterations", iterations)
+    keep = as_count("keep", keep)
     tasks = []
     for j, seed in enumerate(np.random.default_rng(random_seed).integers(2**62, size=len(series))):
         alone = replace(each, **{key: getattr(each, key)[j : j + 1] for key in ("parents", "m0", "C0", "n0", "s0")})
         tasks.append((alone, grid, each.design(j, rows), iterations, annealing, seed))
-    inclusion, found, scored = np.zeros((len(series),) * 2), [], 0
+    inclusion = np.zeros((len(series),) * 2)
+    found = []
+    scored = 0
     for j, scores in enumerate(run_all(_search, tasks, executor, workers, threads=True)):
-        sets, values = list(scores), np.array(list(scores.values()))
-        shares, scored = softmax(values), scored + values.size
+        sets = list(scores)
+        values = np.array(list(scores.values()))
+        shares = softmax(values)
+        scored = scored + values.size
         for chosen, share in zip(sets, shares.sum(axis=(1, 2, 3))):
             inclusion[j, [j + 1 + i for i in chosen]] += share
         for at in zip(*np.unravel_index(np.argsort(-values, axis=None)[:keep], values.shape)):

@@ -31,21 +31,22 @@ def make_tiles(each: Regressions, grid: Grid, j: int, sets: Iterable[tuple[int, 
 
     Its tags are its lag's position, then its delta's after all the lags, then its parents' after all the deltas.
     """
-    groups, count, tiles = defaultdict(list), len(each.parents[j]), []
+    groups = defaultdict(list)
+    count = len(each.parents[j])
+    tiles = []
     for chosen in sets:
         groups[len(chosen)].append(chosen)
     for size, group in groups.items():
         prior = max(xlogy(size, grid.rho) + xlog1py(count - size, -grid.rho), LOWEST)
-        parents, which = (
-            np.array(group, np.int64).repeat(len(grid.deltas), axis=0).T,
-            np.tile(np.arange(len(grid.deltas)), len(group)),
-        )
+        parents = np.array(group, np.int64).repeat(len(grid.deltas), axis=0).T
+        which = np.tile(np.arange(len(grid.deltas)), len(group))
         for k, lags in enumerate(grid.lags):
             columns = each.columns(j, range(size), lags)[:, None].repeat(which.size, axis=1)
             columns[1 + lags : 1 + lags + size] = 1 + each.lags + parents
             tags = np.vstack([0 * which + k, len(grid.lags) + which, len(grid.lags) + len(grid.deltas) + parents])
             for start in range(0, which.size, LANES):
-                at, lanes = columns[:, start : start + LANES].copy(), slice(start, start + LANES)
+                at = columns[:, start : start + LANES].copy()
+                lanes = slice(start, start + LANES)
                 d = np.full((len(grid.betas), at.shape[1]), each.n0[j] * each.s0[j])
                 states = each.m0[j][at], each.C0[j][at[:, None], at[None, :]] / each.s0[j]
                 tiles.append(
@@ -65,8 +66,10 @@ class Clock:
     """What all of one series' lanes carry in common from row to row."""
 
     def __init__(self, each: Regressions, grid: Grid, j: int) -> None:
-        self.grid, self.state = grid, each.start(j, np.arange(len(each.m0[j])))
-        self.n, self.started = np.full(len(grid.betas), each.n0[j]), False
+        self.grid = grid
+        self.state = each.start(j, np.arange(len(each.m0[j])))
+        self.n = np.full(len(grid.betas), each.n0[j])
+        self.started = False
 
     def rows(self, y: Array, X: Array) -> Rows:
         """Carry on through these rows. Nothing evolves before the first that is used."""
@@ -79,10 +82,12 @@ class Clock:
 def run_tiles(tiles: list[Tile], rows: Rows, sums: int) -> tuple[list[Tile], Array, Array]:
     """The tiles after the rows, and `bank.advance`'s sums, of which `after` has so many; or none, with `sums` 0."""
     shape = (len(rows.y) if sums else 0, len(rows.alpha))
-    before, after = np.zeros((*shape, 2)), np.zeros((*shape, 2 + sums))
+    before = np.zeros((*shape, 2))
+    after = np.zeros((*shape, 2 + sums))
     before[..., 0] = after[..., 0] = LOWEST
     # Copies, because a task may be run twice, and its arrays may have come read-only from another process.
-    tiles, rows = [Tile(*map(np.array, tile)) for tile in tiles], Rows._make([*map(np.array, rows[:-1]), rows.floor])
+    tiles = [Tile(*map(np.array, tile)) for tile in tiles]
+    rows = Rows._make([*map(np.array, rows[:-1]), rows.floor])
     for tile in tiles:
         model_grid.advance(tile, rows, before, after)
     return tiles, before, after

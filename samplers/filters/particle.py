@@ -84,9 +84,11 @@ class ParticleFilter:
 
     def update(self, rows: Any, regressors: Any = None, *, F: Any = None, G: Any = None) -> "ParticleFilter":
         """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them."""
-        new, history = next_rows(self._table, rows), list(self._history)
+        new = next_rows(self._table, rows)
+        history = list(self._history)
         values = np.where((new.values == 0) & self._skip_zeros, np.nan, new.values)
-        clouds, weights = list(self._clouds), list(self._weights)
+        clouds = list(self._clouds)
+        weights = list(self._weights)
         for row, inputs in zip(values, self._inputs(len(values), regressors, F, G)):
             rng = np.random.default_rng([self._seed, len(history)])
             clouds = [cloud.given(inputs) for cloud in clouds]
@@ -95,12 +97,10 @@ class ParticleFilter:
             )
             volatility = [w @ np.sqrt(cloud.error_variances()) for cloud, w in zip(clouds, weights)]
             history.append(np.concatenate([[sum(densities), min(1 / (w @ w) for w in weights)], *volatility]))
-        self._table, self._clouds, self._weights, self._history = (
-            self._table.followed_by(new),
-            clouds,
-            weights,
-            np.array(history),
-        )
+        self._table = self._table.followed_by(new)
+        self._clouds = clouds
+        self._weights = weights
+        self._history = np.array(history)
         sizes = self.effective_size[-len(values) :]
         if len(few := sizes[sizes < max(COLLAPSE * len(weights[0]), 2)]):
             warn(
@@ -118,9 +118,11 @@ class ParticleFilter:
 
     def moments(self, regressors: Any = None, *, F: Any = None, G: Any = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`."""
-        rng, m = np.random.default_rng([self._seed, len(self._history), 1]), len(self._table.series)
+        rng = np.random.default_rng([self._seed, len(self._history), 1])
+        m = len(self._table.series)
         (inputs,) = self._inputs(1, regressors, F, G)
-        mean, covariance = np.empty(m), np.zeros((m, m))
+        mean = np.empty(m)
+        covariance = np.zeros((m, m))
         for cloud, weights, own in zip(self._clouds, self._weights, np.split(np.arange(m), len(self._clouds))):
             cloud = cloud.given(inputs).stepped(rng)
             mean[own] = weights @ cloud.centre()
@@ -139,10 +141,12 @@ class ParticleFilter:
         random_seed: Any = None,
     ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them."""
-        rng, paths = np.random.default_rng(random_seed), []
+        rng = np.random.default_rng(random_seed)
+        paths = []
         inputs = self._inputs(as_count("horizon", horizon), regressors, F, G)
         for cloud, weights in zip(self._clouds, self._weights):
-            cloud, steps = cloud.take(rng.permutation(_resample(weights, as_count("draws", draws), rng))), []
+            cloud = cloud.take(rng.permutation(_resample(weights, as_count("draws", draws), rng)))
+            steps = []
             for step, row in enumerate(inputs, 1):
                 cloud = cloud.given(row).stepped(rng)
                 if cloud.x is None:
@@ -164,7 +168,8 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
     if 1 / (weights @ weights) < 0.7 * len(weights):
         first = (weights + softmax(log_weights + cloud.stepped(None).weigh(row, rng)[1])) / 2
         rows = _resample(first, len(first), rng)
-        cloud, log_weights = cloud.take(rows), log_weights[rows] - np.log(first[rows] * len(rows))
+        cloud = cloud.take(rows)
+        log_weights = log_weights[rows] - np.log(first[rows] * len(rows))
     cloud, density = cloud.stepped(rng).weigh(row, rng)
     return cloud, softmax(log_weights + density), float(logsumexp(log_weights + density) - logsumexp(log_weights))
 
@@ -177,7 +182,9 @@ def particle_filter(
     Each particle keeps the parameters of one posterior draw. Their variety only shrinks, so refit now and then. A
     linear model's states are integrated out by a Kalman filter in each particle.
     """
-    part, draws, rng = only_part(model, name), Draws(model, idata), np.random.default_rng(random_seed)
+    part = only_part(model, name)
+    draws = Draws(model, idata)
+    rng = np.random.default_rng(random_seed)
     draws.check_matches(part.y)
     rows = np.arange(as_count("particles", particles, 2)) * draws.count // particles
     clouds = [cloud.take(rows) for cloud in part.clouds(draws, rng)]

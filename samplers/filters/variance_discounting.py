@@ -255,7 +255,8 @@ class VarianceDiscounting:
             y[:, step] = (np.sqrt(weights[0]) * y[:, step] + np.einsum("nk,nki->ni", earlier, y[:, :step])) * np.sqrt(
                 r / rng.chisquare(r, (draws, 1))
             )
-            weights, n = np.append(r * weights, 1.0) / (r + 1), r + 1
+            weights = np.append(r * weights, 1.0) / (r + 1)
+            n = r + 1
         return labelled_draws(self._table, y)
 
 

@@ -72,14 +72,16 @@ def _source(variable: Tensor, free: list[Tensor]) -> tuple[Tensor, bool]:
     """The free variable behind names and `1 / x`, and whether it was inverted."""
     reciprocal = False
     while variable not in free and variable.owner is not None:
-        op, inputs = variable.owner.op, variable.owner.inputs
+        op = variable.owner.op
+        inputs = variable.owner.inputs
         kind = type(getattr(op, "scalar_op", op)).__name__
         one_over = (
             kind == "TrueDiv" and set(free).isdisjoint(ancestors(inputs[:1])) and (current_value(inputs[0]) == 1).all()
         )
         if kind not in ("Identity", "ViewOp", "Reciprocal") and not one_over:
             break
-        variable, reciprocal = inputs[-1], reciprocal ^ (kind not in ("Identity", "ViewOp"))
+        variable = inputs[-1]
+        reciprocal = reciprocal ^ (kind not in ("Identity", "ViewOp"))
     return variable, reciprocal
 
 
@@ -96,7 +98,9 @@ def _prior(variable: Tensor, reciprocal: bool, free: list[Tensor]) -> Any:
 
 def conjugates(part: Linear) -> list[Conjugate]:
     """Every unknown of the part, or an error that says which one is not conjugate."""
-    model, found, free = part.model, [], part.model.free_RVs
+    model = part.model
+    found = []
+    free = part.model.free_RVs
     for matrix in "VW":
         for name, rows in part.option(matrix):
             named = model.named_vars.get(part.prefix + name)

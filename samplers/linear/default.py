@@ -79,7 +79,10 @@ class LinearStep(HamiltonianStep):
         self.hamiltonian.density = np.nan
 
     def advance(self, point: Point) -> tuple[float, float]:
-        parameters, hamiltonian, accepted, filtered = self.parameters, self.hamiltonian, 1.0, False
+        parameters = self.parameters
+        hamiltonian = self.hamiltonian
+        accepted = 1.0
+        filtered = False
         if parameters.owned:
             x = parameters.registers[parameters.entries]
             if parameters.has_context or np.isnan(hamiltonian.density) or not np.array_equal(x, hamiltonian.x):

@@ -48,9 +48,12 @@ def em(model: pm.Model, *, iterations: int = 20_000, tolerance: float = 1e-8, na
         blocks = conjugates(part)
     except NotConjugateError as error:
         raise InputError(f"em needs conjugate priors, but {error}.") from None
-    y, parameters = part.data(), Parameters(model, part.system(), [], [], model.initial_point())
+    y = part.data()
+    parameters = Parameters(model, part.system(), [], [], model.initial_point())
     taped = TapedSystem(parameters, parameters.outputs, y)
-    system, history, converged = taped.system, [], False
+    system = taped.system
+    history = []
+    converged = False
     values = [block.mode(_squares(y, system, block.matrix), len(y)) for block in blocks]
     for _ in range(as_count("iterations", iterations)):
         mode = values

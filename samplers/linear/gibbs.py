@@ -45,7 +45,9 @@ class GibbsStep(LinearStep):
         self.conjugates = [c for c in conjugates(self.parts[0]) if values[c.variable] in self.parameters.owned]
 
     def advance(self, point: Point) -> tuple[float, float]:
-        path, system, parameters = self.taped.draw(self.rng), self.taped.system, self.parameters
+        path = self.taped.draw(self.rng)
+        system = self.taped.system
+        parameters = self.parameters
         errors = {
             "V": complete(self.taped.target.y - times(system.F, path[1:]), system.V[0], self.rng),
             "W": path[1:] - times(system.G, path[:-1]),

@@ -11,7 +11,8 @@ from dynzoo.kernels.linear.hmc import Target
 from dynzoo.kernels.linear.kalman import Filtered, System
 
 MOST_STEPS = 48
-FIRST_ACCEPTANCE, HIGHEST_ACCEPTANCE = 0.8, 0.97
+FIRST_ACCEPTANCE = 0.8
+HIGHEST_ACCEPTANCE = 0.97
 UNSTABLE = 1e-6
 """A trajectory whose chance of acceptance is below this has all but diverged."""
 CAUTION = 0.6
@@ -42,9 +43,13 @@ class Hamiltonian:
         self.is_cautious = acceptance is None
         self.moves = 0
         self.diverged = False  # Whether the last move did.
-        self.problem, self.longest = (target, system, filtered), longest
-        self.root, self.step = np.diag(scales), 0.1
-        self.x, self.gradient, self.density = np.zeros(scales.size), np.zeros(scales.size), np.nan
+        self.problem = (target, system, filtered)
+        self.longest = longest
+        self.root = np.diag(scales)
+        self.step = 0.1
+        self.x = np.zeros(scales.size)
+        self.gradient = np.zeros(scales.size)
+        self.density = np.nan
 
     def place(self, x: Array) -> None:
         self.x = x.copy()
@@ -75,8 +80,11 @@ class Hamiltonian:
         found = self._climb(min((self._climb(z, 150) for z in starts), key=lambda each: each.fun).x, 400)
         slope = self._cost(found.x)[1]
         hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
-        start, mode, far = self.x, self.x + self.root @ found.x, -found.fun - self.density > 10 + 2 * size
-        self.root, self.step = self.root @ _power((hessian + hessian.T) / 2, -0.5, least=0.25), 0.5 / size**0.25
+        start = self.x
+        mode = self.x + self.root @ found.x
+        far = -found.fun - self.density > 10 + 2 * size
+        self.root = self.root @ _power((hessian + hessian.T) / 2, -0.5, least=0.25)
+        self.step = 0.5 / size**0.25
         self.place(mode + 0.3 * self.root @ rng.standard_normal(size) if far else start)
         if not np.isfinite(self.density):
             self.place(mode)
@@ -101,5 +109,6 @@ class Hamiltonian:
         old = np.eye(self.x.size) * 10 / len(draws)  # The present shape counts as ten draws.
         spread = np.atleast_2d(np.cov(np.linalg.solve(self.root, draws.T))) + old
         slopes = np.atleast_2d(np.cov((gradients @ self.root).T)) + old
-        half, inverse = _power(slopes, 0.5), _power(slopes, -0.5)
+        half = _power(slopes, 0.5)
+        inverse = _power(slopes, -0.5)
         self.root = self.root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)

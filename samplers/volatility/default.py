@@ -35,7 +35,8 @@ class PathPlan(NamedTuple):
 
 
 def make_paths(plans: list[PathPlan]) -> Paths:
-    count, longest = len(plans), max(plan.length for plan in plans)
+    count = len(plans)
+    longest = max(plan.length for plan in plans)
     width = longest + 8 - longest % 8 + (8 if longest % 512 >= 504 else 0)  # Rows that do not share cache sets.
     mean = np.zeros((count, longest if any(plan.mean is not None for plan in plans) else 0), np.int64)
     for k, plan in enumerate(plans):
@@ -57,7 +58,8 @@ def make_paths(plans: list[PathPlan]) -> Paths:
 
 def put_data(paths: Paths, first: int, values: Array) -> None:
     """Give the paths from `first` on their columns of (time, series) `values`."""
-    rows, n = slice(first, first + values.shape[1]), len(values)
+    rows = slice(first, first + values.shape[1])
+    n = len(values)
     paths.record[rows, SEEN, :n] = ~np.isnan(values.T)
     paths.record[rows, RESIDUAL, :n] = paths.y[rows, :n] = np.nan_to_num(values.T)
 
@@ -96,9 +98,12 @@ class VolatilityStep(ZooStep):
 
     def prepare(self) -> None:
         plans: list[PathPlan] = []
-        self.slots, self.firsts, parameters = [], [], self.parameters
+        self.slots = []
+        self.firsts = []
+        parameters = self.parameters
         for j, part in enumerate(self.parts):
-            (n, m), mixed = part.data().shape, "log_tau" in part.inputs
+            n, m = part.data().shape
+            mixed = "log_tau" in part.inputs
             *five, mean = parameters.outputs[6 * j : 6 * j + 6]
             has_mean = mixed or parameters.varies[6 * j + 5] or parameters.registers[mean].any()
             mean = np.broadcast_to(mean if part.series_dims else mean[..., None], (n, m))
@@ -108,7 +113,8 @@ class VolatilityStep(ZooStep):
             rows = slice(len(plans), len(plans) + m)
             self.slots += [Slot(path.name, rows, row) for path, row in zip(part.paths, (H, MIXING))]
             plans += [PathPlan(kind, n, at[i], mean[:, i] if has_mean else None, mixed) for i in range(m)]
-        self.paths, self.sweeps = make_paths(plans), 1
+        self.paths = make_paths(plans)
+        self.sweeps = 1
         self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
 
     def read_data(self) -> None:
@@ -122,7 +128,9 @@ class VolatilityStep(ZooStep):
 
     def with_hidden_moves(self, j: int) -> Array:
         """Part j's returns, with a draw of the move behind each rounded zero."""
-        y, tick, part = self.returns[j], self.ticks[j], self.parts[j]
+        y = self.returns[j]
+        tick = self.ticks[j]
+        part = self.parts[j]
         if tick is None:
             return y
         registers = self.parameters.registers

@@ -18,7 +18,8 @@ class SingleSiteStep(VolatilityStep):
     """A random-walk step at each time in turn (Giakoumatos, section 5.3)."""
 
     name = method = "single_site"
-    scheme, size = published.SEQUENTIAL, 1
+    scheme = published.SEQUENTIAL
+    size = 1
 
     @classmethod
     def declines(cls, part: Any) -> str | None:
@@ -32,7 +33,8 @@ class SingleSiteStep(VolatilityStep):
         super().put_returns(returns)
         for k in range(self.paths.kind.size):
             volatility_sweep.process(self.paths, k, self.parameters.registers)
-        squares, seen = self.paths.record[:, RESIDUAL] ** 2, self.paths.record[:, SEEN]
+        squares = self.paths.record[:, RESIDUAL] ** 2
+        seen = self.paths.record[:, SEEN]
         typical = squares.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
         self.log_squares = np.log(squares + published.OFFSET * typical + 1e-300)
 

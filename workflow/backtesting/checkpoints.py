@@ -150,7 +150,8 @@ class _Describer:
         outside = [name for name in names if name in _READS_OUTSIDE or name.startswith("read_")]
         if outside and not library:
             raise _UnprovableError(f"{function.__qualname__} uses {outside[0]}, whose result may have changed")
-        outer, self.names = self.names, names
+        outer = self.names
+        self.names = names
         used = {name: function.__globals__[name] for name in names if name in function.__globals__ and not library}
         # A module that the function imports for itself is no global.
         used |= {name: sys.modules[name] for name in names if name in sys.modules and not _library(name)}

@@ -54,9 +54,11 @@ class Backtest(Evaluation):
 
     def breaches(self, levels: tuple[float, ...] = (0.95, 0.99)) -> pd.DataFrame:
         """Days on which the portfolio lost more than its value at risk, with the p-value of Kupiec's (1995) test."""
-        ranks, rows = self.forecasts["rank"].dropna(), []
+        ranks = self.forecasts["rank"].dropna()
+        rows = []
         for level in levels:
-            n, count = len(ranks), int((ranks < 1 - level).sum())
+            n = len(ranks)
+            count = int((ranks < 1 - level).sum())
             ratio = 2 * (stats.binom.logpmf(count, n, count / max(n, 1)) - stats.binom.logpmf(count, n, 1 - level))
             rows.append((count, n * (1 - level), stats.chi2.sf(ratio, 1)))
         return pd.DataFrame(rows, pd.Index(levels, name="level"), ["breaches", "expected", "p_value"])

@@ -97,7 +97,9 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
         if isinstance(fitted, pm.Model):
             running, r_hat, following = _fit(plan, fitted, initial, rng)
         else:
-            running, r_hat, following = fitted, np.nan, {}
+            running = fitted
+            r_hat = np.nan
+            following = {}
         levels = np.zeros(data.shape) if plan.choice.of_returns else data.ffill().to_numpy()
         for t in range(len(data) - days, len(data)):
             inputs = _today(_inputs(plan, data, t))
@@ -106,7 +108,8 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
                 mean, covariance, _ = map(np.asarray, running.moments(**inputs))
             except (NoClosedFormError, NoVarianceError) as error:
                 remarks.append(Remark("no variance" if isinstance(error, NoVarianceError) else "no formula"))
-                mean, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+                mean = draws.mean(axis=0)
+                covariance = np.atleast_2d(np.cov(draws.T))
             rows.append((mean - levels[t - 1], covariance, (draws - levels[t - 1]).astype(np.float32)))
             running.update(data.iloc[t : t + 1], **inputs)
     density = pd.DataFrame(running.log_density).iloc[-days:].sum(axis=1, min_count=1).to_numpy()
@@ -169,6 +172,7 @@ def _fit(plan: Plan, model: pm.Model, initial: Any, rng: np.random.Generator) ->
         if notice.category is StoppedEarlyWarning:
             raise KeyboardInterrupt  # `sample` kept a part of the draws, which must not reach a checkpoint.
         warn(notice.text, notice.category)
-    draws, part = Draws(model, idata), only_part(model)
+    draws = Draws(model, idata)
+    part = only_part(model)
     start = {v.name: np.array(draws.of(v)[-1]) for v in model.free_RVs if v not in part.paths}
     return tracker(part, draws, plan.particles, rng), diagnose(idata).table["r_hat"].max(), start

@@ -90,7 +90,9 @@ def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
     """The files' table and what it holds. Takes the reading options out of `given`."""
     from dynzoo.files.reading import read_prices
 
-    files, holds, percent = given.pop("files"), given.pop("holds"), given.pop("percent")
+    files = given.pop("files")
+    holds = given.pop("holds")
+    percent = given.pop("percent")
     if percent and not holds:
         raise click.UsageError("--percent needs --returns or --log-returns.")
     columns = [name.strip() for names in given.pop("columns") for name in names.split(",")] or None
@@ -173,7 +175,8 @@ def demo(seed: int, **given: Any) -> None:
 @_debugging
 def fit(**given: Any) -> None:
     """Fit a model to FILES, and write report.html, fit.nc and forecast.csv."""
-    out, (choice, data) = _folder(given, "report.html", "fit.nc", "forecast.csv"), _problem(given)
+    out = _folder(given, "report.html", "fit.nc", "forecast.csv")
+    choice, data = _problem(given)
     from dynzoo.cli import commands
 
     click.echo(commands.fit(choice, data, out, notes=_notes, **given, progressbar=sys.stderr.isatty()))
@@ -191,7 +194,8 @@ def fit(**given: Any) -> None:
 @_debugging
 def compare(methods: str | None, seed: int, **given: Any) -> None:
     """Race the samplers on FILES, and write comparison.html and comparison.csv."""
-    out, (choice, data) = _folder(given, "comparison.html", "comparison.csv"), _problem(given)
+    out = _folder(given, "comparison.html", "comparison.csv")
+    choice, data = _problem(given)
     from dynzoo.cli import commands
 
     click.echo(
@@ -223,7 +227,8 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 def backtest(**given: Any) -> None:
     """Walk forward through FILES, and write weights.csv and report.html. A stopped run resumes."""
     fresh = given["overwrite"]
-    out, (choice, market) = _folder(given, "weights.csv", "report.html"), _problem(given, walking=True)
+    out = _folder(given, "weights.csv", "report.html")
+    choice, market = _problem(given, walking=True)
     from dynzoo.cli import commands
 
     click.echo(commands.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))

@@ -29,7 +29,8 @@ def fit(
     choice: Choice, data: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any
 ) -> str:
     """Write report.html, fit.nc and forecast.csv. Returns the verdict."""
-    model, rng = choice(data), np.random.default_rng(seed)
+    model = choice(data)
+    rng = np.random.default_rng(seed)
     idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
     out.mkdir(parents=True, exist_ok=True)
     save(out / "fit.nc", model, idata)

@@ -62,20 +62,20 @@ def _each_chain(x: Any, test: Callable[[Array], Any], shortest: int, why: str) -
 
 def _spectrum_at_zero(x: Array) -> float:
     """From a Yule-Walker autoregression whose order has the best AIC."""
-    n, centred = x.size, x - x.mean()
+    n = x.size
+    centred = x - x.mean()
     if np.ptp(x) == 0:
         return 0.0
     covariance = np.array(
         [centred[: n - lag] @ centred[lag:] / n for lag in range(min(n - 2, int(10 * np.log10(n))) + 1)]
     )
-    coefficients, variance = np.zeros(0), covariance[0]
+    coefficients = np.zeros(0)
+    variance = covariance[0]
     best = (n * np.log(variance), variance * n / (n - 1))
     for order in range(1, covariance.size):
         partial = (covariance[order] - coefficients @ covariance[order - 1 : 0 : -1]) / variance
-        coefficients, variance = (
-            np.append(coefficients - partial * coefficients[::-1], partial),
-            variance * (1 - partial**2),
-        )
+        coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
+        variance = variance * (1 - partial**2)
         spectrum = variance * n / (n - order - 1) / (1 - coefficients.sum()) ** 2
         best = min(best, (n * np.log(variance) + 2 * order, spectrum))
     return float(best[1])
@@ -87,7 +87,8 @@ def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
         raise InputError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
 
     def test(x: Array) -> float:
-        early, late = x[: math.ceil(1 + first * (x.size - 1))], x[math.floor(x.size - last * (x.size - 1)) - 1 :]
+        early = x[: math.ceil(1 + first * (x.size - 1))]
+        late = x[math.floor(x.size - last * (x.size - 1)) - 1 :]
         if np.ptp(x) == 0:
             return math.nan
         with np.errstate(all="ignore"):
@@ -116,7 +117,8 @@ def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_
     """
 
     def test(x: Array) -> HeidelbergerWelch:
-        spectrum, p_value = _spectrum_at_zero(x[math.ceil(x.size / 2) - 1 :]), math.nan
+        spectrum = _spectrum_at_zero(x[math.ceil(x.size / 2) - 1 :])
+        p_value = math.nan
         for start in (math.ceil(tenths * x.size / 10) for tenths in range(5 if spectrum else 0)):
             rest = x[start:]
             statistic = float(np.sum(np.cumsum(rest - rest.mean()) ** 2) / (rest.size**2 * spectrum))
@@ -126,7 +128,8 @@ def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_
                         "This chain passes only because CODA's series is cut short: "
                         "it has a trend. Use full_series=True."
                     )
-                mean, halfwidth = float(rest.mean()), 1.96 * math.sqrt(_spectrum_at_zero(rest) / rest.size)
+                mean = float(rest.mean())
+                halfwidth = 1.96 * math.sqrt(_spectrum_at_zero(rest) / rest.size)
                 return HeidelbergerWelch(True, start, p_value, halfwidth <= accuracy * abs(mean), mean, halfwidth)
         return HeidelbergerWelch(False, None, p_value, False, math.nan, math.nan)
 
@@ -153,7 +156,8 @@ def raftery_lewis(x: Any, quantile: float = 0.025, accuracy: float = 0.005, prob
         counts = np.bincount(2 * below[::thin][:-1] + below[::thin][1:], minlength=4)
         if not (counts[1] and counts[2] and counts[0] + counts[3]):
             return RafteryLewis(math.nan, math.nan, minimum, math.nan)
-        a, b = counts[1] / counts[:2].sum(), counts[2] / counts[2:].sum()
+        a = counts[1] / counts[:2].sum()
+        b = counts[2] / counts[2:].sum()
         burn_in = thin * math.ceil(math.log(0.001 * (a + b) / max(a, b)) / math.log(max(abs(1 - a - b), 1e-300)))
         total = burn_in + thin * math.ceil((2 - a - b) * a * b * reach / (a + b) ** 3)
         return RafteryLewis(burn_in, total, minimum, total / minimum)

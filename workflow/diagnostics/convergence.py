@@ -19,7 +19,8 @@ from dynzoo.models.core.compat import group
 from dynzoo.posterior.path_storage import Reader
 from dynzoo.posterior.scalars import Entry, entries_of, posterior_of
 
-R_HAT, ESS = 1.01, 400
+R_HAT = 1.01
+ESS = 400
 """The limits of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021)."""
 
 
@@ -64,7 +65,8 @@ def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None 
     """For each deterministic variable, the entries that stay put when every free variable is shaken."""
     if not model.deterministics:
         return {}
-    read, rng = read or Reader(model, model.deterministics), np.random.default_rng(0)
+    read = read or Reader(model, model.deterministics)
+    rng = np.random.default_rng(0)
     shaken = [
         {k: np.asarray(v + rng.uniform(-2, 2, v.shape) if v.dtype.kind == "f" else v) for k, v in point.items()}
         for _ in range(4)
@@ -151,7 +153,8 @@ def diagnose(idata: Any, model: pm.Model | None = None) -> Diagnosis:
         return Diagnosis(
             table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries
         )
-    table, stats = summarise(draws, list(entries)), group(idata, "sample_stats")
+    table = summarise(draws, list(entries))
+    stats = group(idata, "sample_stats")
     divergences = int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
     if problems := _problems(table, entries, divergences):
         verdict = " ".join(["Not converged.", *problems])

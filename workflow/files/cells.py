@@ -23,7 +23,10 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.spellings import is_date
 
-MOST_BYTES, MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 2**29, 10_000_000, 20_000, 50_000_000
+MOST_BYTES = 2**29
+MOST_ROWS = 10_000_000
+MOST_COLUMNS = 20_000
+MOST_CELLS = 50_000_000
 FEWEST_ROWS = 3
 """A sheet with fewer rows of a date and a number is taken for notes."""
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
@@ -117,7 +120,8 @@ def _dated_rows(text: str, delimiter: str) -> tuple[int, int]:
 
 
 def _grid(rows: Any) -> Array:
-    kept, width = list[Any](), 0
+    kept = list[Any]()
+    width = 0
     for row in rows:
         width = max(width, len(row))
         if width > MOST_COLUMNS or len(kept) * width >= MOST_CELLS or len(kept) >= MOST_ROWS:

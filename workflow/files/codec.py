@@ -37,7 +37,8 @@ class Encoder:
     """`other` encodes whatever this class does not know."""
 
     def __init__(self, other: Callable[[Any], Any] | None = None) -> None:
-        self.arrays, self.other = xr.Dataset(), other
+        self.arrays = xr.Dataset()
+        self.other = other
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, np.datetime64):
@@ -127,7 +128,8 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
 
 class Decoder:
     def __init__(self, arrays: xr.Dataset, other: Callable[[Any], Any] | None = None) -> None:
-        self.arrays, self.other = arrays, other
+        self.arrays = arrays
+        self.other = other
 
     def __call__(self, node: Any) -> Any:
         if not isinstance(node, dict):

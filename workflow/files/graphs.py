@@ -84,12 +84,14 @@ class Unsaved(ZooVariable):
 
 class ModelWriter:
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.encode = model, Encoder(self._variable)
+        self.model = model
+        self.encode = Encoder(self._variable)
         self.written: set[str] = set()
         self.lost: list[str] = []
 
     def write(self) -> dict[str, Any]:
-        model, calls = self.model, []
+        model = self.model
+        calls = []
         for part in parts_of(model):
             if (recipe := getattr(part.y.tag, "recipe", None)) is None or model.name:
                 raise InputError(
@@ -140,7 +142,8 @@ class ModelWriter:
             return {"variable": variable.name}
         if set(model.basic_RVs).isdisjoint(ancestors([variable])):
             return {"constant": self.encode(current_value(variable))}
-        op, inputs = variable.owner.op, variable.owner.inputs
+        op = variable.owner.op
+        inputs = variable.owner.inputs
         if variable in model.free_RVs:
             if is_a(variable, InverseWishart):
                 return self._named(variable, {"wishart": [self._expression(x) for x in inputs[3:]]})
@@ -190,11 +193,13 @@ def _without_repeats(calls: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 class ModelReader:
     def __init__(self, arrays: xr.Dataset) -> None:
-        self.model, self.decode = pm.Model(model=None), Decoder(arrays, self._expression)
+        self.model = pm.Model(model=None)
+        self.decode = Decoder(arrays, self._expression)
         self.version = arrays.attrs["format_version"]
 
     def read(self, content: dict[str, Any]) -> pm.Model:
-        self.coords, data = self.decode(content["coords"]), self.decode(content["data"])
+        self.coords = self.decode(content["coords"])
+        data = self.decode(content["data"])
         with self.model as model:
             for call in _without_repeats(content["calls"]):
                 builder = _builder(call["builder"])
@@ -220,7 +225,8 @@ class ModelReader:
             return self._expression(node["input"]).dimshuffle(node["shuffle"])
         if "apply" in node:
             return _ARITHMETIC[node["apply"]](*map(self._expression, node["inputs"]))
-        name, model = node["variable"], self.model
+        name = node["variable"]
+        model = self.model
         if name in model.named_vars:
             return model[name]
         dims = node["dims"] if node["dims"] and all(dim in self.coords for dim in node["dims"]) else None

@@ -205,7 +205,8 @@ def _index(dates: Dates, daily: bool, notes: Notes) -> pd.DatetimeIndex:
 def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array, notes: Notes) -> pd.DataFrame:
     if (tickers == "").any():
         raise InputError(f"Row {rows[np.argmax(tickers == '')]} has no ticker.")
-    (t, days), (i, names) = pd.factorize(dates, sort=True), pd.factorize(tickers)
+    t, days = pd.factorize(dates, sort=True)
+    i, names = pd.factorize(tickers)
     spellings: dict[str, Any] = {}
     usual = [
         spellings.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name) for name in names

@@ -20,7 +20,8 @@ def upgraded(version: int, builder: str, arguments: dict[str, Any]) -> dict[str,
 
 def _inverse_wishart_level(arguments: dict[str, Any]) -> dict[str, Any]:
     """Version 1's default prior for the level steps of several series."""
-    values, name = as_series(arguments["y"]).values, arguments.get("name")
+    values = as_series(arguments["y"]).values
+    name = arguments.get("name")
     n, m = values.shape
     scale = np.diag(min(0.02, 20 / n**2) * change_variance(values))
     return {"W": claim(inverse_wishart(f"{name}_W" if name else "W", m + 1, scale))} if m > 1 else {}

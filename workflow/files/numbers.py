@@ -103,7 +103,9 @@ def decimal_mark(name: str, cells: Any, elsewhere: str | None, delimiter: str) -
 
 
 def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
-    values, group, form = np.full(len(cells), np.nan), "," if mark == "." else ".", _FORMS[mark]
+    values = np.full(len(cells), np.nan)
+    group = "," if mark == "." else "."
+    form = _FORMS[mark]
     for i, cell in enumerate(cells):
         if isinstance(cell, str):
             if form.fullmatch(cell) or form.fullmatch(cell := _bare(cell)):

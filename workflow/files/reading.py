@@ -100,7 +100,8 @@ def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
 
 
 def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
-    empty, closed = table.columns[table.isna().all()], table.index[table.isna().all(axis=1)]
+    empty = table.columns[table.isna().all()]
+    closed = table.index[table.isna().all(axis=1)]
     if len(empty) == table.shape[1] or (asked and len(empty)):
         raise InputError(f"{empty[0]} is empty: every value is missing.")
     if len(empty):
@@ -121,7 +122,8 @@ def _warn_of_jumps(table: pd.DataFrame) -> None:
         moves = np.log(column.dropna()).diff().dropna()
         if moves.empty:
             continue
-        jumps, found = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median())), list[str]()
+        jumps = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median()))
+        found = list[str]()
         for t in jumps:
             if t - 1 in jumps and abs(moves.iloc[t - 1] + moves.iloc[t]) < 0.2:
                 found[-1] = f"a bad quote on {show(moves.index[t - 1])}"

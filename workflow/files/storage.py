@@ -27,12 +27,14 @@ def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
     Users' priors are saved if they are common distributions joined by arithmetic. Any other gets a warning: the fit
     then loads and forecasts, but cannot be sampled again.
     """
-    name, content = type(model).__name__, dict[str, Any]()
+    name = type(model).__name__
+    content = dict[str, Any]()
     if isinstance(model, pm.Model):
         if idata is None or compat.group(idata, "posterior") is None:
             raise InputError("A model is saved with its fit: save(path, model, idata).")
         writer = ModelWriter(model)
-        encode, content["model"] = writer.encode, writer.write()
+        encode = writer.encode
+        content["model"] = writer.write()
     elif name in CLASSES and hasattr(model, "update") and idata is None:
         encode = Encoder()
         content["filter"] = encode(model)

@@ -35,9 +35,12 @@ def forecast(
     xarray.Dataset
         `y`, of shape (chain, draw, time[, series]), and the model's paths.
     """
-    horizon, rng, draws = as_count("horizon", horizon), np.random.default_rng(random_seed), Draws(model, idata)
+    horizon = as_count("horizon", horizon)
+    rng = np.random.default_rng(random_seed)
+    draws = Draws(model, idata)
     given = {key: value for key, value in {"regressors": regressors, **future}.items() if value is not None}
-    result, inputs = xr.Dataset(coords=_coords(draws)), dict(given)
+    result = xr.Dataset(coords=_coords(draws))
+    inputs = dict(given)
     for part in parts_of(model) or [only_part(model)]:
         draws.check_matches(part.y)
         check_memory(
@@ -74,7 +77,8 @@ def covariance(
     name : str, optional
         The builder's `name`, if the model holds several.
     """
-    part, draws = only_part(model, name), Draws(model, idata)
+    part = only_part(model, name)
+    draws = Draws(model, idata)
     draws.check_matches(part.y)
     row = _row(part, time)
     if as_count("ahead", ahead, 0) and row != -1:
@@ -102,7 +106,8 @@ def variance_shares(model: pm.Model, idata: Any, time: Any = -1, *, name: str | 
 
     What the shares leave of 1 is the series' own. The arguments are those of `covariance`.
     """
-    part, draws = only_part(model, name), Draws(model, idata)
+    part = only_part(model, name)
+    draws = Draws(model, idata)
     draws.check_matches(part.y)
     row = _row(part, time)
     draws = draws if row == -1 else draws.with_paths()

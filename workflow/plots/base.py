@@ -88,7 +88,8 @@ def lines(axes: Any, x: Any, frame: pd.DataFrame, **style: Any) -> None:
 
 def heat_map(axes: Any, frame: pd.DataFrame) -> None:
     values = frame.to_numpy(float)
-    most, signed = np.nanmax(np.abs(values)) or 1.0, np.nanmin(values) < 0
+    most = np.nanmax(np.abs(values)) or 1.0
+    signed = np.nanmin(values) < 0
     image = axes.imshow(values, cmap="RdBu" if signed else "Blues", vmin=-most * signed, vmax=most, aspect="auto")
     for ticks, labels, turn in (
         (axes.set_xticks, frame.columns, 90 * (frame.shape[1] > 8)),

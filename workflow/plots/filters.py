@@ -10,7 +10,8 @@ from dynzoo.plots.base import QUANTILES, Figure, along, band, chosen, legend, pa
 
 def states(result: Any, which: Any = None) -> Figure:
     """Filtered and smoothed states from `dz.kalman_filter`. `which` is a state's label or a list of them."""
-    labels, z = result.filtered_means.columns, stats.norm.ppf(QUANTILES)[:, None]
+    labels = result.filtered_means.columns
+    z = stats.norm.ppf(QUANTILES)[:, None]
     picks = chosen(labels, which, "which")
     figure, grid = panels(labels[picks], columns=1 + (len(picks) > 4), height=2.6)
     both = [
@@ -43,7 +44,8 @@ def residuals(result: Any, series: Any = None) -> Figure:
     for path, memory, shape, i in zip(grid[::3], grid[1::3], grid[2::3], picks):
         column = errors.iloc[:, i]
         path.plot(along(path, errors.index), column.to_numpy(), linewidth=0.7, rasterized=True)
-        lags, limit = range(1, min(21, len(column) // 2)), 2 / np.sqrt(column.count())
+        lags = range(1, min(21, len(column) // 2))
+        limit = 2 / np.sqrt(column.count())
         memory.bar(lags, [column.autocorr(lag) for lag in lags], width=0.5)
         memory.axhspan(-limit, limit, color="0.5", alpha=0.2, linewidth=0)
         shape.plot(*stats.probplot(column.dropna(), fit=False), ".", markersize=3, rasterized=True)

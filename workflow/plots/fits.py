@@ -28,7 +28,8 @@ def paths(model: pm.Model, idata: Any, series: Any = None, *, name: str | None =
 
     `series` is a label or a list of them; by default the first twelve.
     """
-    part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(1000)
+    part = only_part(model, name)
+    draws = Draws(model, idata).with_paths().thinned(1000)
     curves = part.common_curves(draws)
     for i in chosen(part.series, series):
         curves |= {f"{part.series[i]}: {title}": values for title, values in part.curves(draws, i).items()}
@@ -61,12 +62,14 @@ def correlation(
 
     By default the first series with each of the next six.
     """
-    part, draws = only_part(model, name), Draws(model, idata).with_paths().thinned(300)
+    part = only_part(model, name)
+    draws = Draws(model, idata).with_paths().thinned(300)
     if len(part.series) < 2:
         raise InputError("A correlation needs two series.")
     pairs = pairs or [(part.series[0], other) for other in part.series[1:7]]
     i, j = np.array([chosen(part.series, list(pair), "pairs") for pair in pairs]).T
-    rows, values = np.unique(np.linspace(0, len(part.time) - 1, 400, dtype=int)), []
+    rows = np.unique(np.linspace(0, len(part.time) - 1, 400, dtype=int))
+    values = []
     for row in rows:
         matrix = part.covariance(draws, Moment(row))
         values.append(matrix[:, i, j] / np.sqrt(matrix[:, i, i] * matrix[:, j, j]))
@@ -82,8 +85,10 @@ def forecast(future: xr.Dataset | xr.DataArray, history: Any = None, series: Any
     past = None if history is None else as_table(history, "history")
     if "series" not in y.dims:
         y = y.expand_dims(series=["y" if past is None else past.series[0]])
-    labels, time = y.get_index("series"), y.get_index("time")
-    picks, values = chosen(labels, series), y.transpose("series", ..., "time").values
+    labels = y.get_index("series")
+    time = y.get_index("time")
+    picks = chosen(labels, series)
+    values = y.transpose("series", ..., "time").values
     figure, grid = panels(labels[picks], columns=2)
     for axes, i in zip(grid, picks):
         shown = 0 if past is None else min(max(3 * len(time), 30), len(past.time))

@@ -14,10 +14,8 @@ def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
     """An arrow from each parent to its child, where the (series, parent) probability is at least `least`."""
     figure, (axes,) = panels([f"Parents with probability {least:g} or more"], height=6)
     angles = 2 * np.pi * np.arange(len(inclusion)) / len(inclusion)
-    places, box = (
-        np.column_stack([np.sin(angles), np.cos(angles)]),
-        {"boxstyle": "round", "facecolor": "white", "edgecolor": "C0"},
-    )
+    places = np.column_stack([np.sin(angles), np.cos(angles)])
+    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": "C0"}
     nodes = [
         axes.text(*place, text(name), ha="center", va="center", bbox=box, fontsize=9)
         for place, name in zip(places, inclusion.index)
@@ -45,7 +43,8 @@ def inclusion(average: Any, series: Any = None) -> Figure:
         raise InputError("The last series has no parents to show.")
     figure, grid = panels([f"Parents of {labels[j]}" for j in picks], columns=2, sharex=True)
     for axes, j in zip(grid, picks):
-        rows, shares = np.arange(len(labels) - j - 1), path.values[1:, j, j + 1 :].T
+        rows = np.arange(len(labels) - j - 1)
+        shares = path.values[1:, j, j + 1 :].T
         edges = along(axes, path.get_index("time")), np.append(rows, len(rows)) - 0.5
         image = axes.pcolormesh(*edges, shares, cmap="Blues", vmin=0, vmax=1, rasterized=True)
         axes.set_yticks(rows, [text(label) for label in labels[j + 1 :]])
@@ -70,7 +69,8 @@ def load_curve(result: Any, time: Any = -1) -> Figure:
 
     `time` is a position or a label.
     """
-    table, states = result._table, result.smoothed()
+    table = result._table
+    states = result.smoothed()
     t = time if isinstance(time, int) else row_of("time", time, table.time)
     names = [str(label).split("[")[0] for label in states["state"].values]
     parts = pd.DataFrame(result._H[t] * states["common_states"].values[t]).T.groupby(names, sort=False).sum().T
@@ -81,7 +81,8 @@ def load_curve(result: Any, time: Any = -1) -> Figure:
         height=2.8,
         sharex=True,
     )
-    x, fit = along(whole, table.series), "fit before parents" if any(result._coupling.parents) else "fit"
+    x = along(whole, table.series)
+    fit = "fit before parents" if any(result._coupling.parents) else "fit"
     legend(
         whole,
         [

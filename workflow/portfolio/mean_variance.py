@@ -90,7 +90,8 @@ def min_variance(
 
 def _reach(problem: Problem, mean: Array) -> list[float]:
     """The lowest and the highest mean return that the constraints allow."""
-    row, ends = np.pad(mean, (0, problem.cost.size - mean.size)), []
+    row = np.pad(mean, (0, problem.cost.size - mean.size))
+    ends = []
     if not problem.limit.size:  # The solver cannot always prove that such a problem has no bound.
         tied = problem.equal.toarray().T
         free = row - tied @ np.linalg.lstsq(tied, row)[0]
@@ -170,7 +171,9 @@ def max_sharpe(
     problem.equal = sparse.hstack([problem.equal, -problem.equal_to[:, None]])
     shrink = sparse.diags_array(1 / np.maximum(np.abs(problem.limit), 1.0), shape=(problem.limit.size,) * 2)
     problem.below = shrink @ sparse.hstack([problem.below, -problem.limit[:, None]], format="csr")
-    problem.equal_to, problem.limit, problem.cost = 0 * problem.equal_to, 0 * problem.limit, np.zeros(excess.size + 1)
+    problem.equal_to = 0 * problem.equal_to
+    problem.limit = 0 * problem.limit
+    problem.cost = np.zeros(excess.size + 1)
     problem.keep_below(-np.eye(excess.size + 1)[-1], np.zeros(1))
     problem.fix(excess, np.abs(excess).max() or 1.0)
     try:
@@ -211,9 +214,11 @@ def efficient_frontier(
     With `risk_free`, what the weights leave over is lent or borrowed at that rate.
     """
     mean, cov, assets = as_moments(mean, cov)
-    cash, excess = risk_free or 0.0, mean - (risk_free or 0.0)
+    cash = risk_free or 0.0
+    excess = mean - (risk_free or 0.0)
     problem = Problem.of(assets, long_only, bounds, budget=risk_free is None)
-    low, high = excess @ problem.solve(cov, problem.cost), _reach(problem, excess)[1]
+    low = excess @ problem.solve(cov, problem.cost)
+    high = _reach(problem, excess)[1]
     high = high if np.isfinite(high) else max(excess.max(), low + np.ptp(excess), abs(excess).max())
     rows = []
     for target in np.linspace(low, high, as_count("points", points, 2)):

@@ -51,7 +51,8 @@ class Evaluation:
 def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Array, Array, float, float]:
     """One period. Returns the weights held, the drifted ones, the turnover, and the return after costs."""
     held = before if np.isnan(wanted).all() else wanted
-    trades, moves = np.abs(held - before), np.nan_to_num(returns)
+    trades = np.abs(held - before)
+    moves = np.nan_to_num(returns)
     growth = 1 + held @ moves
     return (
         held,
@@ -62,7 +63,8 @@ def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Arr
 
 
 def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
-    w, r = as_table(weights, "weights"), as_table(returns, "returns")
+    w = as_table(weights, "weights")
+    r = as_table(returns, "returns")
     if w.values.shape != r.values.shape:
         raise InputError(f"weights has shape {w.values.shape}, but returns has shape {r.values.shape}.")
     if not (isinstance(weights, pd.DataFrame) and isinstance(returns, pd.DataFrame)):
@@ -85,7 +87,8 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
     is a day with no price, and leaves that holding's value as it was.
     """
     w, r = _aligned(weights, returns)
-    missing, costs = np.isnan(w.values), per_asset("cost", cost, w.series)
+    missing = np.isnan(w.values)
+    costs = per_asset("cost", cost, w.series)
     if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
         raise InputError(
             "The weight of {} is missing at {}. Give a whole row, or none of it.".format(*w.where(partial))
@@ -96,7 +99,8 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
         )
     if (costs < 0).any():
         raise InputError("cost must be at least 0.")
-    rows, drifted = [], np.zeros(len(w.series))
+    rows = []
+    drifted = np.zeros(len(w.series))
     for wanted, moves in zip(w.values, r.values):
         rows.append(hold(drifted, wanted, moves, costs))
         drifted = rows[-1][1]

@@ -59,10 +59,12 @@ class Problem:
         cost: Any = 0.0,
         budget: bool = True,
     ) -> "Problem":
-        n, costs = len(assets), per_asset("cost", cost, assets)
+        n = len(assets)
+        costs = per_asset("cost", cost, assets)
         if (costs < 0).any() or (costs.any() and previous is None):
             raise InputError("cost must be at least 0, and needs previous=, the weights now held.")
-        held, eye = per_asset("previous", 0.0 if previous is None else previous, assets), np.eye(n)
+        held = per_asset("previous", 0.0 if previous is None else previous, assets)
+        eye = np.eye(n)
         problem = cls(
             n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held
         )
@@ -96,17 +98,17 @@ class Problem:
 
     def widen(self, cost: Array) -> None:
         self.cost = np.append(self.cost, cost)
-        self.equal, self.below = self.padded(self.equal), self.padded(self.below)
+        self.equal = self.padded(self.equal)
+        self.below = self.padded(self.below)
 
     def fix(self, row: Array, value: float) -> None:
         scale = np.abs(row).max() or 1.0
-        self.equal, self.equal_to = (
-            sparse.vstack([self.equal, self.padded(row / scale)]),
-            np.append(self.equal_to, value / scale),
-        )
+        self.equal = sparse.vstack([self.equal, self.padded(row / scale)])
+        self.equal_to = np.append(self.equal_to, value / scale)
 
     def keep_below(self, rows: Any, limit: Array) -> None:
-        self.below, self.limit = sparse.vstack([self.below, self.padded(rows)]), np.append(self.limit, limit)
+        self.below = sparse.vstack([self.below, self.padded(rows)])
+        self.limit = np.append(self.limit, limit)
 
     def net(self, returns: Array) -> Array:
         """Rows that give the portfolio's return after costs, from rows of asset returns."""

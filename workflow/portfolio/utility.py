@@ -38,7 +38,8 @@ def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) ->
         if "series" in y.dims
         else y.transpose(..., "time").expand_dims(series=["y"], axis=-1)
     )
-    values, assets = y.values.reshape(-1, *y.shape[-2:]), y.get_index("series")
+    values = y.values.reshape(-1, *y.shape[-2:])
+    assets = y.get_index("series")
     if of.endswith("prices"):
         if last is None:
             raise InputError(f"A forecast of {of} needs last=, the last row of the data, to give returns.")
@@ -94,7 +95,8 @@ def _utility(utility: Any, a: float) -> Utility:
 
 def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) -> Array:
     """Newton's method, with each step a quadratic programme under the constraints."""
-    rows, n = problem.net(returns), problem.count
+    rows = problem.net(returns)
+    n = problem.count
     x = problem.solve(np.atleast_2d(np.cov(returns.T)), problem.cost)
     for _ in range(200):
         value, slope, bend = utility(rows @ x)
@@ -172,8 +174,10 @@ def min_expected_shortfall(
     if not 0 < level < 1:
         raise InputError(f"level must lie in (0, 1), not {level}.")
     returns, assets = _as_draws(draws)
-    problem, count = Problem.of(assets, long_only, bounds, previous, cost), len(returns)
-    losses, size = -problem.net(returns) / (returns.std() or 1.0), problem.cost.size
+    problem = Problem.of(assets, long_only, bounds, previous, cost)
+    count = len(returns)
+    losses = -problem.net(returns) / (returns.std() or 1.0)
+    size = problem.cost.size
     problem.widen(np.zeros(count + 1))  # The value at risk, and each draw's loss beyond it.
     eye = sparse.eye_array(count)
     problem.keep_below(

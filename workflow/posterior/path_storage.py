@@ -51,7 +51,9 @@ class PathStore:
     def __init__(
         self, model: pm.Model, variables: list[Tensor], point: Point, chains: int, draws: int, budget: float
     ) -> None:
-        self.model, self.draws, self.read = model, draws, Reader(model, variables)
+        self.model = model
+        self.draws = draws
+        self.read = Reader(model, variables)
         self.paths = [v.name for v in path_variables(model, variables)]
         first = self.read(point)
         self.size = sum(first[name].nbytes for name in self.paths) * chains * draws
@@ -63,7 +65,9 @@ class PathStore:
             2 * sum(each.values()) * chains * draws + self.size * kept / draws, f"{chains} chains of {draws:,} draws"
         )
         self.arrays = {name: np.empty((chains, kept, *first[name].shape), first[name].dtype) for name in self.paths}
-        self.first, self.lengths, self.sequential = self.small(first), np.zeros(chains, int), False
+        self.first = self.small(first)
+        self.lengths = np.zeros(chains, int)
+        self.sequential = False
 
     def small(self, values: Point) -> Point:
         return {
@@ -72,7 +76,8 @@ class PathStore:
         }
 
     def keep(self, chain: int, point: Point) -> Point:
-        values, (row, rest) = self.read(point), divmod(self.lengths[chain], self.stride)
+        values = self.read(point)
+        row, rest = divmod(self.lengths[chain], self.stride)
         for name, array in self.arrays.items() if rest == 0 else ():
             array[chain, row] = values[name]
         self.lengths[chain] += 1
@@ -85,7 +90,8 @@ class PathStore:
         """`idata` with the paths: in the posterior if they are whole, and in a group of their own if thinned."""
         groups = compat.groups(idata)
         posterior = groups["posterior"]
-        count, length = posterior.sizes["chain"], posterior.sizes["draw"]
+        count = posterior.sizes["chain"]
+        length = posterior.sizes["draw"]
         chains = np.sort(np.argsort(-self.lengths, kind="stable")[:count])
         rows = slice(count) if chains[-1] == count - 1 else chains
         paths = xr.Dataset(

@@ -45,7 +45,9 @@ def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, E
     entries = {}
     for name, variable in posterior_of(idata).data_vars.items():
         variable = variable.transpose("chain", "draw", ...)
-        dims, values, mask = variable.dims[2:], variable.values, np.zeros(variable.shape[2:], bool)
+        dims = variable.dims[2:]
+        values = variable.values
+        mask = np.zeros(variable.shape[2:], bool)
         of_path = any(map(_is_time, dims))
         mask.reshape(len(mask) if of_path else 1, -1)[:, np.atleast_1d(variable.attrs.get(FIXED, [])).astype(int)] = (
             True

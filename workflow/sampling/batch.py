@@ -86,7 +86,8 @@ def fit_many(
     **keywords
         Those of `dz.sample`.
     """
-    y, choice = pd.DataFrame(y).copy(), choose(model, model_options)
+    y = pd.DataFrame(y).copy()
+    choice = choose(model, model_options)
     if choice.is_filter:
         raise InputError(f"{choice.function.__name__} is a filter, which needs no sampling. Call it on each column.")
     if y.columns.has_duplicates or y.empty:

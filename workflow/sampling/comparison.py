@@ -70,7 +70,8 @@ def compare_samplers(
         of the worst parameter, and seconds include tuning. `distance` is the largest gap between a parameter's mean
         and that of the other exact methods, in Monte Carlo errors. `error` says why a method failed.
     """
-    fitting, options = methods_for(model), options or {}
+    fitting = methods_for(model)
+    options = options or {}
     methods = fitting if methods is None else [methods] if isinstance(methods, str) else list(methods)
     for method in (*methods, *options):
         if method not in fitting:
@@ -82,7 +83,9 @@ def compare_samplers(
     race = _Race(
         model, as_count("draws", draws), as_count("tune", tune, 0), as_count("chains", chains), time_budget or np.inf
     )
-    rows, tables, seed = {}, {}, np.random.default_rng(random_seed).integers(2**62)
+    rows = {}
+    tables = {}
+    seed = np.random.default_rng(random_seed).integers(2**62)
     for method in methods:
         try:
             rows[method], tables[method] = race.run(
@@ -124,8 +127,13 @@ class _Race:
     """Drives steps itself, which lets a chain stop at a deadline and keep only a few times of each path."""
 
     def __init__(self, model: pm.Model, draws: int, tune: int, chains: int, budget: float) -> None:
-        self.model, self.draws, self.tune, self.chains, self.seconds = model, draws, tune, chains, budget / chains
-        self.point, self.read = model.initial_point(random_seed=0), Reader(model, model.unobserved_RVs)
+        self.model = model
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
+        self.seconds = budget / chains
+        self.point = model.initial_point(random_seed=0)
+        self.read = Reader(model, model.unobserved_RVs)
         first = self.read(self.point)
         self.rows = {
             v.name: np.unique(np.linspace(0, len(first[v.name]) - 1, TIME_POINTS, dtype=int))
@@ -138,20 +146,24 @@ class _Race:
     def run(
         self, method: str, options: dict[str, Any], rng: np.random.Generator
     ) -> tuple[dict[str, Any], pd.DataFrame]:
-        started, model = time.perf_counter(), self.model
+        started = time.perf_counter()
+        model = self.model
         steps = steps_by_method(model, method, self.point, options)
         if left := [v for v in model.value_vars if not any(v in step.vars for step in steps)]:
             steps.append(pm.NUTS(left, model=model, initial_point=self.point))
-        step, parts = CompoundStep(steps), flatten_steps(CompoundStep(steps))
+        step = CompoundStep(steps)
+        parts = flatten_steps(CompoundStep(steps))
         step.step(self.point)
         ready = time.perf_counter()
         with threadpool_limits(1):
             runs = [self._chain(step, child) for child in rng.spawn(self.chains)]
-        seconds, length = time.perf_counter() - ready, min(len(kept) for kept, _ in runs)
+        seconds = time.perf_counter() - ready
+        length = min(len(kept) for kept, _ in runs)
         diagnosis = diagnose(compat.from_groups(self._groups([kept[:length] for kept, _ in runs])))
         entries = diagnosis._entries
         table = diagnosis.table.loc[[label for label, entry in entries.items() if not entry.of_path] or list(entries)]
-        size, stats = table["ess_bulk"].min(), pd.DataFrame([row for _, rows in runs for row in rows])
+        size = table["ess_bulk"].min()
+        stats = pd.DataFrame([row for _, rows in runs for row in rows])
         slowest = table["ess_bulk"].nsmallest(10).index
         row = {
             "ess_per_second": size / seconds,
@@ -176,7 +188,10 @@ class _Race:
         return row, table
 
     def _chain(self, step: CompoundStep, rng: np.random.Generator) -> tuple[list[Point], list[dict[str, Any]]]:
-        started, point, kept, stats = time.perf_counter(), self.point, list[Point](), []
+        started = time.perf_counter()
+        point = self.point
+        kept = list[Point]()
+        stats = []
         compat.begin_chain(step, rng, self.tune, self.draws)
         for part in flatten_steps(step):
             part.tune = part.jitter = True
