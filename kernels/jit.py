@@ -52,7 +52,7 @@ class _OptionalCache(FunctionCache):
             _warn_once_of_no_cache()
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def _compile(function: Function, **options: object) -> Function:
     # Numba's cache watches a kernel's own file, and not those of the kernels that it calls. The cache goes by name, so
     # a name that holds a digest of them all keeps an upgrade from running old code.
     function.__qualname__ += f"_{_DIGEST:08x}"

@@ -1,7 +1,7 @@
 """The common-state coupled model as a PyMC graph (Zhao, chapter 5)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ import pymc as pm
 from dynzoo.kernels.discount import common_state
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, columns, current_value
 from dynzoo.models.core.part import Forecast, Moment
 from dynzoo.models.data.inputs import as_series
+from dynzoo.models.data.types import Data, FutureInputs, Numbers, Parameter, ParentLists
 from dynzoo.models.discount.common_state import Coupling, as_design, checked_designs, warn_of_unused_own
 from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
 from dynzoo.models.linear.variance_priors import change_variance
@@ -22,19 +23,19 @@ from dynzoo.models.linear.variance_priors import change_variance
 
 @register("log returns", needs_inputs=True)
 def cscdlm(
-    y: Any,
-    common: Any,
-    own: Any = None,
-    parents: Any = None,
+    y: Data,
+    common: Numbers,
+    own: Numbers | None = None,
+    parents: ParentLists | None = None,
     *,
     V: Parameter = None,
     delta: Parameter = None,
     own_delta: Parameter = None,
-    parents_form: str = "data",
-    m0: Any = 0.0,
-    C0: Any = None,
-    own_m0: Any = 0.0,
-    own_C0: Any = None,
+    parents_form: Literal["data", "residuals"] = "data",
+    m0: Numbers = 0.0,
+    C0: Numbers | None = None,
+    own_m0: Numbers = 0.0,
+    own_C0: Numbers | None = None,
     name: str | None = None,
 ) -> pm.Model:
     """Many series that share one state, each with a state of its own too.
@@ -69,7 +70,7 @@ def cscdlm(
                 "own_delta",
                 own_delta if len(coupling.own_labels) else 1.0,
                 100,
-                graph.series if np.ndim(own_delta) else (),
+                graph.series if own_delta is not None and np.ndim(own_delta) else (),
             ),
         }
         series = graph.dim("series", table.series)
@@ -94,13 +95,13 @@ class _Engine:
     smooth = 3
     ranks = (1, 2, 3)
 
-    def log_density(self, y: Array, *inputs: Any) -> Array:
+    def log_density(self, y: Array, *inputs: Array) -> Array:
         V, delta, own_delta, H, F = inputs
         if not ((V > 0).all() and 0 < delta <= 1 and ((own_delta > 0) & (own_delta <= 1)).all()):
             return np.full(len(y), -np.inf)
         return self.coupling.run(self.coupling.start(V), self.coupling.settings(delta, own_delta), y, H, F).log_density
 
-    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Array) -> tuple[Array, ...]:
         settings = self.coupling.settings(inputs[1], inputs[2])
         return common_state.sample(
             self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history,
@@ -108,7 +109,7 @@ class _Engine:
             rng,
         )
 
-    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Array) -> Array:
         V, delta, own_delta, H, F = inputs
         each = self.coupling
         y = np.empty(shape)
@@ -126,7 +127,8 @@ class Coupled(Filtered):
     def designs(self) -> list[Array]:
         return [np.ascontiguousarray(current_value(self.inputs[key])) for key in ("common", "own")]
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
+        """Filter once for each distinct draw of the parameters, and simulate on from its last state."""
         each = self.engine.coupling
         m = len(self.series)
         past = (self.data(), *self.designs())
@@ -161,7 +163,9 @@ class Coupled(Filtered):
         }
 
 
-def future_designs(coupling: Coupling, common: Any, own: Any, horizon: int, series: pd.Index) -> tuple[Array, Array]:
+def future_designs(
+    coupling: Coupling, common: Numbers, own: Numbers, horizon: int, series: pd.Index
+) -> tuple[Array, Array]:
     for argument, design, labels in (("common", common, coupling.common_labels), ("own", own, coupling.regressors)):
         if design is None and len(labels):
             raise InputError(

@@ -1,25 +1,26 @@
 """Dynamic linear models."""
 
 from functools import partial
-from typing import Any
 
 import pymc as pm
 
 from dynzoo import _aliases
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_series
+from dynzoo.models.data.types import Data, Parameter
+from dynzoo.models.linear.components import Components
 from dynzoo.models.linear.observations import observe_linear
 from dynzoo.models.linear.system_matrices import general
 
 
 @register("log prices", needs_inputs=True)
 def dlm(
-    y: Any,
-    components: Any = None,
+    y: Data,
+    components: Components | None = None,
     *,
-    F: Any = None,
-    G: Any = None,
+    F: Parameter = None,
+    G: Parameter = None,
     V: Parameter = None,
     W: Parameter = None,
     m0: Parameter = None,

@@ -1,15 +1,15 @@
 """A dynamic linear model whose errors have factor stochastic volatility (Simpson, chapter 5)."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from dynzoo import _aliases
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_series
+from dynzoo.models.data.types import Data, Parameter
 from dynzoo.models.linear.variance_priors import change_variance
 from dynzoo.models.volatility.factors import independent_factors
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
@@ -19,11 +19,11 @@ from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_sta
 
 @register("log prices")
 def dlm_fsv(
-    y: Any,
+    y: Data,
     factors: int = 1,
     *,
-    F: Any = None,
-    G: Any = None,
+    F: Parameter = None,
+    G: Parameter = None,
     W: Parameter = None,
     m0: Parameter = None,
     C0: Parameter = None,

@@ -1,12 +1,12 @@
 """A dynamic linear model whose errors have independent stochastic volatility (Simpson, chapter 5)."""
 
-from typing import Any
-
 import pymc as pm
 
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_series
+from dynzoo.models.data.types import Data, Parameter
+from dynzoo.models.linear.components import Components
 from dynzoo.models.linear.variance_priors import change_variance
 from dynzoo.models.volatility.log_variance import log_variance
 from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_states
@@ -14,11 +14,11 @@ from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_sta
 
 @register("log prices")
 def dlm_isv(
-    y: Any,
-    components: Any = None,
+    y: Data,
+    components: Components | None = None,
     *,
-    F: Any = None,
-    G: Any = None,
+    F: Parameter = None,
+    G: Parameter = None,
     W: Parameter = None,
     m0: Parameter = None,
     C0: Parameter = None,

@@ -1,18 +1,16 @@
 """The dynamic factor model of Aguilar and West (2000), whose factor volatilities move together."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
-from dynzoo.models.core.builder import Graph, Parameter, building, claim, shape_of
+from dynzoo.models.core.builder import Graph, building, claim, shape_of
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.priors import inverse_wishart
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import as_covariance, as_returns
+from dynzoo.models.data.types import Data, Parameter, Tensor, Zeros
 from dynzoo.models.volatility.factors import FactorReturns, LinkedLogVariance, add_factors, series_mean
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
 from dynzoo.models.volatility.log_variance import level_and_persistence, log_variance
@@ -21,7 +19,7 @@ from dynzoo.models.volatility.rounding import tick_inputs
 
 @register("log returns")
 def dynamic_factor(
-    y: Any,
+    y: Data,
     factors: int = 1,
     *,
     mean: Parameter = None,
@@ -33,7 +31,7 @@ def dynamic_factor(
     factor_mu: Parameter = None,
     factor_phi: Parameter = None,
     U: Parameter = None,
-    zeros: str = "missing",
+    zeros: Zeros = "missing",
     tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
@@ -69,5 +67,5 @@ def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tens
         return graph.adopt("U", as_covariance("U", U, k), dims)
     if shape_of(U) not in ((), (k,), (k, k)):
         raise InputError(f"U has shape {shape_of(U)}, but there are {k} factors.")
-    U = graph.adopt("U", U, dims[: U.ndim] or None)
-    return pt.specify_shape(U if U.ndim == 2 else U * np.eye(k), (k, k))
+    variable = graph.adopt("U", U, dims[: U.ndim] or None)
+    return pt.specify_shape(variable if variable.ndim == 2 else variable * np.eye(k), (k, k))

@@ -1,15 +1,15 @@
 """Factor stochastic volatility (Simpson, chapter 4)."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from dynzoo import _aliases
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_returns
+from dynzoo.models.data.types import Data, Parameter, Zeros
 from dynzoo.models.volatility.factors import FactorReturns, independent_factors, series_mean
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
 from dynzoo.models.volatility.log_variance import log_variance
@@ -18,7 +18,7 @@ from dynzoo.models.volatility.rounding import tick_inputs
 
 @register("log returns")
 def fsv(
-    y: Any,
+    y: Data,
     factors: int = 1,
     *,
     unit_diagonal: bool = False,
@@ -31,7 +31,7 @@ def fsv(
     factor_phi: Parameter = None,
     factor_sigma: Parameter = None,
     mean: Parameter = 0.0,
-    zeros: str = "missing",
+    zeros: Zeros = "missing",
     tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:

@@ -1,6 +1,6 @@
 """Independent stochastic volatility."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,34 +11,35 @@ from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, building, shape_of
+from dynzoo.models.core.builder import Graph, building, shape_of
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, skip_missing
+from dynzoo.models.core.random_variable import ZooVariable, inputs_of, skip_missing
 from dynzoo.models.data.inputs import as_numbers, as_returns, check_choice
 from dynzoo.models.data.regressors import as_regressors, future_regressors
+from dynzoo.models.data.types import Data, FutureInputs, Parameter, Tensor, Zeros
 from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, at_time, carry_on, log_variance, shocks_of
 from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
 
 
 @register("log returns")
 def isv(
-    y: Any,
+    y: Data,
     *,
     mu: Parameter = None,
     phi: Parameter = None,
     sigma: Parameter = None,
-    errors: str = "normal",
+    errors: Literal["normal", "t"] = "normal",
     nu: Parameter = None,
     leverage: bool = False,
     rho: Parameter = None,
     mean: Parameter = 0.0,
-    regressors: Any = None,
+    regressors: Data | None = None,
     coefficients: Parameter = None,
-    zeros: str = "missing",
+    zeros: Zeros = "missing",
     tick: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
@@ -96,7 +97,10 @@ def isv(
     return graph.model
 
 
-def mean_inputs(graph: Graph, mean: Parameter, regressors: Any = None, coefficients: Parameter = None) -> Any:
+def mean_inputs(
+    graph: Graph, mean: Parameter, regressors: Data | None = None, coefficients: Parameter = None
+) -> dict[str, Tensor]:
+    """The inputs that make the returns' mean: `mean`, and any `regressors` with their `coefficients`."""
     values = graph.table.values
     whole = (graph.time, *graph.series)
     spread = np.sqrt(np.nanmean(values**2, axis=0)).reshape(graph.shape(graph.series))
@@ -116,7 +120,7 @@ def mean_inputs(graph: Graph, mean: Parameter, regressors: Any = None, coefficie
     return inputs
 
 
-def whole_mean(inputs: dict[str, Any]) -> Any:
+def whole_mean(inputs: dict[str, Tensor]) -> Tensor:
     """The mean of the returns, from arrays or from tensors."""
     if "regressors" not in inputs:
         return inputs["mean"]
@@ -153,7 +157,7 @@ class Volatility(Part):
     def nu(self) -> Tensor | None:
         return inputs_of(self.inputs["log_tau"])["nu"] if "log_tau" in self.inputs else self.inputs.get("nu")
 
-    def future_mean(self, draws: Draws, horizon: int, future: dict[str, Any]) -> Array:
+    def future_mean(self, draws: Draws, horizon: int, future: FutureInputs) -> Array:
         """(draw, time, series), or a shape that broadcasts to it."""
         if self.inputs["mean"].ndim > len(self.series_dims):
             raise InputError("A mean given day by day has no future values. Build the model with regressors= instead.")
@@ -189,19 +193,20 @@ class Volatility(Part):
             eps = eps * np.sqrt(draw_mixing(rng, columns(draws.of(self.nu))[:, None], shape))
         return carry_on(draws, self.inputs["h"], eta), eps
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         mean = self.future_mean(draws, horizon, future)
         h, eps = self.future_errors(draws, horizon, rng)
         return {"y": self.by_series(mean + np.exp(h / 2) * eps), "h": self.by_series(h)}
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
         if when.ahead:
-            h = self.future_errors(draws, when.ahead, when.rng)[0][:, -1]
+            h = self.future_errors(draws, when.ahead, np.random.default_rng(when.rng))[0][:, -1]
         else:
             h = at_time(draws, self.inputs["h"], when.row)
         return np.exp(h)[:, :, None] * np.eye(len(self.series))
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
+        """One for each series, since they are independent."""
         if self.inputs["mean"].ndim > len(self.series_dims):
             raise InputError("A mean given day by day has no future values. Build the model with regressors= instead.")
         given = {

@@ -1,19 +1,18 @@
 """The locally linear model: a level and a trend that both wander (Simpson, chapter 2)."""
 
-from typing import Any
-
 import pymc as pm
 
-from dynzoo.models.core.builder import Parameter, building
+from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_series
+from dynzoo.models.data.types import Data, Parameter
 from dynzoo.models.linear.observations import observe_linear
 from dynzoo.models.linear.system_matrices import polynomial
 
 
 @register("log prices")
 def locally_linear(
-    y: Any,
+    y: Data,
     *,
     V: Parameter = None,
     W: Parameter = None,

@@ -1,7 +1,8 @@
 """The multiregression dynamic model as a PyMC graph (Zhao, chapters 2 and 3)."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,14 @@ import pytensor.tensor as pt
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, building, claim
+from dynzoo.models.core.builder import Dims, Graph, building, claim
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, current_value
 from dynzoo.models.core.part import Forecast, Moment
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import as_series, check_memory
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors, future_regressors
+from dynzoo.models.data.types import BySeries, Data, FutureInputs, Parameter, ParentLists, Tensor
 from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
 from dynzoo.models.discount.parents import as_parents, later_columns
 from dynzoo.models.discount.regressions import Models, Regressions, Run
@@ -25,18 +26,18 @@ from dynzoo.models.discount.regressions import Models, Regressions, Run
 
 @register("log returns", options={"parents": "learn"})
 def mdm(
-    y: Any,
-    parents: Any = None,
-    lags: int | dict[Any, int] = 0,
+    y: Data,
+    parents: ParentLists | Literal["learn"] | None = None,
+    lags: int | Mapping[Any, int] = 0,
     *,
-    regressors: Any = None,
+    regressors: Data | None = None,
     delta: Parameter = None,
     beta: Parameter = None,
     rho: Parameter = 0.3,
-    m0: Any = None,
-    C0: Any = None,
-    n0: Any = None,
-    s0: Any = None,
+    m0: BySeries | None = None,
+    C0: BySeries | None = None,
+    n0: BySeries | None = None,
+    s0: BySeries | None = None,
     name: str | None = None,
 ) -> pm.Model:
     """Each series is a discount regression on its own lags and on its parents' values at the same time.
@@ -80,7 +81,10 @@ def mdm(
             inputs["regressors"] = graph.data(
                 "regressors", outside.values, (graph.time, graph.dim("regressor", outside.series))
             )
-        paths: Any = {"states": (*graph.series, graph.dim("state", states)), "variance": graph.series}
+        paths: dict[str, Dims | None] = {
+            "states": (*graph.series, graph.dim("state", states)),
+            "variance": graph.series,
+        }
         observe_filtered(graph, RegressionObservations, engine, paths, **inputs)
     return graph.model
 
@@ -111,7 +115,7 @@ class _Engine:
     def split(self, edges: Array) -> list[Array]:
         return np.split(edges, np.cumsum([len(some) for some in self.regressions.parents])[:-1], axis=-1)
 
-    def runs(self, y: Array, inputs: Any, keep: bool = False) -> list[Run]:
+    def runs(self, y: Array, inputs: Sequence[Array], keep: bool = False) -> list[Run]:
         delta, beta, edges = inputs[:3]
         outside = inputs[3] if len(inputs) > 3 else None
         each = self.regressions
@@ -119,19 +123,19 @@ class _Engine:
         columns = [each.columns(j, np.flatnonzero(chosen)) for j, chosen in enumerate(self.split(edges))]
         return [each.run(j, each.design(j, rows), columns[j], delta[j], beta[j], keep) for j in range(len(columns))]
 
-    def log_density(self, y: Array, *inputs: Any) -> Array:
+    def log_density(self, y: Array, *inputs: Array) -> Array:
         if not all(((value > 0) & (value <= 1)).all() for value in inputs[:2]):
             return np.full(y.shape, -np.inf)
         return np.column_stack([np.where(np.isnan(run.y), 0.0, run.out[:, 0]) for run in self.runs(y, inputs)])
 
-    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]:
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Array) -> tuple[Array, ...]:
         states = np.zeros((*y.shape, 1 + max(map(max, self.places))))
         variance = np.empty(y.shape)
         for j, run in enumerate(self.runs(y, inputs, keep=True)):
             states[:, j, self.places[j][run.columns]], variance[:, j] = run.backward(rng)
         return states, variance
 
-    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array:
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Array) -> Array:
         """The rows that only supply lags are the data's own."""
         first = np.nan_to_num(self.first_rows)
         lags = len(self.first_rows)
@@ -155,7 +159,8 @@ class Multiregression(Filtered):
     def outside(self) -> Array | None:
         return current_value(self.inputs["regressors"]) if "regressors" in self.inputs else None
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
+        """Filter once for each distinct draw of a series' discounts and parents, and simulate on."""
         each = self.engine.regressions
         sets = []
         outside = future_regressors(future, each.outside, horizon) if len(each.outside) else np.zeros((horizon, 0))
@@ -176,6 +181,7 @@ class Multiregression(Filtered):
         return (draws.last(path) if row == -1 else draws.of(path)[:, row]).reshape(draws.count, len(self.series), -1)
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
+        """`inv(I - B) @ diag(variance) @ inv(I - B)'`, where B holds the parents' coefficients."""
         if when.ahead:
             raise InputError("An MDM has no closed covariance ahead. Take that of dz.forecast's draws.")
         each = self.engine.regressions

@@ -11,8 +11,8 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
 from dynzoo.models.core.compat import step_methods
 from dynzoo.models.core.part import Part, parts_of
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Options, Tensor
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import STEPS, ZooStep, obstacle
 from dynzoo.samplers.linear.default import HamiltonianStep
@@ -32,7 +32,7 @@ def make_steps(
     model: pm.Model, method: str, offered: Sequence[Tensor], point: Point | None = None, **options: Any
 ) -> list[ZooStep]:
     """Our steps for the parts whose paths are all `offered`. They move every parameter that they can."""
-    groups: dict[Any, list[Part]] = {}
+    groups: dict[tuple[type[ZooStep], Tensor | None], list[Part]] = {}
     for part in parts_of(model):
         if any(model.rvs_to_values.get(path) not in offered for path in part.paths):
             continue
@@ -64,8 +64,8 @@ def methods_for(model: pm.Model) -> list[str]:
 
 
 def steps_by_method(
-    model: pm.Model, method: str, point: Point, options: dict[str, Any], nuts: dict[str, Any] | None = None
-) -> list[Any]:
+    model: pm.Model, method: str, point: Point, options: Options, nuts: Options | None = None
+) -> list[BlockedStep]:
     """The steps for `dz.sample`. PyMC assigns whatever they leave. `nuts` holds keywords for the variants of NUTS."""
     if options and method in ("default", "nuts", *VARIANTS):
         raise InputError(f"method {method!r} takes no options, but got {list(options)}.")
@@ -74,7 +74,7 @@ def steps_by_method(
     return [] if method == "nuts" else make_steps(model, method, model.value_vars, point, **options)
 
 
-def pass_on_nuts_keywords(steps: Sequence[BlockedStep], nuts: dict[str, Any], nuts_runs: bool) -> None:
+def pass_on_nuts_keywords(steps: Sequence[BlockedStep], nuts: Options, nuts_runs: bool) -> None:
     """Give our Hamiltonian steps the `target_accept` that is meant for NUTS. Warn of any keyword that reaches none."""
     unused = set(nuts)
     if "target_accept" in nuts:
@@ -97,9 +97,15 @@ class AutoStep(BlockedStep):
     name = "nuts"  # `pm.sample` hands out keywords such as `target_accept` by this name.
 
     def __new__(
-        cls, vars: Sequence[Tensor], *, model: pm.Model, initial_point: Point, compile_kwargs: Any = None, **nuts: Any
-    ) -> Any:
-        steps: list[Any] = make_steps(model, "default", vars, initial_point)
+        cls,
+        vars: Sequence[Tensor],
+        *,
+        model: pm.Model,
+        initial_point: Point,
+        compile_kwargs: object = None,
+        **nuts: Any,
+    ) -> BlockedStep | CompoundStep:
+        steps: list[BlockedStep] = make_steps(model, "default", vars, initial_point)
         left = [v for v in vars if not any(v in step.vars for step in steps)]
         pass_on_nuts_keywords(steps, nuts, nuts_runs=bool(left) or len(vars) < len(model.value_vars))
         if left:

@@ -1,6 +1,6 @@
 """PyMC's NUTS on the same graph, seen another way: non-centred, or with the states integrated out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from pytensor.graph.replace import graph_replace
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.part import Part, parts_of
-from dynzoo.models.core.random_variable import Tensor, inputs_of, is_a
+from dynzoo.models.core.random_variable import inputs_of, is_a
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import Propagate, kalman_log_likelihood
 from dynzoo.models.volatility.log_variance import LogVariance, shocks_of
@@ -40,7 +41,12 @@ class NonCentredNUTS(pm.NUTS):
     name = "nuts_noncentred"
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None, initial_point: Point | None = None, **kwargs: Any
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        **kwargs: Any,
     ) -> None:
         model = pm.modelcontext(model)
         point = model.initial_point() if initial_point is None else initial_point
@@ -76,7 +82,7 @@ class NonCentredNUTS(pm.NUTS):
             **kwargs,
         )
 
-    def step(self, point: Point) -> tuple[Point, Any]:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         point, stats = super().step(point | dict(zip(self.names, self.whiten(point))))
         return point | dict(zip(self.names, self.colour(point))), stats
 

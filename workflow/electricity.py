@@ -1,6 +1,6 @@
 """Designs for forecasting electricity load, with each hour of the day as one series (Zhao, section 5.6)."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,11 @@ import xarray as xr
 from scipy.interpolate import BSpline
 
 from dynzoo.kernels.exceptions import DataWarning, InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import as_dates, as_stamp, show
 from dynzoo.models.data.inputs import as_count, as_table
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Numbers
 
 __all__ = ["by_day", "day_types", "degrees", "design", "periodic_splines"]
 
@@ -48,7 +50,9 @@ def periodic_splines(count: int, points: int = 24) -> np.ndarray:
     return basis @ np.eye(count)[(np.arange(count + 3) - 1) % count]
 
 
-def degrees(temperature: Any, heating_below: float = 15.0, cooling_above: float = 18.0) -> dict[str, Any]:
+def degrees(
+    temperature: pd.DataFrame | pd.Series | Array | float, heating_below: float = 15.0, cooling_above: float = 18.0
+) -> dict[str, Numbers]:
     """`heating` and `cooling` degrees, each like `temperature`. A missing temperature stays missing."""
     return {
         "heating": np.maximum(heating_below - temperature, 0.0),
@@ -56,7 +60,7 @@ def degrees(temperature: Any, heating_below: float = 15.0, cooling_above: float 
     }
 
 
-def day_types(days: pd.DatetimeIndex, holidays: Any = ()) -> dict[str, pd.Series]:
+def day_types(days: pd.DatetimeIndex, holidays: Iterable[object] = ()) -> dict[str, pd.Series]:
     """A 0 or 1 for each day, for `Monday`, `Friday`, `Saturday`, `Sunday` and `holiday`.
 
     A holiday counts as nothing else.
@@ -69,7 +73,7 @@ def day_types(days: pd.DatetimeIndex, holidays: Any = ()) -> dict[str, pd.Series
     return {name: pd.Series(flag, days, dtype=float) for name, flag in (flags | {"holiday": holiday}).items()}
 
 
-def design(like: pd.DataFrame, effects: dict[str, Any], splines: int | dict[str, int] = 1) -> xr.DataArray:
+def design(like: pd.DataFrame, effects: dict[str, Numbers], splines: int | dict[str, int] = 1) -> xr.DataArray:
     """A (time, series, regressor) design with the rows and columns of `like`.
 
     Parameters

@@ -1,16 +1,16 @@
 """From prices to returns."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from dynzoo.kernels.exceptions import DataWarning, InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import Table, as_table
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Data
 
 
-def as_prices(prices: Any) -> Table:
+def as_prices(prices: Data) -> Table:
     table = as_table(prices, "prices")
     if (table.values <= 0).any():
         name, row, value = table.where(table.values <= 0)
@@ -23,7 +23,7 @@ def as_prices(prices: Any) -> Table:
     return table
 
 
-def log_returns(prices: Any) -> Any:
+def log_returns(prices: Data) -> pd.DataFrame | pd.Series | Array:
     """Differences of log prices: not per cent, not demeaned. The result is like `prices`, with one row fewer.
 
     A missing price makes two returns missing: its own and the next. The move across a gap spans several days, so it

@@ -1,8 +1,6 @@
 """The pages that describe a fit, its diagnostics, and a race of samplers."""
 
 from collections.abc import Sequence
-from os import PathLike
-from typing import Any
 
 import pandas as pd
 import pymc as pm
@@ -14,6 +12,7 @@ from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table
+from dynzoo.models.data.types import File, Fit
 from dynzoo.plots import decisions, fits
 from dynzoo.plots.base import MOST_PANELS
 from dynzoo.plots.html import section, write_page
@@ -22,9 +21,9 @@ BANDS = "The line is the median, and the bands hold 50% and 90% of the probabili
 
 
 def write_report(
-    path: str | PathLike[str],
+    path: File,
     model: pm.Model,
-    idata: Any,
+    idata: Fit,
     future: xr.Dataset | None = None,
     weights: pd.DataFrame | None = None,
     *,
@@ -68,7 +67,7 @@ def write_report(
     return diagnosis
 
 
-def write_comparison(path: str | PathLike[str], table: pd.DataFrame, notes: Sequence[str] = ()) -> None:
+def write_comparison(path: File, table: pd.DataFrame, notes: Sequence[str] = ()) -> None:
     sound = table[table["converged"] & table["exact"]]
     verdict = "No exact method converged. Give them more draws or more time."
     if len(sound):

@@ -4,6 +4,8 @@
 
 Given the data so far, common ~ N(m, C) and, independently for each series, own ~ N(a + B (common - m), U). Both
 `common` and `own - B common` are random walks, which keeps that form. Nothing here is series x series.
+
+`y` is (time, series), `H` is (time, series, common) and `F` is (time, series, own).
 """
 
 import math

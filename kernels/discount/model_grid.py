@@ -1,7 +1,11 @@
 """Many discount regressions for one series, side by side in SIMD lanes.
 
 A lane is a set of regressors and a delta. Free of scale, its state does not depend on beta, so all betas share it.
-The recursion is that of `discount`.
+The recursion is that of `regression`. Each model's log probability follows Zhao's power discount (chapter 4):
+
+    score[t] = alpha * score[t-1] + log p(y[t] | the model, earlier rows)
+
+A tile's `m` is (state, lane), its `C` is (state, state, lane), and its `score` is (alpha, beta, lane).
 """
 
 import math
@@ -14,6 +18,7 @@ from dynzoo.kernels.jit import Array, inner, kernel
 from dynzoo.kernels.numerics.vector_math import exp, log
 
 LANES = 64
+"""Models in a tile: enough to fill the vector registers, and few enough to stay in the cache."""
 
 
 class Tile(NamedTuple):
@@ -81,6 +86,7 @@ def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
 
 @inner
 def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: Array, q: Array, gain: Array) -> None:
+    """One row's update of every lane's state. Leaves the errors in `e`, and their variances over v in `q`."""
     p, lanes = tile.m.shape
     C = tile.C
     m = tile.m
@@ -211,6 +217,7 @@ def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
 
 @inner
 def _gather(tile: Tile, scores: Array, sums: Array, weights: Array, by_lane: Array) -> None:
+    """Add the lanes' probabilities to the sums that their tags name."""
     betas, lanes = tile.d.shape
     if _largest(scores) < sums[0] - 50.0:  # Too small to reach the last digit of any sum that matters.
         return

@@ -1,6 +1,14 @@
 """One discount regression with an unknown, drifting variance (West and Harrison 1997, section 10.8).
 
 It is kept free of scale: given the variance v, the state is N(m, v C), and 1 / v is Gamma(n / 2, d / 2).
+
+For a row with regressors x, the discounts delta and beta first age the state, and y then updates it:
+
+    R = C / delta,    r = beta * n,    e = y - x @ m,    q = 1 + x @ R @ x
+    y ~ Student-t on r degrees of freedom, with location x @ m and squared scale q * beta * d / r
+    m += R @ x * e / q,    C = R - R @ x x' @ R / q,    n = r + 1,    d = beta * d + e**2 / q
+
+`y` is (time,), `X` is (time, state), `m` is (state,) and `C` is (state, state).
 """
 
 import math

@@ -2,6 +2,11 @@
 
 Given some of the others' shocks, one path is an AR(1) with a known drift and a start of its own. Both fold into the
 Gaussian sites, so the moves for a single path serve.
+
+    g[:, t+1] = mu + phi * (g[:, t] - mu) + N(0, U)
+    g[:, 0] ~ N(mu, U / (1 - outer(phi, phi)))
+
+`U` is (factor, factor), and each path is a row of length time in the paths' record.
 """
 
 import math

@@ -4,6 +4,12 @@
 
 The mean is one more column of loadings, on a factor that is always 1. Time is the last axis, so loops run in SIMD
 lanes. Paths 0 to m - 1 belong to the series, and the next k to the factors.
+
+Given the series that are in, f ~ N(M, C). Putting in one more, with loadings b and own variance v, is a Kalman update:
+
+    gain = C @ b / (b @ C @ b + v),    M += gain * (y - b @ M),    C -= outer(gain, C @ b)
+
+Taking it out is the same with -v. `Panel` gives the shapes. The model is that of Simpson, chapter 4.
 """
 
 from typing import NamedTuple
@@ -17,6 +23,10 @@ from dynzoo.kernels.volatility.sweep import Paths
 
 # Rows of `Panel.work`. The k rows from CROSS on hold `C @ loadings`.
 ERROR, COMMON, OWN, GAIN, WEIGHT, SPARE, CROSS = range(7)
+
+
+FRAGILE = 1e-4
+"""If the other series leave less than this share of a variance, taking a series out would lose its digits."""
 
 
 class Panel(NamedTuple):
@@ -159,6 +169,7 @@ def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure:
 
 @inner
 def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    """Remove series i from what is known of the factors."""
     gain = panel.work[GAIN]
     common = panel.work[COMMON]
     own = panel.work[OWN]
@@ -168,7 +179,7 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     fragile = 0
     for t in range(gain.size):
         gain[t] = -seen[t] / (own[t] - seen[t] * common[t])
-        fragile += not own[t] - seen[t] * common[t] > 1e-4 * own[t]
+        fragile += not own[t] - seen[t] * common[t] > FRAGILE * own[t]
     if fragile:  # The series all but fixes a factor, and a subtraction would lose what the others say.
         rebuild(panel, paths, registers, any_int(i), NO)
     else:

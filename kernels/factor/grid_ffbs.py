@@ -6,6 +6,11 @@ lattice is close to the integral over both paths, whatever the offsets.
 
 The filter is in single precision and drops what is tiny. It only proposes: `backward` returns the probability with
 which it draws a pair of paths, for a ratio with their exact density.
+
+    forward:   weights[t] = likelihood[t] * (A' @ weights[t-1] @ B),    A and B being each path's AR(1) steps
+    backward:  p(point[t] | point[t+1]) in proportion to weights[t] * A[:, point[t+1, 0]] * B[:, point[t+1, 1]]
+
+`weights` is (time, first path's points, second path's points). Kitagawa (1987) filters on a grid in this way.
 """
 
 import math

@@ -1,4 +1,12 @@
-"""Moves of a factor model's loadings: a row by Fisher scoring, and columns along the likelihood's ridges."""
+"""Moves of a factor model's loadings: a row by Fisher scoring, and columns along the likelihood's ridges.
+
+    row:      x' = x + part * inv(I) @ score + sqrt(part * (2 - part)) * N(0, inv(I))    (Adler 1981)
+    rescale:  loadings[:, j] *= c,    factor_h[j] -= 2 log|c|    (Kastner, Fruehwirth-Schnatter and Lopes 2017)
+    shear:    loadings[:, a] += c * loadings[:, b],    f[b] -= c * f[a]
+
+x holds one series' loadings, mean and mu, and I is their Fisher information. The last two moves leave `loadings @ f`
+as it was. Each is accepted by Metropolis-Hastings. Loadings are (series, factor + 1), and `f` is (factor + 1, time).
+"""
 
 import math
 
@@ -23,48 +31,82 @@ from dynzoo.kernels.factor.factor_posterior import (
     variances,
     weighted_sum,
 )
-from dynzoo.kernels.jit import YES, Array, any_int, inner, kernel
+from dynzoo.kernels.jit import YES, Array, any_int, inlined, inner, kernel
 from dynzoo.kernels.mcmc import autodiff, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.matrices import add_product, cholesky, invert_lower, product
 from dynzoo.kernels.volatility.log_variance import SEEN, H
 from dynzoo.kernels.volatility.sweep import Paths
 
+OVERSHOOT = 1.6
+"""Of a Newton step. Near the mode it pays to step past it."""
+OVERSHOOT_SHARE = 0.85
+"""The other moves take a part of a step, since far from the mode only that can be reversed."""
+LARGE_CLIMB = 10.0
+"""A gain in log density that tuning takes even if the way back is unlikely."""
+RESCALE_ACCEPTANCE = 0.4
+"""Near the best for a random walk in one dimension."""
+
+
+@inlined
+def _set_symmetric(matrix: Array, a: int, b: int, value: float) -> None:
+    matrix[a, b] = value
+    matrix[b, a] = value
+
 
 @inner
-def _likelihood_shape(panel: Panel, seen: Array, boost: float, slope: Array, information: Array) -> None:
-    """After `project`: the score and information in the loadings, the mean, and a shift of the log variance."""
-    work = panel.work
+def _score_and_information(panel: Panel, seen: Array, boost: float, score: Array, information: Array) -> None:
+    """After `project`: fill the score and Fisher information of (k loadings, the mean, a shift of the log variance).
+
+    y[t] ~ N(m[t], s[t]) given the other series
+    m = loadings @ factor_means + mean
+    s = loadings @ C @ loadings + boost * own_variance,    boost = exp(shift)
+
+    score[a]          = sum(dm[a] * error / s  +  ds[a] * misfit / (2 s)),    misfit = error**2 / s - 1
+    information[a, b] = sum(dm[a] * dm[b] / s  +  ds[a] * ds[b] / (2 s**2))
+
+                 dm                 ds
+    loading a    factor_means[a]    2 cross[a], where cross = C @ loadings
+    mean         1                  0
+    shift        0                  boost * own_variance
+    """
     k = panel.C.shape[0]
-    ones = panel.M[-1]
-    error = work[ERROR]
-    common = work[COMMON]
-    own = work[OWN]
-    weight = work[WEIGHT]
-    squared = work[GAIN]
-    misfit = work[SPARE]
+    mean = k
+    shift = k + 1
+    factor_means = panel.M
+    ones = panel.M[k]
+    error = panel.work[ERROR]
+    common = panel.work[COMMON]
+    own_variance = panel.work[OWN]
+    cross = panel.work[CROSS:]
+
+    weight = panel.work[WEIGHT]
+    weight_squared = panel.work[GAIN]
+    misfit = panel.work[SPARE]
     for t in range(error.size):
-        weight[t] = seen[t] / (common[t] + boost * own[t])
+        weight[t] = seen[t] / (common[t] + boost * own_variance[t])
     for t in range(error.size):
-        squared[t] = weight[t] * weight[t]
+        weight_squared[t] = weight[t] * weight[t]
         misfit[t] = error[t] * error[t] * weight[t] - 1.0
-    for a in range(k + 2):
-        # How entry a moves the mean, and half the variance.
-        by_mean = panel.M[min(a, k)]
-        by_variance = work[CROSS + a] if a < k else own
-        half = 1.0 if a < k else 0.5 * boost * (a - k)
-        slope[a] = (a <= k) * weighted_sum(weight, by_mean, error) + half * weighted_sum(weight, by_variance, misfit)
+
+    for a in range(k):
+        score[a] = weighted_sum(weight, factor_means[a], error) + weighted_sum(weight, cross[a], misfit)
+    score[mean] = weighted_sum(weight, ones, error)
+    score[shift] = 0.5 * boost * weighted_sum(weight, own_variance, misfit)
+
+    for a in range(k):
         for b in range(a + 1):
-            total = weighted_sum(weight, by_mean, panel.M[b]) if a <= k else 0.0
-            if a != k and b != k:
-                total += (
-                    2.0
-                    * half
-                    * (1.0 if b < k else half)
-                    * weighted_sum(squared, by_variance, work[CROSS + b] if b < k else own)
-                )
-            information[a, b] = information[b, a] = total
-    information[k + 1, k + 1] += ones[0]  # Where the data cannot see the level, its steps stay modest.
+            through_mean = weighted_sum(weight, factor_means[a], factor_means[b])
+            through_variance = 2.0 * weighted_sum(weight_squared, cross[a], cross[b])
+            _set_symmetric(information, a, b, through_mean + through_variance)
+        _set_symmetric(information, mean, a, weighted_sum(weight, ones, factor_means[a]))
+        _set_symmetric(information, shift, a, boost * weighted_sum(weight_squared, own_variance, cross[a]))
+    _set_symmetric(information, shift, mean, 0.0)
+    information[mean, mean] = weighted_sum(weight, ones, ones)
+    information[shift, shift] = 0.5 * boost * boost * weighted_sum(weight_squared, own_variance, own_variance)
+
+    # Where the data cannot see the level, this keeps its steps modest.
+    information[shift, shift] += 1.0
 
 
 @inner
@@ -85,7 +127,7 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
     information = np.empty((k + 2, k + 2))
     project(panel, i, row)
     density = prior + projected_density(panel, paths.record[i, SEEN], boost)
-    _likelihood_shape(panel, paths.record[i, SEEN], boost, slope, information)
+    _score_and_information(panel, paths.record[i, SEEN], boost, slope, information)
     jacobian = np.zeros((k + 2, size))
     precision = np.zeros((size, size))
     gradient = np.zeros(size)
@@ -126,8 +168,7 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     there = np.empty((3, size, size))
     variances(h, 1.0, panel.work[OWN])
     before = _newton(panel, paths, blocks, b, i, level, here)
-    # Near the mode it pays to step past it (Adler 1981). Far from it, only a part of a step can be reversed.
-    part = 1.6 if rng.random() < 0.85 else rng.random() ** 2
+    part = OVERSHOOT if rng.random() < OVERSHOOT_SHARE else rng.random() ** 2
     spread = math.sqrt(part * (2.0 - part))
     saved = np.empty(size)
     white = np.empty(size)
@@ -148,7 +189,7 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     for e in range(size):
         log_ratio -= 0.5 * white[e] ** 2
     # Tuning draws are thrown away, so there a large climb need not be reversible.
-    if gain + log_ratio > -rng.standard_exponential() or (rate > 0.0 and gain > 10.0):
+    if gain + log_ratio > -rng.standard_exponential() or (rate > 0.0 and gain > LARGE_CLIMB):
         add_to(h[: panel.y.shape[1]], registers[paths.parameters[i, 0]] - level, panel.M[-1])
     else:
         metropolis.restore(blocks, b, saved)
@@ -203,7 +244,7 @@ def rescale(
             current = proposed
         else:
             _scale_column(panel, paths, registers, j, 1.0 / factor)
-        panel.step[j] *= 1.0 if flip else math.exp(0.5 * rate * (accepted - 0.4))
+        panel.step[j] *= 1.0 if flip else math.exp(0.5 * rate * (accepted - RESCALE_ACCEPTANCE))
     autodiff.run(program, terms, registers)
 
 

@@ -1,4 +1,14 @@
-"""The sweep for factor stochastic volatility. Most moves are made with the factors integrated out."""
+"""The sweep for factor stochastic volatility. Most moves are made with the factors integrated out.
+
+    y[:, t] ~ N(mean, loadings @ diag(exp(g[:, t])) @ loadings' + diag(exp(h[:, t])))    (Simpson, chapter 4)
+
+1. Each column of loadings is rescaled against its factor's log variance g.
+2. Each series is taken out in turn. Its loadings and its log variance h move, given all the others.
+3. Each g moves, given what the data alone say of its factor.
+4. The factors are drawn. Given them, columns are sheared, and parameters that several paths share move.
+
+`y` and `h` are (series, time), and `g` is (factor, time).
+"""
 
 from typing import NamedTuple
 
@@ -15,6 +25,7 @@ from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.kernels.volatility.sweep import Paths
 
 JOINT_MOVES = 3
+"""In a row, for each block. They share the cost of whitening the path."""
 
 
 class Moves(NamedTuple):
@@ -111,6 +122,7 @@ def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generat
 
 @kernel
 def _move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
+    """Move path i and the parameters that only it reads. Returns the acceptance of its blocks."""
     accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
     for turn in range(rounds):
         if turn > 0:
@@ -127,6 +139,7 @@ def _move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: 
 def _move_series(
     panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rounds: int, rate: float, rng: np.random.Generator
 ) -> float:
+    """Take each series out in turn, move its loadings and its path, and put it back."""
     accepted = 0.0
     for i in range(panel.y.shape[0]):
         factor_posterior.take_out(panel, paths, own.registers, i)

@@ -1,4 +1,13 @@
-"""Hamiltonian Monte Carlo on a linear model's parameters, with the states integrated out by the Kalman filter."""
+"""Hamiltonian Monte Carlo on a linear model's parameters, with the states integrated out by the Kalman filter.
+
+    log p(x | y) = log prior(x) + Kalman log likelihood(F, G, V, W, m0 and C0 at x)
+
+A trajectory draws a standard normal momentum p, and repeats the leapfrog step (Neal 2011):
+
+    p += step / 2 * root' @ gradient,    x += step * root @ p,    p += step / 2 * root' @ gradient
+
+`x` and `gradient` are (entry,), `root` is (entry, entry), and `y` is (time, series).
+"""
 
 import math
 from typing import NamedTuple

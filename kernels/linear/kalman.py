@@ -4,6 +4,13 @@
 
 Covariances are updated in Joseph's form, which keeps them accurate under a vague `C0` or a singular
 `W`. Once they stop changing, later times share one slot and cost no matrix products.
+
+    predict:  a = G @ m,    R = G @ C @ G' + W
+    update:   e = y - F @ a,    Q = F @ R @ F' + V,    K = R @ F' @ inv(Q),    m = a + K @ e,    C = R - K @ Q @ K'
+    sample:   x[t] ~ N(m + J @ (x[t+1] - a[t+1]), C - J @ R[t+1] @ J'),    J = C @ G' @ inv(R[t+1])
+
+The last line is forward filtering backward sampling (Carter and Kohn 1994; Fruehwirth-Schnatter 1994). `y` is
+(time, series), F is (series, state) at each time, and G and W are (state, state).
 """
 
 import math
@@ -120,6 +127,7 @@ def _observe(y: Array, F: Array, Ft: Array, V: Array, f: Filtered, k: int, mp: A
 
 @lean
 def _forward(y: Array, s: System, Ft: Array, Gt: Array, f: Filtered, mp: Array, mm: Array, pp: Array) -> float:
+    """The filter's loop over time."""
     fixed = max(s.F.shape[0], s.G.shape[0], s.V.shape[0], s.W.shape[0]) == 1
     k = -1
     steady = False
@@ -212,6 +220,7 @@ def smooth(s: System, f: Filtered) -> tuple[Array, Array]:
 def _backward(
     s: System, Gt: Array, f: Filtered, white: Array, path: Array, work: Array, gap: Array, static: Array
 ) -> None:
+    """Draw each state given the next, from the last time to the first."""
     n, p = f.m.shape
     Jt = work[3]
     root_C = work[4]

@@ -2,6 +2,11 @@
 
 r and N are the gradient and the negative Hessian with respect to the predicted mean; b and M are those with respect
 to the filtered mean.
+
+    b[t] = G' @ r[t+1],    v[t] = inv(Q) @ e - K' @ b[t],    r[t] = b[t] + F' @ v[t]
+    slope in W = sum(r r' - N) / 2,    slope in V = sum(v v' - inv(Q) - K' @ M @ K) / 2
+
+The other symbols are those of `kalman`. r and b are (state,), and each slope has the shape of its matrix.
 """
 
 import numpy as np
@@ -22,6 +27,7 @@ def _add(source: Array, out: Array, weight: float) -> None:
 def _design_slopes(
     s: System, f: Filtered, d: System, t: int, r: Array, b: Array, u: Array, pp: Array, mp: Array
 ) -> None:
+    """Add one time's part of the slopes in F and G."""
     N = pp[0]
     M = pp[1]
     work = pp[2]
@@ -51,6 +57,7 @@ def _design_slopes(
 def _backward(
     s: System, f: Filtered, K: Array, d: System, design: bool, rs: Array, us: Array, pp: Array, mp: Array, D: Array
 ) -> None:
+    """The pass from the last time to the first, which sums the slopes."""
     N = pp[0]
     M = pp[1]
     work = pp[2]

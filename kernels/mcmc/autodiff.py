@@ -3,6 +3,11 @@
 A tape is how a prior from a PyMC graph gets inside a compiled sweep: it needs no compiling of its own, it pickles,
 and a move can rerun only the instructions that its parameters reach. An instruction is a row
 `(code, out, a, b, c)` of register numbers.
+
+    run:        registers[out] = code(registers[a], registers[b], registers[c])
+    pull_back:  adjoint[a] += adjoint[out] * d out / d a, and so for b and c, from the last instruction to the first
+
+`program` is (instruction, 5), and `registers` is flat. Griewank and Walther (2008) describe the method.
 """
 
 import math
@@ -41,6 +46,7 @@ class Code(IntEnum):
 
 @inlined
 def _apply(code: int, a: float, b: float, c: float) -> float:
+    """The value of one instruction."""
     if code == Code.ADD:
         return a + b
     if code == Code.SUB:
@@ -116,6 +122,7 @@ def _digamma(x: float) -> float:
 
 @inlined
 def _slopes(code: int, a: float, b: float, out: float) -> tuple[float, float]:
+    """One instruction's derivatives in its operands."""
     if code == Code.ADD:
         return 1.0, 1.0
     if code == Code.SUB:

@@ -2,6 +2,11 @@
 
 Each block has a fitted centre and scale matrix. A move draws either from a Student-t there, whatever the current
 value, or by a random walk of that shape, which still works where the fit is poor.
+
+    jump:  x' = centre + root @ Student-t noise
+    walk:  x' = x + step * root @ normal noise
+
+This is a mixture of Tierney's (1994) two kinds of chain. `centre` is (block, entry), and `root` (block, entry, entry).
 """
 
 import math
@@ -12,6 +17,8 @@ import numpy as np
 from dynzoo.kernels.jit import Array, inner, kernel
 from dynzoo.kernels.mcmc import autodiff
 
+WALK_ACCEPTANCE = 0.3
+"""Near the best for a random walk in a few dimensions."""
 DEGREES = 3.0
 """Tails this heavy keep a chain from lingering where phi nears 1 and mu spreads out."""
 
@@ -106,5 +113,5 @@ def decide(
     blocks.tally[b, JUMPS if jump else WALKS] += 1.0
     blocks.tally[b, JUMPS_ACCEPTED if jump else WALKS_ACCEPTED] += accepted
     if not jump:
-        blocks.step[b] *= math.exp(rate * (accepted - 0.3))
+        blocks.step[b] *= math.exp(rate * (accepted - WALK_ACCEPTANCE))
     return accepted

@@ -4,20 +4,27 @@ Products run in SIMD lanes along the rows of `b` and `out`, which must be contig
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.cgutils import _StructProxy as ArrayStruct
+from numba.core.typing import Signature
+from numba.core.typing.context import Context as TypingContext
 from numba.extending import intrinsic
 
 from dynzoo.kernels.jit import NO, YES, Array, inlined, lean
+from dynzoo.kernels.numerics.simd import Intrinsic
 
 LANES = 4
 ROWS = 3
 
 
-def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _tile_code(
+    vectors: int, context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> None:
     """`out = keep * out + sign * a @ b` on a tile that starts at row i and column j.
 
     A tile that would cross an edge overlaps itself there, and stores the same values twice. Masks are slower.
@@ -30,17 +37,17 @@ def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: A
     zero = ir.Constant(vector, [0.0] * LANES)
     fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), "llvm.fmuladd.v4f64")
 
-    def spread(value: Any) -> Any:
+    def spread(value: ir.Value) -> ir.Value:
         first = builder.insert_element(zero, value, int32(0))
         return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(int32, LANES), [0] * LANES))
 
-    def at(array: Any, row: Any, column: Any) -> Any:
+    def at(array: ArrayStruct, row: ir.Value, column: ir.Value) -> ir.Value:
         return cgutils.get_item_pointer(context, builder, array[1], array[0], [row, column][2 - array[1].ndim :])
 
-    def lanes(array: Any, row: Any, column: Any) -> Any:
+    def lanes(array: ArrayStruct, row: ir.Value, column: ir.Value) -> ir.Value:
         return builder.bitcast(at(array, row, column), vector.as_pointer())
 
-    def starts(first: Any, count: int, stride: int, size: Any) -> list[Any]:
+    def starts(first: ir.Value, count: int, stride: int, size: ir.Value) -> list[ir.Value]:
         last = builder.sub(size, int64(stride))
         each = [builder.add(first, int64(k * stride)) for k in range(count)]
         return [builder.select(builder.icmp_signed("<", start, last), start, last) for start in each]
@@ -67,7 +74,7 @@ def _tile_code(vectors: int, context: Any, builder: Any, signature: Any, args: A
         builder.store(builder.load(total), target, align=8)
 
 
-def _typed(vectors: int, a: Any, b: Any, out: Any) -> Any:
+def _typed(vectors: int, a: types.Type, b: types.Type, out: types.Type) -> Intrinsic:
     if b.layout != "C" or out.layout != "C":
         return None
     signature = types.void(a, b, out, types.int64, types.int64, types.float64, types.boolean)
@@ -75,17 +82,36 @@ def _typed(vectors: int, a: Any, b: Any, out: Any) -> Any:
 
 
 @intrinsic
-def _narrow_tile(typing_context: Any, a: Any, b: Any, out: Any, i: Any, j: Any, sign: Any, keep: Any) -> Any:
+def _narrow_tile(
+    typing_context: TypingContext,
+    a: types.Type,
+    b: types.Type,
+    out: types.Type,
+    i: types.Type,
+    j: types.Type,
+    sign: types.Type,
+    keep: types.Type,
+) -> Intrinsic:
     return _typed(2, a, b, out)
 
 
 @intrinsic
-def _wide_tile(typing_context: Any, a: Any, b: Any, out: Any, i: Any, j: Any, sign: Any, keep: Any) -> Any:
+def _wide_tile(
+    typing_context: TypingContext,
+    a: types.Type,
+    b: types.Type,
+    out: types.Type,
+    i: types.Type,
+    j: types.Type,
+    sign: types.Type,
+    keep: types.Type,
+) -> Intrinsic:
     return _typed(3, a, b, out)
 
 
 @lean
 def _multiply(a: Array, b: Array, out: Array, sign: float, keep: bool) -> None:
+    """The matrix product, tile by tile."""
     inner, width = b.shape
     if width < LANES:
         for j in range(width):

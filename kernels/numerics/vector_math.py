@@ -3,13 +3,18 @@
 Both are accurate to a few units in the last place.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.core.typing.context import Context as TypingContext
 from numba.extending import intrinsic
 
 from dynzoo.kernels.jit import inlined
+from dynzoo.kernels.numerics.simd import Intrinsic
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
@@ -17,17 +22,17 @@ _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def _bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _bitcast(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
     return builder.bitcast(args[0], context.get_value_type(signature.return_type))
 
 
 @intrinsic
-def _bits(typing_context: Any, x: Any) -> Any:
+def _bits(typing_context: TypingContext, x: types.Type) -> Intrinsic:
     return types.int64(types.float64), _bitcast
 
 
 @intrinsic
-def _float(typing_context: Any, x: Any) -> Any:
+def _float(typing_context: TypingContext, x: types.Type) -> Intrinsic:
     return types.float64(types.int64), _bitcast
 
 

@@ -12,6 +12,8 @@ What is seen at time t depends on the kind of path:
 The approximation stands in for each observation with a site `b h - w h**2 / 2`, which matches the likelihood's slope
 at `centre - spread` and `centre + spread`. Under leverage it also takes eps[t] as linear in h[t]. It only ever
 proposes: every acceptance ratio uses the exact density.
+
+A path's `record` and `scratch` are (row, time), with the rows named below. Blocks follow Shephard and Pitt (1997).
 """
 
 import math
@@ -33,6 +35,12 @@ RECORD_ROWS = 10
 # Rows of the scratch array, after those of its tridiagonal system.
 W, B, OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
 SCRATCH_ROWS = tridiagonal.ROWS + 8
+
+
+LONGEST_NEWTON_STEP = 2.0
+"""Of a site's centre. Far from the mode, Newton's method on an exponential overshoots."""
+SETTLING_STEPS = 40
+"""Half steps of Newton's method, which reach the mode from a flat start."""
 
 
 class Process(NamedTuple):
@@ -175,6 +183,7 @@ def assemble(p: Process, record: Array, scratch: Array) -> None:
 
 @inner
 def _assemble_leverage(p: Process, record: Array, scratch: Array) -> None:
+    """The same system when each error leans on the next step of h."""
     # Given r[t], h[t+1] is normal with mean `offset + slope h[t]` and variance `sigma**2 / weight`.
     r = record[RESIDUAL]
     seen = record[SEEN]
@@ -263,8 +272,7 @@ def learn(p: Process, record: Array, scratch: Array, rate: float) -> None:
     spread = record[SPREAD]
     tridiagonal.moments(scratch, p.n, mean, variance)
     for t in range(p.n):
-        # Far from the mode this is a Newton step on an exponential, which can overshoot.
-        centre[t] += rate * min(max(mean[t] - centre[t], -2.0), 2.0)
+        centre[t] += rate * min(max(mean[t] - centre[t], -LONGEST_NEWTON_STEP), LONGEST_NEWTON_STEP)
         spread[t] += rate * (min(max(np.sqrt(variance[t]), 1e-3), 1.5) - spread[t])
     derive(record, p.n)
 
@@ -282,7 +290,7 @@ def settle(p: Process, record: Array, scratch: Array) -> None:
         record[CENTRE, t] = level
         record[SPREAD, t] = 0.3
     derive(record, p.n)
-    for _ in range(40):
+    for _ in range(SETTLING_STEPS):
         learn(p, record, scratch, 0.5)
 
 

@@ -1,4 +1,11 @@
-"""The published samplers of a log-variance path with normal errors, and of its parameters given the path."""
+"""The published samplers of a log-variance path with normal errors, and of its parameters given the path.
+
+    r[t] = exp(h[t] / 2) * eps[t],    so    z[t] = log(r[t]**2) = h[t] + log(eps[t]**2)
+
+Giakoumatos (section 5.3) moves one `h[t]`, or one innovation, at a time. The others make the second equation linear and
+Gaussian, so that a whole block can be drawn at once: Simpson (section 4.2) takes log(eps**2) as one normal, and Kim,
+Shephard and Chib (1998) as a mixture of normals. Metropolis-Hastings can correct either. `z` is (path, time).
+"""
 
 import math
 
@@ -145,6 +152,7 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
 
 @inner
 def _summarise(h: Array, n: int, out: Array) -> None:
+    """The sums of a path from which its prior density follows for any parameters."""
     mean = np.mean(h[:n])
     squares = 0.0
     products = 0.0

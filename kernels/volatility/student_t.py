@@ -2,6 +2,9 @@
 
 Without leverage, `(nu - 2 + r**2 exp(-h)) exp(-x) / 2` would be Gamma((nu + 1) / 2). That is the proposal for each
 `x[t]`, and its cube root (Wilson and Hilferty 1931) whitens `x` for the joint move.
+
+`x` is a row of length time in the path's record. With leverage, `eps[t]` leans on the next step of `h`, which a
+Metropolis-Hastings ratio allows for (Jacquier, Polson and Rossi 2004).
 """
 
 import math

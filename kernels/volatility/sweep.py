@@ -3,6 +3,12 @@
 The joint move whitens a path under its Gaussian approximation, proposes parameters, and rebuilds the path from the
 same white noise. It accepts on the exact joint density with the map's determinant. Were the approximation exact, this
 would sample the parameters with the path integrated out.
+
+    h = mean(theta) + root(theta) @ white
+    accept theta' on p(theta', h', y) * det(root(theta')) / (p(theta, h, y) * det(root(theta)))
+
+`mean` and `root` are the approximation's. Blocks follow Shephard and Pitt (1997). `Paths.y` is (path, time), and
+`Paths.record` is (path, row, time).
 """
 
 import math
@@ -29,6 +35,13 @@ from dynzoo.kernels.volatility.log_variance import (
 )
 
 JOINT_MOVES = 5
+"""In a row, for each block. They share the cost of whitening the path."""
+
+
+BLOCK_ACCEPTANCE = 0.8
+"""Tuning lengthens blocks until only this share of the path is accepted."""
+SHORT_BLOCK_SHARE = 0.25
+"""The share of updates with much shorter blocks, which free a stretch where the approximation is poor."""
 
 
 class Paths(NamedTuple):
@@ -124,11 +137,12 @@ def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.rando
     if rate > 0.0:
         log_variance.learn(p, record, scratch, rate * rate)
     log_variance.fit_sites(p, record, scratch)
-    # Now and then much shorter blocks, to free a stretch where the approximation is poor.
-    shrink = rng.random() if rng.random() < 0.25 else 1.0
+    shrink = rng.random() if rng.random() < SHORT_BLOCK_SHARE else 1.0
     length = max(1, int(paths.block_length[k] * shrink * shrink))
     accepted = log_variance.update_blocks(p, record, scratch, length, rng)
-    paths.block_length[k] = min(max(paths.block_length[k] * math.exp(rate * (accepted - 0.8)), 2.0), 4.0 * p.n)
+    paths.block_length[k] = min(
+        max(paths.block_length[k] * math.exp(rate * (accepted - BLOCK_ACCEPTANCE)), 2.0), 4.0 * p.n
+    )
     return accepted
 
 

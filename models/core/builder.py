@@ -1,6 +1,6 @@
 """What every builder does: find its model, and add named dimensions, parameters, paths and data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,11 +15,9 @@ from pytensor.tensor.random.op import RandomVariable
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import protect_observed
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, is_a
+from dynzoo.models.core.random_variable import ZooVariable, is_a
 from dynzoo.models.data.inputs import Table, as_numbers, same_labels
-
-Parameter = Any
-"""None for the default prior, a number or array to fix it, or a PyMC variable."""
+from dynzoo.models.data.types import Options, Parameter, Tensor
 
 Dims = tuple[str, ...]
 Default = Callable[[str, Dims], Tensor]
@@ -40,7 +38,7 @@ class Graph:
     def name(self, base: str) -> str:
         return self.prefix + base
 
-    def dim(self, base: str, labels: Any) -> str:
+    def dim(self, base: str, labels: Iterable[object]) -> str:
         """A dimension with these labels: `base`, unless another builder has given that one other labels."""
         for name in (base, self.name(base)):
             if name not in self.model.coords:
@@ -62,7 +60,7 @@ class Graph:
         """Zeros over `dims`. They follow the time dimension, not the data, which would resample paths with it."""
         return pt.zeros([self.model.dim_lengths[d] if d == self.time else self.shape((d,))[0] for d in dims])
 
-    def prior(self, kind: type[ZooVariable], options: dict[str, Any] | None = None, **inputs: Any) -> Default:
+    def prior(self, kind: type[ZooVariable], options: Options | None = None, **inputs: Parameter) -> Default:
         """A default prior from one of our own distributions."""
         floats = {key: np.asarray(value, dtype=float) for key, value in inputs.items()}
         return lambda name, dims: self.model.register_rv(kind.of(self.like(dims), options, **floats), name, dims=dims)
@@ -108,7 +106,7 @@ class Graph:
         data.set_value(values)  # pm.Data refuses NaN, but holds it.
         return data
 
-    def observe(self, kind: type[ZooVariable], options: dict[str, Any] | None = None, **inputs: Any) -> None:
+    def observe(self, kind: type[ZooVariable], options: Options | None = None, **inputs: Parameter) -> None:
         """Add the data, as `y_data`, and their distribution, as `y`."""
         dims = (self.time, *self.series)
         table = self.table

@@ -12,14 +12,14 @@ from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.data.inputs import check_choice
-from dynzoo.models.data.types import DataKind
+from dynzoo.models.data.types import DataKind, Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Recipe(NamedTuple):
     builder: str
-    arguments: dict[str, Any]
+    arguments: Options
     made: tuple[str, ...]
     """The names of the variables that the call added."""
 
@@ -106,8 +106,10 @@ def _is_ours(function: Callable[..., object]) -> bool:
 
 
 def _recorded(builder: Function) -> Function:
+    """The builder, changed to leave a copy of its arguments on its observed variable."""
+
     @wraps(builder)
-    def build(*args: Any, **kwargs: Any) -> pm.Model:
+    def build(*args: object, **kwargs: object) -> pm.Model:
         _offer_steps()
         outer = pm.Model.get_context(error_if_none=False)
         before = set(outer.named_vars) if outer is not None else set()

@@ -1,7 +1,7 @@
 """What differs between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -9,8 +9,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import treelist
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.types import Fit, Tensor
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -20,7 +25,7 @@ def step_methods() -> list[type]:
     return pm.step_methods.STEP_METHODS if PYMC6 else pm.STEP_METHODS
 
 
-def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+def begin_chain(step: BlockedStep, rng: np.random.Generator, tune: int, draws: int) -> None:
     if hasattr(step, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:
@@ -38,7 +43,7 @@ def backend() -> str:
     return "Numba" if "Numba" in linker else "JAX" if "JAX" in linker else "C" if pytensor.config.cxx else "Python"
 
 
-def call_random(op: Any, *inputs: Any) -> Any:
+def call_random(op: Op, *inputs: Tensor) -> Tensor:
     if not PYMC6:
         return op(*inputs)
     return op(*inputs, rng=pytensor.shared(np.random.default_rng()), return_next_rng=True)[1]
@@ -51,7 +56,7 @@ def mend_observed(model: pm.Model) -> None:
 
 
 class _ListThatAddsCopies(treelist):
-    def __iadd__(self, more: list[Any]) -> list[Any]:  # type: ignore[misc]
+    def __iadd__(self, more: list[Tensor]) -> list[Tensor]:  # type: ignore[misc]
         return [*self, *more]
 
 
@@ -61,18 +66,18 @@ def protect_observed(model: pm.Model) -> None:
         model.observed_RVs.__class__ = _ListThatAddsCopies
 
 
-def group(idata: Any, name: str) -> xr.Dataset | None:
+def group(idata: Fit, name: str) -> xr.Dataset | None:
     """One group of an `InferenceData` or a `DataTree`."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
     return getattr(idata, name, None)
 
 
-def groups(idata: Any) -> dict[str, xr.Dataset]:
+def groups(idata: Fit) -> dict[str, xr.Dataset]:
     return {name: group(idata, name) for name in (idata.children if isinstance(idata, xr.DataTree) else idata.groups())}
 
 
-def from_groups(datasets: dict[str, xr.Dataset]) -> Any:
+def from_groups(datasets: dict[str, xr.Dataset]) -> Fit:
     """What `pm.sample` returns on this line, holding these groups."""
     if PYMC6:
         return xr.DataTree.from_dict(datasets)
@@ -86,17 +91,19 @@ class ArrayOp(Op):
 
     __props__: tuple[str, ...] = ()
 
-    def compute(self, *inputs: Any) -> tuple[Any, ...]:
+    def compute(self, *inputs: Any) -> tuple[Array, ...]:
         raise NotImplementedError
 
-    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def slopes(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]) -> None:
         for storage, value in zip(outputs, self.compute(*inputs)):
             storage[0] = np.asarray(value)
 
-    def _gradient(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def _gradient(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         return self.slopes(inputs, outputs, cotangents)
 
     if PYMC6:
@@ -122,21 +129,21 @@ def teach_numba(variable_type: type) -> None:
     from pytensor.link.numba.dispatch.basic import numba_funcify
     from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
-    def array_type(output: Any) -> Any:
+    def array_type(output: Tensor) -> Any:
         return numba.types.Array(numba.float64, output.ndim, "C")
 
     @numba_core_rv_funcify.register(variable_type)
-    def _draw(op: Any, node: Any) -> Any:
-        def draw(inputs: Any) -> Any:
+    def _draw(op: Op, node: Apply) -> Any:
+        def draw(inputs: Sequence[Array]) -> Any:
             return np.array(op.rng_fn(*inputs, None), dtype=float, order="C")
 
         return _from_numba(draw, array_type(node.outputs[1])), None
 
     @numba_funcify.register(ArrayOp)
-    def _compute(op: ArrayOp, node: Any, **_: Any) -> Any:
+    def _compute(op: ArrayOp, node: Apply, **_: object) -> Any:
         types = [array_type(output) for output in node.outputs]
 
-        def compute(inputs: Any) -> Any:
+        def compute(inputs: Sequence[Array]) -> tuple[Array, ...] | Array:
             values = tuple(np.array(value, dtype=float, order="C") for value in op.compute(*inputs))
             return values if len(types) > 1 else values[0]
 

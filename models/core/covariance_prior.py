@@ -4,17 +4,17 @@ An inverse Wishart ties them. Where the data say little it draws the smallest ei
 variances come out too small and the correlations too large.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
+from pytensor.graph.op import Op
 from scipy import special
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.priors import cholesky
-from dynzoo.models.core.random_variable import Tensor, ZooVariable
+from dynzoo.models.core.random_variable import ZooVariable
+from dynzoo.models.data.types import Tensor
 
 
 class Separated(ZooVariable):
@@ -52,7 +52,7 @@ class SpreadsAndSlopes(Transform):
         self.place = np.zeros((size, size), int)
         self.place[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root = cholesky(value)
         own = np.eye(self.size)
         slopes = pt.arcsinh(root / pt.diagonal(root)[:, None]) * (1 - own)
@@ -63,17 +63,17 @@ class SpreadsAndSlopes(Transform):
         grown = pt.exp(value[self.place] * np.tri(self.size, k=-1))
         return spread * pt.exp(value[np.diag(self.place)]), (grown - 1 / grown) / 2 + np.eye(self.size)
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         spreads, rows = self._parts(value, inputs[-1])
         root = rows * (spreads / pt.sqrt((rows**2).sum(axis=1)))[:, None]
         return pt.dot(root, root.T)
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         spreads, rows = self._parts(value, inputs[-1])
         by_row = (self.size + 1) * (pt.log(spreads) - pt.log((rows**2).sum(axis=1)) / 2) + np.log(2)
         return by_row.sum() + pt.log1p(rows[np.tril_indices(self.size, -1)] ** 2).sum() / 2
 
 
 @_default_transform.register(Separated)
-def _separated(op: Any, variable: Tensor) -> Transform:
+def _separated(op: Op, variable: Tensor) -> Transform:
     return SpreadsAndSlopes(op.option("size"))

@@ -1,10 +1,9 @@
 """Posterior draws of any expression in a model."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -12,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import Fit, Tensor
 
 PATHS_GROUP = "posterior_paths"
 LAST = "_last"
@@ -29,10 +28,10 @@ def current_value(variable: Tensor) -> Array:
 class Draws:
     """Every result has the chains' draws, one chain after another, along its first axis."""
 
-    def __init__(self, model: pm.Model, idata: Any, posterior: Any = None) -> None:
+    def __init__(self, model: pm.Model, idata: Fit, posterior: xr.Dataset | None = None) -> None:
         self.model = model
         self.idata = idata
-        self.posterior: Any = group(idata, "posterior") if posterior is None else posterior
+        self.posterior: xr.Dataset = group(idata, "posterior") if posterior is None else posterior
         if self.posterior is None:
             raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
@@ -67,6 +66,7 @@ class Draws:
         return set(self.model.free_RVs).isdisjoint(ancestors([variable]))
 
     def of(self, variable: Tensor) -> Array:
+        """Draws of any expression. One that the posterior does not hold is worked out from those that it does."""
         if self.is_fixed(variable):
             value = current_value(variable)
             return np.broadcast_to(value, (self.count, *value.shape))
@@ -81,7 +81,8 @@ class Draws:
         function = pytensor.function(
             list(inputs.values()), graph_replace(variable, inputs, strict=False), mode="FAST_COMPILE"
         )
-        return np.array([function(*row) for row in zip(*(self._stored(v.name) for v in inputs))])
+        values = [self._stored(v.name) for v in inputs]
+        return np.array([function(*(each[i] for each in values)) for i in range(self.count)])
 
     def last(self, path: Tensor) -> Array:
         """A path's value at the last time."""

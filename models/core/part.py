@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import mend_observed
 from dynzoo.models.core.draws import Draws, current_value
 from dynzoo.models.core.particles import Cloud, Varying
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, is_a
+from dynzoo.models.core.random_variable import ZooVariable, inputs_of, is_a
 from dynzoo.models.data.inputs import same_labels
+from dynzoo.models.data.types import FutureInputs, Tensor
 
 Forecast = dict[str, tuple[tuple[str, ...], Array]]
 """For each name, the dimensions after time, and draws of shape (draw, time, ...)."""
@@ -24,7 +26,7 @@ class Moment(NamedTuple):
 
     row: int = -1
     ahead: int = 0
-    rng: Any = None
+    rng: np.random.Generator | None = None  # For the steps ahead.
 
 
 class Observed(ZooVariable):
@@ -57,7 +59,7 @@ class Part:
     @cached_property
     def time(self) -> pd.Index:
         labels = pd.Index(self.model.coords[self.time_dim])
-        first = getattr(self.y.tag, "time", None)
+        first = getattr(self.y.tag, "time", labels)
         if getattr(first, "freq", None) is not None and same_labels(first, labels):
             return first.rename(None)
         return labels
@@ -94,7 +96,7 @@ class Part:
         """The latent variables that our steps draw."""
         raise NotImplementedError
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         """Carry each draw on from its last state. Takes from `future` the future inputs that it needs."""
         raise NotImplementedError
 
@@ -114,7 +116,7 @@ class Part:
         """What the clouds must be given for each new row."""
         return Varying()
 
-    def align(self, groups: dict[str, Any]) -> None:
+    def align(self, groups: dict[str, xr.Dataset]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""
 
     def common_curves(self, draws: Draws) -> dict[str, Array]:

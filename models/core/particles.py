@@ -14,6 +14,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear.kalman import LOG_TAU
 from dynzoo.models.data.regressors import future_matrices, future_regressors
+from dynzoo.models.data.types import FutureInputs
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -30,7 +31,7 @@ class Varying:
     matrices: tuple[str, ...] = ()
     """Which of F and G are given whole."""
 
-    def rows(self, cloud: "Cloud", count: int, given: dict[str, Any]) -> list[dict[str, Array]]:
+    def rows(self, cloud: "Cloud", count: int, given: FutureInputs) -> list[dict[str, Array]]:
         """The cloud's fields for so many rows, from the user's `regressors`, `F` and `G`."""
         needed = {*self.matrices, *(["regressors"] if self.regressors else [])}
         if unused := [key for key, value in given.items() if value is not None and key not in needed]:
@@ -157,6 +158,7 @@ class Cloud:
         return cloud, density + np.log(self.tick) @ (y == 0)
 
     def _weigh_exact(self, y: Array, rng: np.random.Generator) -> tuple["Cloud", Array]:
+        """The same for values that are not rounded. `y` is one row, or one for each draw."""
         m = self.mean.shape[1]
         seen = ~np.isnan(np.atleast_2d(y)[0])
         error = np.nan_to_num(y - self.centre())

@@ -1,19 +1,21 @@
 """Default priors that PyMC lacks in the form we need."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.transforms import Transform
+from pytensor.graph.op import Op
 from scipy import stats
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import PYMC6
-from dynzoo.models.core.random_variable import Tensor, ZooVariable
+from dynzoo.models.core.random_variable import ZooVariable
 from dynzoo.models.data.inputs import as_covariance
+from dynzoo.models.data.types import Numbers, Tensor
 
 
 class SignedBeta(ZooVariable):
@@ -62,7 +64,7 @@ class InverseWishart(ZooVariable):
         return scale / nu
 
 
-def inverse_wishart(name: str, nu: float, scale: Any, dims: Any = None) -> Tensor:
+def inverse_wishart(name: str, nu: float, scale: Numbers, dims: Sequence[str] | None = None) -> Tensor:
     """An inverse-Wishart prior for a covariance matrix, in the enclosing model.
 
     `scale` is on the covariance's own scale, as in SciPy: the mean is `scale / (nu - size - 1)`, and the inverse is
@@ -70,7 +72,7 @@ def inverse_wishart(name: str, nu: float, scale: Any, dims: Any = None) -> Tenso
     """
     if np.ndim(scale) != 2:
         raise InputError(f"scale must be a matrix, but its shape is {np.shape(scale)}.")
-    size = len(scale)
+    size = np.shape(scale)[0]
     if not nu > size - 1:
         raise InputError(f"nu must be above {size - 1} for a proper prior on a {size} x {size} matrix, not {nu}.")
     inputs = {"nu": np.float64(nu), "scale": as_covariance("scale", scale, size)}
@@ -96,18 +98,18 @@ class LogCholesky(Transform):
         self.size = size
         self.diagonal = np.cumsum(np.arange(1, size + 1)) - 1
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         packed = _solve(cholesky(inputs[-1]), cholesky(value))[np.tril_indices(self.size)]
         return pt.set_subtensor(packed[self.diagonal], pt.log(packed[self.diagonal]))
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         place = np.zeros((self.size, self.size), dtype=int)
         place[np.tril_indices(self.size)] = np.arange(self.diagonal[-1] + 1)
         lower = value[place] * np.tri(self.size, k=-1) + pt.exp(value[self.diagonal]) * np.eye(self.size)
         root = pt.dot(cholesky(inputs[-1]), lower)
         return pt.dot(root, root.T)
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         constant = self.size * np.log(2) + (self.size + 1) * pt.log(pt.diagonal(cholesky(inputs[-1]))).sum()
         return constant + ((self.size + 1 - np.arange(self.size)) * value[self.diagonal]).sum()
 
@@ -117,24 +119,24 @@ def _solve(lower: Tensor, right: Tensor) -> Tensor:
 
 
 @_default_transform.register(SignedBeta)
-def _signed(op: Any, variable: Tensor) -> Transform:
+def _signed(op: Op, variable: Tensor) -> Transform:
     return Interval(bounds_fn=_minus_one_to_one)
 
 
 @_default_transform.register(DegreesOfFreedom)
-def _degrees(op: Any, variable: Tensor) -> Transform:
+def _degrees(op: Op, variable: Tensor) -> Transform:
     return Interval(bounds_fn=_above_two)
 
 
 @_default_transform.register(InverseWishart)
-def _covariance(op: Any, variable: Tensor) -> Transform:
+def _covariance(op: Op, variable: Tensor) -> Transform:
     return LogCholesky(op.option("size"))
 
 
 # Named functions, because a transform must pickle.
-def _minus_one_to_one(*inputs: Any) -> tuple[Any, Any]:
+def _minus_one_to_one(*inputs: Tensor) -> tuple[Tensor, Tensor]:
     return pt.constant(-1.0, dtype="float64"), pt.constant(1.0, dtype="float64")
 
 
-def _above_two(*inputs: Any) -> tuple[Any, Any]:
+def _above_two(*inputs: Tensor) -> tuple[Tensor, None]:
     return pt.constant(2.0, dtype="float64"), None

@@ -1,5 +1,6 @@
 """The base of our random variables: named inputs, a log density and a random draw."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core import compat
-
-Tensor = Any
+from dynzoo.models.data.types import Options, Parameter, Tensor
 
 
 class ZooVariable(RandomVariable):
@@ -22,14 +22,14 @@ class ZooVariable(RandomVariable):
 
     __props__ = (*RandomVariable.__props__, "keys", "options")
 
-    def __init__(self, keys: tuple[str, ...], options: tuple[tuple[str, Any], ...], **base: Any) -> None:
+    def __init__(self, keys: tuple[str, ...], options: tuple[tuple[str, Hashable], ...], **base: object) -> None:
         super().__init__(**base)
         self.keys = keys
         self.options = options
         self._print_name = (self.name, f"\\operatorname{{{self.name}}}")
 
     @classmethod
-    def of(cls, like: Tensor, options: dict[str, Any] | None = None, **inputs: Any) -> Tensor:
+    def of(cls, like: Tensor, options: Options | None = None, **inputs: Parameter) -> Tensor:
         """A new variable. Inputs that are None are left out."""
         given = {key: pt.as_tensor(value) for key, value in {"like": like, **inputs}.items() if value is not None}
         cores = ["(" + ",".join(f"{key}{i}" for i in range(value.ndim)) + ")" for key, value in given.items()]
@@ -41,7 +41,9 @@ class ZooVariable(RandomVariable):
         return dict(self.options).get(key)
 
     def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Array:
-        return self.draw(rng, *map(np.asarray, inputs[:1]), **dict(zip(self.keys[1:], map(np.asarray, inputs[1:-1]))))
+        like, *others, _size = inputs
+        named = {key: np.asarray(value) for key, value in zip(self.keys[1:], others)}
+        return self.draw(rng, np.asarray(like), **named)
 
     def draw(self, rng: np.random.Generator, *inputs: Any, **named: Any) -> Array:
         raise NotImplementedError
@@ -65,12 +67,14 @@ def is_a(variable: Tensor, kind: type) -> bool:
 
 
 @_logprob.register(ZooVariable)
-def _log_density(op: ZooVariable, values: Any, rng: Any, size: Any, like: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+def _log_density(
+    op: ZooVariable, values: Sequence[Tensor], rng: Tensor, size: Tensor, like: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
     return op.log_density(values[0], **dict(zip(op.keys[1:], inputs)))
 
 
 @_support_point.register(ZooVariable)
-def _start(op: ZooVariable, variable: Tensor, rng: Any, size: Any, like: Tensor, *inputs: Tensor) -> Tensor:
+def _start(op: ZooVariable, variable: Tensor, rng: Tensor, size: Tensor, like: Tensor, *inputs: Tensor) -> Tensor:
     return op.start(like, **dict(zip(op.keys[1:], inputs)))
 
 

@@ -34,11 +34,11 @@ def future_labels(time: pd.Index, horizon: int) -> pd.Index:
     return pd.Index([f"{time[-1]}+{step}" for step in steps])
 
 
-def _lower_median(values: Array) -> np.generic:
+def _lower_median(values: Array) -> Array:
     return np.sort(values)[(len(values) - 1) // 2]
 
 
-def _commonest(values: Array) -> np.generic:
+def _commonest(values: Array) -> Array:
     """Of those that tie, the latest."""
     distinct, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     return distinct[which[counts[which] == counts.max()][-1]]
@@ -53,6 +53,7 @@ def _future_periods(time: pd.PeriodIndex, horizon: int) -> pd.PeriodIndex:
 
 
 def _future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
+    """By the index's own `freq` if it has one, and on the local clock unless rows are within a day."""
     clock = dates.tz_localize(None)
     if isinstance(dates.freq, pd.offsets.Tick) and pd.Timedelta(dates.freq) < DAY:
         return pd.date_range(dates[-1], periods=horizon + 1, freq=dates.freq, unit=dates.unit)[1:]
@@ -92,6 +93,7 @@ def _week(days: Array) -> Array:
 
 
 def _future_days(days: Array, horizon: int) -> Array:
+    """For rows a day or more apart: by months, weeks, half months, a fixed gap, or the usual weekdays."""
     steps = np.arange(1, horizon + 1)
     gaps = np.diff(days).astype(int)
     gap = int(_lower_median(gaps)) if gaps.size else 1

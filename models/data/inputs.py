@@ -1,9 +1,9 @@
 """Users' data, checked and copied into one shape: times down, series across."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,18 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import plain_index, readings, show
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Data, Zeros
 
 FEWEST_POINTS = 3
 ROWS_TO_READ_DATES = 50
 """Enough to tell day first from month first."""
 
 
-def same_labels(first: Any, second: Any) -> bool:
+def same_labels(first: Iterable[object], second: Iterable[object]) -> bool:
     """Unlike `Index.equals` in pandas 2, this finds the same dates equal whatever their unit."""
-    first = pd.Index(first)
-    second = pd.Index(second)
-    return first.equals(second) or list(first) == list(second)
+    one = pd.Index(first)
+    other = pd.Index(second)
+    return one.equals(other) or list(one) == list(other)
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Table:
         return str(self.series[i]), show(self.time[t]), self.values[t, i]
 
 
-def as_table(data: Any, argument: str = "y") -> Table:
+def as_table(data: Data, argument: str = "y") -> Table:
     """Read a Series, DataFrame, array or list. Refuses text, infinities, and rows out of order."""
     frame = _as_frame(data, argument)
     if frame.size == 0:
@@ -69,7 +70,7 @@ def as_table(data: Any, argument: str = "y") -> Table:
     return table
 
 
-def next_rows(table: Table, rows: Any) -> Table:
+def next_rows(table: Table, rows: Data) -> Table:
     """New rows for a sequential model: its series in its order, at later times. Unlabelled rows get the next labels."""
     if isinstance(rows, pd.Series) and set(rows.index) == set(table.series) and not table.single:
         rows = rows.to_frame().T if rows.name is not None else rows[table.series].to_numpy()
@@ -102,7 +103,7 @@ def _follows(time: pd.Index, later: pd.Index) -> bool:
         return False
 
 
-def _as_frame(data: Any, argument: str) -> pd.DataFrame:
+def _as_frame(data: Data, argument: str) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.DataFrame):
@@ -142,7 +143,7 @@ def check_order(index: pd.Index, argument: str, advice: str | None = None) -> No
         )
 
 
-def as_series(data: Any, to_estimate: str = "variance") -> Table:
+def as_series(data: Data, to_estimate: str = "variance") -> Table:
     """A table in which every series has enough varying values to fit."""
     table = as_table(data)
     for name, column in zip(table.series, table.values.T):
@@ -156,7 +157,7 @@ def as_series(data: Any, to_estimate: str = "variance") -> Table:
     return table
 
 
-def as_returns(data: Any, zeros: str) -> Table:
+def as_returns(data: Data, zeros: Zeros) -> Table:
     """Returns for a volatility model, with a warning for whatever would mislead it."""
     check_choice("zeros", zeros, ("missing", "exact", "rounded"))
     table = as_series(data, "volatility")
@@ -190,7 +191,7 @@ def as_returns(data: Any, zeros: str) -> Table:
     return table
 
 
-def check_choice(argument: str, value: Any, choices: tuple[Any, ...]) -> None:
+def check_choice(argument: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise InputError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
@@ -204,20 +205,25 @@ def check_memory(size: float, what: str) -> None:
         )
 
 
-def as_count(argument: str, value: Any, least: int = 1) -> int:
+def as_count(argument: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
 
 
-def as_numbers(argument: str, value: Any, labels: pd.Index | None = None) -> Array:
+def _in_order(argument: str, value: pd.Series | pd.DataFrame, labels: pd.Index) -> pd.Series | pd.DataFrame:
+    for axis, own in enumerate(value.axes):
+        if set(own) == set(labels):
+            value = value.reindex(labels, axis=axis)
+        elif len(own) == len(labels) and not isinstance(own, pd.RangeIndex):
+            raise InputError(f"{argument} is labelled {list(own)}, but must be labelled {list(labels)}.")
+    return value
+
+
+def as_numbers(argument: str, value: object, labels: pd.Index | None = None) -> Array:
     """A finite array of its own. A pandas object with these `labels` in another order is put in theirs."""
     if labels is not None and isinstance(value, pd.Series | pd.DataFrame):
-        for axis, own in enumerate(value.axes):
-            if set(own) == set(labels):
-                value = value.reindex(labels, axis=axis)
-            elif len(own) == len(labels) and not isinstance(own, pd.RangeIndex):
-                raise InputError(f"{argument} is labelled {list(own)}, but must be labelled {list(labels)}.")
+        value = _in_order(argument, value, labels)
     try:
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
@@ -229,7 +235,7 @@ def as_numbers(argument: str, value: Any, labels: pd.Index | None = None) -> Arr
 
 
 def as_covariance(
-    argument: str, value: Any, size: int, *, singular: bool = False, labels: pd.Index | None = None
+    argument: str, value: object, size: int, *, singular: bool = False, labels: pd.Index | None = None
 ) -> Array:
     """A (size, size) covariance matrix, from one variance, a vector of them or the matrix itself."""
     matrix = as_numbers(argument, value, labels)

@@ -85,6 +85,7 @@ class _TaskSettings:
                 self.undo.close()
 
     def _make(self) -> None:
+        """Quieten PyMC, limit BLAS, and send each warning to the list of the thread that gave it."""
         log = logging.getLogger("pymc")
         self.undo.callback(log.setLevel, log.level)
         log.setLevel(logging.CRITICAL)

@@ -1,7 +1,5 @@
 """Regressors, past and future."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,9 +7,10 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import first_difference, show
 from dynzoo.models.data.inputs import Table, as_numbers, as_table
+from dynzoo.models.data.types import Data, FutureInputs
 
 
-def as_regressors(data: Any, argument: str, time: pd.Index | None = None) -> Table:
+def as_regressors(data: Data, argument: str, time: pd.Index | None = None) -> Table:
     """A table with no missing value, and with a row for each of `time`."""
     table = as_table(data, argument)
     if np.isnan(table.values).any():
@@ -30,7 +29,7 @@ def check_rows(table: Table, argument: str, time: pd.Index) -> None:
         raise InputError(f"Row {t + 1} of {argument} is {show(table.time[t])}, but that of y is {show(time[t])}.")
 
 
-def future_regressors(future: dict[str, Any], labels: pd.Index, horizon: int) -> Array:
+def future_regressors(future: FutureInputs, labels: pd.Index, horizon: int) -> Array:
     """(horizon, regressor), in the order of `labels`."""
     wanted = (horizon, len(labels))
     data = future.get("regressors")
@@ -48,7 +47,7 @@ def future_regressors(future: dict[str, Any], labels: pd.Index, horizon: int) ->
     return values
 
 
-def future_matrices(future: dict[str, Any], key: str, wanted: tuple[int, ...]) -> Array:
+def future_matrices(future: FutureInputs, key: str, wanted: tuple[int, ...]) -> Array:
     """The (horizon, rows, state) values of an F or a G that varies with time."""
     if future.get(key) is None:
         raise InputError(

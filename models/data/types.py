@@ -1,15 +1,15 @@
 """Names for what functions accept."""
 
 import datetime
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from pytensor.tensor.variable import TensorVariable
 
 if TYPE_CHECKING:
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Tensor: TypeAlias = TensorVariable
 """An expression in a PyMC graph."""
+Operand: TypeAlias = Any
+"""An array or a tensor, for arithmetic that serves both draws and densities."""
 Data: TypeAlias = pd.DataFrame | pd.Series | xr.DataArray | ArrayLike
 """Times down and series across, with NaN for a missing value."""
 Numbers: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
@@ -27,7 +29,7 @@ Parameter: TypeAlias = Numbers | Tensor | None
 """None for the default prior, a number or array to fix it, or a PyMC variable."""
 ParentLists: TypeAlias = Mapping[Any, Any]
 """From a series to a list of its parents."""
-Fit: TypeAlias = "InferenceData | xr.DataTree"
+Fit: TypeAlias = Union["InferenceData", xr.DataTree]
 """What `pm.sample` returns, on PyMC 5 or on PyMC 6."""
 Seed: TypeAlias = int | np.integer | np.random.Generator | None
 When: TypeAlias = int | str | datetime.date | np.datetime64 | pd.Period | Hashable
@@ -35,6 +37,12 @@ When: TypeAlias = int | str | datetime.date | np.datetime64 | pd.Period | Hashab
 File: TypeAlias = str | PathLike[str]
 Options: TypeAlias = dict[str, Any]
 """Keywords to pass on to another function."""
+FutureInputs: TypeAlias = dict[str, Any]
+"""The future values of what varies with time, by keyword. Whoever takes one adds its keyword to the set `used`."""
+Bounds: TypeAlias = Sequence[Numbers | None]
+"""The lowest and the highest weight: each None, a number, or one for each asset."""
+Weights: TypeAlias = pd.Series | NDArray[np.float64]
+"""Labelled if the inputs are."""
 Zeros: TypeAlias = Literal["missing", "rounded", "exact"]
 DataKind: TypeAlias = Literal["log returns", "log prices"]
 

@@ -1,7 +1,7 @@
 """The structure of a common-state coupled model: its designs, its prior, and draws and moments ahead."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,19 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import as_dates, first_difference, show
 from dynzoo.models.data.inputs import Table, as_covariance, as_numbers, check_choice, check_memory
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Numbers, ParentLists
 from dynzoo.models.discount.early_moves import early_mean_square, last_early_rows
 from dynzoo.models.discount.parents import Parents, as_parents, parents_first
 from dynzoo.models.linear.states import square_root
 
+Designs = tuple[Array, Array, pd.Index, pd.Index]
+"""The common and the own regressors, each (time, series, regressor), then the labels of each."""
 GROWTH = 1e4
 """A state is no longer discounted once its variance is this many times its prior's."""
 
 
 def as_design(
-    argument: str, design: Any, n: int, series: pd.Index, labels: pd.Index | None = None
+    argument: str, design: Numbers, n: int, series: pd.Index, labels: pd.Index | None = None
 ) -> tuple[Array, pd.Index]:
     """(time, series, regressor) values, and the regressors' labels. A first axis of length 1 serves every time."""
     found = None
@@ -47,15 +50,16 @@ def as_design(
     ) if found is None else found.rename(None)
 
 
-def warn_of_unused_own(coupling: "Coupling", **given: Any) -> None:
+def warn_of_unused_own(coupling: "Coupling", **given: object) -> None:
     for argument, value in given.items():
         if value is not None and not len(coupling.own_labels):
             warn_ignored(argument, "without own= or parents= the series have no states of their own")
 
 
 def checked_designs(
-    table: Table, common: Any, own: Any, labels: tuple[Any, Any] = (None, None)
+    table: Table, common: Numbers, own: Numbers, labels: tuple[pd.Index | None, pd.Index | None] = (None, None)
 ) -> tuple[Array, Array, pd.Index, pd.Index]:
+    """Both designs as arrays, checked against the data's shape and dates."""
     for argument, design in (("common", common), ("own", own)):
         time = design.get_index(design.dims[0]) if isinstance(design, xr.DataArray) else pd.Index([])
         dated = len(time) == len(table.time) and as_dates(time) is not None and as_dates(table.time) is not None
@@ -91,13 +95,13 @@ class Coupling:
     def of(
         cls,
         table: Table,
-        designs: Any,
-        parents: Any,
+        designs: Designs,
+        parents: ParentLists | None,
         form: str,
-        m0: Any,
-        C0: Any,
-        own_m0: Any,
-        own_C0: Any,
+        m0: Numbers,
+        C0: Numbers,
+        own_m0: Numbers,
+        own_C0: Numbers,
         sequential: bool = False,
     ) -> "Coupling":
         """If `sequential`, a series' default priors see no row after its early moves.
@@ -146,7 +150,14 @@ class Coupling:
         """The labels of the own design."""
         return self.own_labels[: len(self.own_labels) - max(map(len, self.parents))]
 
-    def settings(self, delta: Any, own_delta: Any, W: Any = 0.0, own_W: Any = 0.0, beta: float = 0.0) -> Settings:
+    def settings(
+        self,
+        delta: Array,
+        own_delta: Array | float,
+        W: Array | float = 0.0,
+        own_W: Array | float = 0.0,
+        beta: float = 0.0,
+    ) -> Settings:
         most = max(map(len, self.parents))
         bounds = GROWTH * np.diagonal(self.own_C0, axis1=1, axis2=2)
         parents = np.array([[*some, *[-1] * (most - len(some))] for some in self.parents], np.int64).reshape(
@@ -156,6 +167,7 @@ class Coupling:
         return Settings(float(delta), GROWTH * np.diag(self.C0), W + 0 * self.C0, *own, beta, parents, self.residuals)
 
     def start(self, V: Array, n0: float = 1.0) -> State:
+        """The state before the first row, with variances V on `n0` degrees of freedom."""
         B = np.zeros((*self.own_m0.shape, self.m0.size))
         return State(
             self.m0.copy(),

@@ -5,6 +5,7 @@ of the data, the parameters and one standard normal variable, `path_key`, whose 
 sampling. So every draw of the parameters, by any sampler, comes with an exact draw of the states.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,10 +16,10 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Dims, Graph, Parameter, claim
+from dynzoo.models.core.builder import Dims, Graph, claim
 from dynzoo.models.core.compat import ArrayOp
 from dynzoo.models.core.part import Observed, Part
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import Parameter, Tensor
 from dynzoo.models.discount.parents import as_discounts
 from dynzoo.models.linear.ops import float_node, own
 from dynzoo.models.linear.states import as_rows
@@ -32,11 +33,11 @@ class Engine(Protocol):
     ranks: tuple[int, int, int]
     """Of the log density, and of each path."""
 
-    def log_density(self, y: Array, *inputs: Any) -> Array: ...
+    def log_density(self, y: Array, *inputs: Array) -> Array: ...
 
-    def paths(self, rng: np.random.Generator, y: Array, *inputs: Any) -> tuple[Array, ...]: ...
+    def paths(self, rng: np.random.Generator, y: Array, *inputs: Array) -> tuple[Array, ...]: ...
 
-    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Any) -> Array: ...
+    def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Array) -> Array: ...
 
 
 class _EngineOp(ArrayOp):
@@ -45,28 +46,28 @@ class _EngineOp(ArrayOp):
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
 
-    def ranks(self, inputs: Any) -> Any:
+    def ranks(self, inputs: Sequence[Tensor]) -> Sequence[int]:
         raise NotImplementedError
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Tensor) -> Apply:
         return float_node(self, inputs, self.ranks(inputs))
 
 
-def _arrays(inputs: Any) -> list[Array]:
+def _arrays(inputs: Iterable[Array]) -> list[Array]:
     return [own(np.ma.filled(value, np.nan)) for value in inputs]
 
 
 class _Density(_EngineOp):
-    def ranks(self, inputs: Any) -> Any:
+    def ranks(self, inputs: Sequence[Tensor]) -> Sequence[int]:
         return self.engine.ranks[:1]
 
-    def compute(self, *inputs: Any) -> tuple[Array]:
+    def compute(self, *inputs: Array) -> tuple[Array]:
         return (self.engine.log_density(*_arrays(inputs)),)
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i <= self.engine.smooth] for i in range(len(node.inputs))]
 
-    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def slopes(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         slopes = _Slopes(self.engine)(cotangents[0], *inputs, return_list=True)
         shaped = [pt.specify_shape(slope, given.type.shape) for slope, given in zip(slopes, inputs[1:])]
         return [
@@ -79,10 +80,10 @@ class _Density(_EngineOp):
 class _Slopes(_EngineOp):
     """By differences, stepping down so that a discount stays within 1. NUTS is exact whatever their error."""
 
-    def ranks(self, inputs: Any) -> Any:
+    def ranks(self, inputs: Sequence[Tensor]) -> Sequence[int]:
         return [value.ndim for value in inputs[2 : 2 + self.engine.smooth]]
 
-    def compute(self, weights: Array, *inputs: Any) -> tuple[Array, ...]:
+    def compute(self, weights: Array, *inputs: Array) -> tuple[Array, ...]:
         arrays = _arrays(inputs)
         here = self.engine.log_density(*arrays)
         slopes = []
@@ -96,10 +97,10 @@ class _Slopes(_EngineOp):
 
 
 class _Paths(_EngineOp):
-    def ranks(self, inputs: Any) -> Any:
+    def ranks(self, inputs: Sequence[Tensor]) -> Sequence[int]:
         return self.engine.ranks[1:]
 
-    def compute(self, key: Array, *inputs: Any) -> tuple[Array, ...]:
+    def compute(self, key: Array, *inputs: Array) -> tuple[Array, ...]:
         return self.engine.paths(np.random.default_rng(int(np.float64(key).view(np.uint64))), *_arrays(inputs))
 
 

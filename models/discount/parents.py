@@ -1,7 +1,6 @@
 """Parents among series: read from what the user gave, and put in an order."""
 
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,14 @@ import pandas as pd
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers
+from dynzoo.models.data.types import BySeries
 
 Parents = tuple[tuple[int, ...], ...]
 """For each series, the positions of its parents."""
 
 
-def as_parents(parents: Any, series: pd.Index) -> Parents:
+def as_parents(parents: object, series: pd.Index) -> Parents:
+    """From names to positions. Refuses unknown names, repeats and cycles."""
     if not (parents is None or isinstance(parents, dict)):
         raise InputError(f"parents must be a dict from each series to a list of its parents, not {parents!r}.")
     lists = {
@@ -44,7 +45,7 @@ def parents_first(parents: Parents) -> list[int]:
     return list(TopologicalSorter(dict(enumerate(parents))).static_order())
 
 
-def as_discounts(argument: str, value: Any, series: pd.Index | None = None) -> Array:
+def as_discounts(argument: str, value: BySeries, series: pd.Index | None = None) -> Array:
     """One for each of `series`, or a grid if there are none."""
     values = as_numbers(argument, pd.Series(value) if isinstance(value, dict) else value, series)
     if series is not None and values.shape not in ((), (len(series),)):

@@ -1,5 +1,6 @@
 """The regressions of a multiregression dynamic model: their designs, their priors, and sets of them with weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from dynzoo.kernels.discount.regression import D, N, State
 from dynzoo.kernels.exceptions import InputError, NoClosedFormError, NoVarianceError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers
+from dynzoo.models.data.types import BySeries, Options
 from dynzoo.models.discount.early_moves import early_mean_square, early_variance, last_early_rows
 from dynzoo.models.discount.parents import Parents, parents_first
 
@@ -34,12 +36,12 @@ class Regressions:
         cls,
         table: Table,
         parents: Parents,
-        lags: Any,
+        lags: BySeries,
         regressors: Table | None,
-        m0: Any,
-        C0: Any,
-        n0: Any,
-        s0: Any,
+        m0: BySeries,
+        C0: BySeries,
+        n0: BySeries,
+        s0: BySeries,
         sequential: bool = False,
     ) -> "Regressions":
         """Each prior is None, one value for all, or a dict by series.
@@ -54,7 +56,10 @@ class Regressions:
         columns = (values if regressors is None else np.hstack([values, regressors.values])).T.copy()
         last_rows = last_early_rows(values) if sequential else [None] * len(series)
         given = {key: _by_series(key, value, series) for key, value in (("m0", m0), ("C0", C0), ("n0", n0), ("s0", s0))}
-        priors = []
+        means = []
+        covariances = []
+        degrees = np.empty(len(series))
+        variances = np.empty(len(series))
         for j, name in enumerate(series):
             if np.isnan(values[:, j]).all():
                 raise InputError(f"{name} is empty: every value is missing. Drop the column.")
@@ -68,16 +73,18 @@ class Regressions:
                 raise InputError(f"m0 has shape {mean.shape}, but {name} has {own.size} states.")
             if n.ndim or s.ndim or not (n > 0 and s > 0):
                 raise InputError(f"n0 and s0 must be numbers above 0, but for {name} they are {n} and {s}.")
-            priors.append((mean + 0 * own, as_covariance(f"C0 of {name}", chosen["C0"], own.size), n, s))
-        means, covariances, n0, s0 = zip(*priors)
+            means.append(mean + 0 * own)
+            covariances.append(as_covariance(f"C0 of {name}", chosen["C0"], own.size))
+            degrees[j] = n
+            variances[j] = s
         return cls(
             parents,
             max(orders),
             pd.Index([]) if regressors is None else regressors.series,
-            means,
-            covariances,
-            np.array(n0),
-            np.array(s0),
+            tuple(means),
+            tuple(covariances),
+            degrees,
+            variances,
             tuple(orders) if len(set(orders)) > 1 else (),
         )
 
@@ -115,7 +122,7 @@ class Regressions:
         X = np.where(t >= 0, rows[np.maximum(t, 0), place], np.nan)
         return np.where(np.isnan(X).any(axis=1), np.nan, rows[:, j]), np.nan_to_num(X)
 
-    def columns(self, j: int, chosen: Any, lags: int | None = None) -> Array:
+    def columns(self, j: int, chosen: Sequence[int] | Array, lags: int | None = None) -> Array:
         """Those of a model with the parents at the positions `chosen` of `parents[j]`."""
         first = 1 + self.order(j)
         count = len(self.parents[j])
@@ -202,18 +209,20 @@ class Regressions:
         return row[-1, :m], Q, (np.eye(m) - slopes).T @ ((np.eye(m) - slopes) / left[:, None])
 
 
-def takes_default(priors: dict[str, Any], series: pd.Index) -> Array:
+def takes_default(priors: Options, series: pd.Index) -> Array:
     """A mask of the series whose `C0` or `s0` is left to the data."""
     each = zip(_by_series("C0", priors["C0"], series), _by_series("s0", priors["s0"], series))
     return np.array([C0 is None or s0 is None for C0, s0 in each])
 
 
-def _by_series(argument: str, value: Any, series: pd.Index) -> list[Any]:
+def _by_series(argument: str, value: BySeries, series: pd.Index) -> list[Any]:
     if isinstance(value, dict | pd.Series):
         if unknown := [name for name in dict(value) if name not in series]:
             raise InputError(f"{argument} names {unknown[0]!r}, which is not one of the series.")
         return [value.get(name) for name in series]
-    return list(value) if argument in ("n0", "s0") and np.shape(value) == (len(series),) else [value] * len(series)
+    if argument in ("n0", "s0") and (each := np.asarray(value)).shape == (len(series),):
+        return list(each)
+    return [value] * len(series)
 
 
 class Run(NamedTuple):
@@ -246,7 +255,7 @@ class Models(NamedTuple):
     discounts: Array
 
     @classmethod
-    def of(cls, runs: list[Any]) -> "Models":
+    def of(cls, runs: list[Run]) -> "Models":
         """From objects with a `state`, `columns`, `delta` and `beta`."""
         count = len(runs)
         sizes = np.array([len(run.columns) for run in runs])
@@ -263,6 +272,16 @@ class Models(NamedTuple):
             for target, value in zip((*states, columns), (*run.state, run.columns)):
                 target[i][tuple(slice(size) for size in value.shape)] = value
         return cls(states, columns, sizes, np.array([(run.delta, run.beta) for run in runs]))
+
+    @classmethod
+    def joined(cls, parts: list["Models"]) -> "Models":
+        states = State._make(np.concatenate([getattr(part.states, key) for part in parts]) for key in State._fields)
+        return cls(
+            states,
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+            np.concatenate([part.discounts for part in parts]),
+        )
 
     def take(self, rows: Array) -> "Models":
         return Models(State(*(x[rows] for x in self.states)), *(x[rows] for x in self[1:]))

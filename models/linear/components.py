@@ -5,7 +5,6 @@ variable. In the posterior the path is called `name`, and its variance `W_name`.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,11 @@ from scipy.linalg import block_diag
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter
+from dynzoo.models.core.builder import Graph
 from dynzoo.models.core.priors import SignedBeta
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import Table, as_count
 from dynzoo.models.data.regressors import as_regressors, check_rows
+from dynzoo.models.data.types import Data, Parameter, Tensor
 from dynzoo.models.linear.states import Design
 from dynzoo.models.linear.variance_priors import change_variance, default_share, noise
 
@@ -97,7 +96,7 @@ def seasonal(period: float, harmonics: int | None = None, W: Parameter = None, n
     return Components((_Block("seasonal", name, W, np.tile([1.0, 0.0], harmonics)[:size], G, size),))
 
 
-def regression(regressors: Any, W: Parameter = 0.0, name: str = "regression") -> Components:
+def regression(regressors: Data, W: Parameter = 0.0, name: str = "regression") -> Components:
     """The effect of (time, regressor) `regressors`. Their coefficients, `name_coefficients`, are static by default."""
     table = as_regressors(regressors, "regressors")
     size = len(table.series)
@@ -113,6 +112,7 @@ def autoregression(
 
 
 def _ar_coefficients(graph: Graph, block: _Block) -> Tensor:
+    """The user's, or by default those of a stationary process."""
     order = len(block.G)
     dims = (graph.dim(f"{block.name}_lag", range(1, order + 1)),)
 

@@ -1,16 +1,15 @@
 """The data of a dynamic linear model, given its states: `y[t] = F[t] @ states[t] + N(0, V)`."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter
+from dynzoo.models.core.builder import Graph
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud, Varying
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import FutureInputs, Parameter, Tensor
 from dynzoo.models.linear.ops import normal_rows
 from dynzoo.models.linear.states import Design, States, as_rows, square_root, times
 from dynzoo.models.linear.variance_priors import block_diagonal, change_variance, default_share, layout, noise
@@ -39,7 +38,7 @@ class Linear(Part):
         """F, G, V, W, m0 and C0."""
         return [self.states.F, self.states.G, self.inputs["V"], self.states.W, self.states.m0, self.states.C0]
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         signal, paths = self.states.forecast(draws, horizon, rng, future)
         errors = rng.standard_normal(signal.shape) @ square_root(draws.of(self.inputs["V"])).swapaxes(1, 2)
         return {"y": self.by_series(signal + errors), **paths}

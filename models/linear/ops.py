@@ -1,9 +1,10 @@
 """PyTensor Ops for linear Gaussian models, each with its gradient."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
@@ -13,20 +14,20 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import kalman
 from dynzoo.kernels.linear.kalman_gradient import score
 from dynzoo.models.core.compat import ArrayOp
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import Numbers, Operand, Tensor
 
 
-def float_node(op: ArrayOp, inputs: Any, ranks: list[int]) -> Apply:
+def float_node(op: ArrayOp, inputs: Sequence[Numbers | Tensor], ranks: Sequence[int]) -> Apply:
     floats = [pt.as_tensor(value).astype("float64") for value in inputs]
     return Apply(op, floats, [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in ranks])
 
 
-def own(array: Any) -> Array:
+def own(array: ArrayLike) -> Array:
     """A writable, contiguous copy: the one type for which kernels are compiled."""
     return np.array(array, dtype=float, order="C")
 
 
-def stacked(matrix: Any) -> Any:
+def stacked(matrix: Operand) -> Operand:
     """With a first axis for time, of length 1 if it does not vary."""
     return matrix if matrix.ndim == 3 else matrix[None]
 
@@ -53,7 +54,7 @@ class NormalRows(ArrayOp):
         u = np.einsum("tij,tj->ti", precision, errors)
         return -log_root[which.ravel()] - (u * errors + seen * kalman.LOG_TAU).sum(axis=1) / 2, u, precision
 
-    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def slopes(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         _, u, precision = outputs
         weight = cotangents[0][:, None]
         return [-weight * u, (weight[..., None] * (u[:, :, None] * u[:, None, :] - precision)).sum(axis=0) / 2]
@@ -80,7 +81,7 @@ class Propagate(ArrayOp):
             raise InputError(f"G has shape {G.shape}, but there are {len(shocks)} times.")
         return (kalman.propagate(own(G), own(start), own(shocks)),)
 
-    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def slopes(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         G, start, _ = inputs
         back = pt.concatenate([G[:1], G[:0:-1]]).transpose(0, 2, 1)
         pull = self(back, pt.zeros_like(start), cotangents[0][::-1])[::-1]
@@ -104,22 +105,30 @@ class KalmanLikelihood(ArrayOp):
     def make_node(self, *inputs: Tensor) -> Apply:
         return float_node(self, inputs, [0, 3, 3, 3, 3, 1, 2])
 
-    def compute(self, y: Array, *matrices: Array) -> tuple[Any, ...]:
+    def compute(self, y: Array, *matrices: Array) -> tuple[Array, ...]:
         y = own(np.ma.filled(y, np.nan))
         system = kalman.System(*map(own, matrices))
         check_system(y, system)
         filtered = kalman.workspace(y, system.m0.size)
         total = kalman.forward(y, system, filtered)
-        return (total if np.isfinite(total) else -np.inf, *score(system, filtered, True))
+        return (np.array(total if np.isfinite(total) else -np.inf), *score(system, filtered, True))
 
-    def slopes(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    def slopes(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> list[Tensor]:
         by_matrix = [
             pt.specify_shape(cotangents[0] * out, given.type.shape) for given, out in zip(inputs[1:], outputs[1:])
         ]
         return [grad_not_implemented(self, 0, inputs[0]), *by_matrix]
 
 
-def kalman_log_likelihood(y: Any, F: Any, G: Any, V: Any, W: Any, m0: Any, C0: Any) -> Tensor:
+def kalman_log_likelihood(
+    y: Numbers | Tensor,
+    F: Numbers | Tensor,
+    G: Numbers | Tensor,
+    V: Numbers | Tensor,
+    W: Numbers | Tensor,
+    m0: Numbers | Tensor,
+    C0: Numbers | Tensor,
+) -> Tensor:
     """The log likelihood of a dynamic linear model as a differentiable tensor, for `pm.Potential`.
 
     `y` is (time,) or (time, series), with NaN for a missing value. Each other argument is an array or a tensor: F is

@@ -5,7 +5,6 @@ With noise in every direction the path is one free variable. Otherwise it has no
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +18,9 @@ from dynzoo.models.core.builder import Dims, Graph
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Forecast, Part
 from dynzoo.models.core.particles import Varying
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, is_a
+from dynzoo.models.core.random_variable import ZooVariable, inputs_of, is_a
 from dynzoo.models.data.regressors import future_matrices, future_regressors
+from dynzoo.models.data.types import FutureInputs, Operand, Options, Tensor
 from dynzoo.models.linear.ops import Propagate, normal_rows, own, stacked
 from dynzoo.models.linear.variance_priors import Noise, block_diagonal, layout
 
@@ -33,7 +33,7 @@ def square_root(covariance: Array) -> Array:
     return scale * vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))[..., None, :]
 
 
-def times(matrix: Any, vectors: Any) -> Any:
+def times(matrix: Operand, vectors: Operand) -> Operand:
     """Each time's matrix times that time's vector."""
     return (stacked(matrix) * vectors[:, None, :]).sum(axis=-1)
 
@@ -68,7 +68,7 @@ class Gaussian(ZooVariable):
         return like + mean
 
 
-def as_rows(x: Any) -> Any:
+def as_rows(x: Operand) -> Operand:
     return x[:, None] if x.ndim == 1 else x
 
 
@@ -90,7 +90,7 @@ class Design:
     regressors: tuple[tuple[int, str], ...] = ()
     """The columns of F that are regressors, and their labels."""
 
-    def add_to(self, graph: Graph) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def add_to(self, graph: Graph) -> tuple[Options, dict[str, Tensor]]:
         """Returns the options and inputs by which `States` finds it all again."""
         dims = (graph.time, *((graph.dim("state", self.labels),) if self.dims is None else self.dims))
         noises, reach = self._noisy()
@@ -123,6 +123,7 @@ class Design:
         return noises, np.hstack(columns)
 
     def _propagated(self, graph: Graph, noises: list[Noise], reach: Array) -> Tensor:
+        """The path as a function of `initial` and `innovations`, for states that do not all take noise."""
         state = graph.dim("state", self.labels)
         initial = Gaussian.of(graph.like((state,)), mean=self.m0, covariance=self.C0)
         initial = graph.path("initial", initial, (state,))
@@ -135,7 +136,7 @@ class Design:
         return Propagate()(stacked(self.G), initial, shocks)
 
 
-def _output(states: Any, F: Any, rows: range, weighted: bool, after: Dims) -> Any:
+def _output(states: Operand, F: Operand, rows: range, weighted: bool, after: Dims) -> Operand:
     chosen = states[..., rows.start : rows.stop]
     if weighted:
         return (chosen * F[..., 0, rows.start : rows.stop]).sum(axis=-1)
@@ -151,7 +152,8 @@ class States:
         self.F = part.inputs["F"]
         self.reach = None
         if is_a(self.variable, StatePath):
-            self.paths, self.G, self.W, self.m0, self.C0 = [self.variable], *inputs_of(self.variable).values()
+            self.paths = [self.variable]
+            self.G, self.W, self.m0, self.C0 = inputs_of(self.variable).values()
             return
         found = next(v for v in ancestors([self.variable]) if is_a(v, Propagate))
         G, initial, shocks = found.owner.inputs
@@ -174,7 +176,7 @@ class States:
         shocks = path[1:] - (path[:-1] @ G[0].T if len(G) == 1 else times(G, path[:-1]))
         return {name: path[0], self.paths[1].name: shocks @ np.linalg.pinv(self.reach).T}
 
-    def _future(self, draws: Draws, key: str, horizon: int, future: dict[str, Any]) -> Array:
+    def _future(self, draws: Draws, key: str, horizon: int, future: FutureInputs) -> Array:
         """(draw, time, rows, state), or a shape that broadcasts to it."""
         matrix = getattr(self, key)
         if matrix.ndim == 2:
@@ -182,15 +184,15 @@ class States:
         last = draws.of(matrix[-1])[:1]
         wanted = (horizon, *last.shape[1:])
         if key == "F" and self.part.option("regressors"):
-            columns, labels = zip(*self.part.option("regressors"))
+            varying = self.varying()
             values = np.repeat(last, horizon, axis=0)
-            values[:, 0, list(columns)] = future_regressors(future, pd.Index(labels), horizon)
+            values[:, 0, list(varying.columns)] = future_regressors(future, pd.Index(varying.regressors), horizon)
             return values[None]
         future["used"] = {*future.get("used", ()), key}
         return future_matrices(future, key, wanted)[None]
 
     def forecast(
-        self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]
+        self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs
     ) -> tuple[Array, Forecast]:
         """The signal `F x`, (draw, time, series), and the named paths."""
         F, G = (self._future(draws, key, horizon, future) for key in "FG")
@@ -216,9 +218,9 @@ class States:
         }
 
     def varying(self) -> Varying:
-        columns, labels = zip(*self.part.option("regressors")) if self.part.option("regressors") else ((), ())
-        whole = [key for key in "FG" if getattr(self, key).ndim == 3 and not (key == "F" and labels)]
-        return Varying(labels, columns, tuple(whole))
+        by_column = dict(self.part.option("regressors"))
+        whole = [key for key in "FG" if getattr(self, key).ndim == 3 and not (key == "F" and by_column)]
+        return Varying(tuple(by_column.values()), tuple(by_column), tuple(whole))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         part = self.part

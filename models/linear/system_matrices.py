@@ -1,7 +1,5 @@
 """The states of a linear model, from what the user gave."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -9,9 +7,10 @@ from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, shape_of
+from dynzoo.models.core.builder import Graph, shape_of
 from dynzoo.models.data.inputs import as_covariance, as_numbers
 from dynzoo.models.data.regressors import as_regressors
+from dynzoo.models.data.types import Numbers, Operand, Parameter, Tensor
 from dynzoo.models.linear.components import Components, assemble
 from dynzoo.models.linear.ops import stacked
 from dynzoo.models.linear.states import Design
@@ -48,7 +47,9 @@ def polynomial(
     return _started(graph, design, m0, C0)
 
 
-def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Parameter, C0: Parameter) -> Design:
+def general(
+    graph: Graph, components: Components | None, F: Parameter, G: Parameter, W: Parameter, m0: Parameter, C0: Parameter
+) -> Design:
     """From components, or from F and G."""
     if components is not None:
         if not isinstance(components, Components):
@@ -73,7 +74,7 @@ def general(graph: Graph, components: Any, F: Any, G: Any, W: Parameter, m0: Par
     )
 
 
-def design_matrices(F: Any, G: Any, time: pd.Index, series: pd.Index) -> tuple[Any, Any]:
+def design_matrices(F: Operand, G: Operand, time: pd.Index, series: pd.Index) -> tuple[Operand, Operand]:
     """F as ([time,] series, state) and G as ([time,] state, state). G defaults to the identity."""
     n = len(time)
     m = len(series)
@@ -93,7 +94,7 @@ def design_matrices(F: Any, G: Any, time: pd.Index, series: pd.Index) -> tuple[A
     return F, G
 
 
-def in_state_units(F: Any, G: Any, variances: Array, p: int) -> Array:
+def in_state_units(F: Numbers | Tensor, G: Numbers | Tensor, variances: Array, p: int) -> Array:
     """For each state, the variance at which it would add `variances` to a series that it reaches."""
     units = np.full(p, np.nan)
     if not isinstance(F, Variable):
@@ -106,6 +107,7 @@ def in_state_units(F: Any, G: Any, variances: Array, p: int) -> Array:
 
 
 def _started(graph: Graph, design: Design, m0: Parameter, C0: Parameter) -> Design:
+    """The design with the user's `m0` and `C0` in place of its defaults."""
     p = len(design.labels)
     labels = graph.table.series if design.dims else pd.Index(design.labels)
     if m0 is not None:

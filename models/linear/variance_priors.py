@@ -10,10 +10,10 @@ from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Dims, Graph, Parameter, claim, shape_of
+from dynzoo.models.core.builder import Dims, Graph, claim, shape_of
 from dynzoo.models.core.priors import inverse_wishart
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import as_covariance
+from dynzoo.models.data.types import Parameter, Tensor
 
 
 class Noise(NamedTuple):

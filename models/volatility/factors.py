@@ -1,23 +1,24 @@
 """Factor stochastic volatility, and the dynamic factor model of Aguilar and West."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import kalman
-from dynzoo.models.core.builder import Graph, Parameter
+from dynzoo.models.core.builder import Graph
 from dynzoo.models.core.draws import LAST, Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of, skip_missing
+from dynzoo.models.core.random_variable import ZooVariable, inputs_of, skip_missing
 from dynzoo.models.data.inputs import check_memory
+from dynzoo.models.data.types import FutureInputs, Operand, Parameter, Tensor
 from dynzoo.models.linear.ops import normal_rows
 from dynzoo.models.linear.states import square_root
 from dynzoo.models.volatility.loadings import column_signs
@@ -115,6 +116,7 @@ class Factors(Part):
         return [each | ({"sigma": pt.sqrt(pt.diagonal(each["U"]))} if "U" in each else {}) for each in found]
 
     def _errors(self, draws: Draws, row: int) -> Cloud:
+        """The draws of everything that the errors depend on, at one row."""
         h = [at_time(draws, path, row) for path in self.volatilities]
         processes = self.processes()
         values = {
@@ -132,14 +134,16 @@ class Factors(Part):
         ticks = self.ticks()
         return [cloud if ticks is None else replace(cloud, tick=ticks[-1] + 0 * cloud.mean)]
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         cloud = self._errors(draws, -1)
-        steps = []
         m = len(self.series)
-        for _ in range(horizon):
-            cloud, errors, factors = cloud.stepped(rng).errors(rng)
-            steps.append((cloud.mean + errors, cloud.h, factors))
-        y, h, factors = (np.stack(each, axis=1) for each in zip(*steps))
+        y = np.empty((draws.count, horizon, m))
+        h = np.empty((draws.count, horizon, cloud.h.shape[1]))
+        factors = np.empty((draws.count, horizon, cloud.h.shape[1] - m))
+        for step in range(horizon):
+            cloud, errors, factors[:, step] = cloud.stepped(rng).errors(rng)
+            y[:, step] = cloud.mean + errors
+            h[:, step] = cloud.h
         common = {"factor_h": (self.factor_dims, h[..., m:]), "factors": (self.factor_dims, factors)}
         return {"y": self.by_series(y), "h": self.by_series(h[..., :m])} | (common if self.factor_dims else {})
 
@@ -155,7 +159,8 @@ class Factors(Part):
         parts = np.concatenate([cloud.loadings**2 * np.exp(cloud.h[:, None, m:]), np.exp(cloud.h[:, :m, None])], axis=2)
         return parts / parts.sum(axis=2, keepdims=True)
 
-    def align(self, groups: dict[str, Any]) -> None:
+    def align(self, groups: dict[str, xr.Dataset]) -> None:
+        """Give each column of loadings one sign in all draws, and flip its factor to match."""
         free = self.option("mirrored")
         model = self.model
         if free is None or self.loadings.name not in groups["posterior"]:
@@ -211,7 +216,7 @@ class FactorReturns(Observed):
 
     part = Factors
 
-    def centre(self, mean: Any, loadings: Any = None, factors: Any = None, **rest: Any) -> Any:
+    def centre(self, mean: Operand, loadings: Operand = None, factors: Operand = None, **rest: Operand) -> Operand:
         return mean if factors is None else mean + factors.dot(loadings.T)
 
     def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:

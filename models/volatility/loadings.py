@@ -1,7 +1,5 @@
 """A factor model's loading matrix: its checks, its default priors, and the signs of its columns."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,11 +10,11 @@ from scipy.linalg import qr
 
 from dynzoo.kernels.exceptions import DataWarning, InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, claim, shape_of
+from dynzoo.models.core.builder import Graph, claim, shape_of
 from dynzoo.models.core.draws import current_value
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import as_count, as_numbers
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Parameter, Tensor
 
 
 def most_factors(m: int) -> int:
@@ -31,7 +29,8 @@ def correlations(values: Array) -> Array:
     return matrix
 
 
-def check_factors(values: Array, series: pd.Index, factors: Any, unit_diagonal: bool) -> int:
+def check_factors(values: Array, series: pd.Index, factors: object, unit_diagonal: bool) -> int:
+    """The number of factors, if these series can identify so many."""
     k = as_count("factors", factors)
     m = len(series)
     if k > most_factors(m):
@@ -53,6 +52,7 @@ def check_factors(values: Array, series: pd.Index, factors: Any, unit_diagonal: 
 
 
 def _check_leaders(common: Array, series: pd.Index) -> None:
+    """Warn if a series that sets a factor's scale hardly loads on it."""
     k = common.shape[1]
     reached = np.abs(np.diag(np.linalg.qr(common[:k].T)[1]))
     _, best, order = qr(common.T, pivoting=True)
@@ -108,9 +108,9 @@ def add_loadings(
     mirrored = (
         not unit_diagonal and isinstance(given, Variable) and given.ndim == 1 and _is_symmetric(given, graph.model)
     )
-    return graph.adopt(
-        base, pt.specify_shape(matrix, (m, k)), (*graph.series, factor)
-    ), given.name if mirrored else None
+    return graph.adopt(base, pt.specify_shape(matrix, (m, k)), (*graph.series, factor)), getattr(
+        given, "name", None
+    ) if mirrored else None
 
 
 def _is_symmetric(variable: Tensor, model: pm.Model) -> bool:

@@ -12,10 +12,11 @@ from pymc.distributions.dist_math import check_parameters
 from scipy.signal import lfilter
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Dims, Graph, Parameter
+from dynzoo.models.core.builder import Dims, Graph
 from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.priors import SignedBeta
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, inputs_of
+from dynzoo.models.core.random_variable import ZooVariable, inputs_of
+from dynzoo.models.data.types import Parameter, Tensor
 
 HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 

@@ -7,6 +7,7 @@ returns count as exact. The steps draw each hidden move given the rest, and then
 """
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from numpy.lib.stride_tricks import sliding_window_view
 from pymc.distributions.dist_math import log_diff_normal_cdf
@@ -14,9 +15,9 @@ from scipy import special
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.core.builder import Graph
 from dynzoo.models.data.inputs import as_numbers
+from dynzoo.models.data.types import Parameter, Tensor, Zeros
 
 NEIGHBOURS = 41
 """The moves around a zero among which one of a single tick is looked for."""
@@ -34,7 +35,7 @@ def inferred_tick(returns: Array) -> float:
     return float(np.median(smallest[windows]))
 
 
-def tick_inputs(graph: Graph, zeros: str, tick: Parameter) -> dict[str, Tensor]:
+def tick_inputs(graph: Graph, zeros: Zeros, tick: Parameter) -> dict[str, Tensor]:
     """The observed variable's input `tick`, if zeros are rounded."""
     if zeros != "rounded":
         if tick is not None:
@@ -44,7 +45,7 @@ def tick_inputs(graph: Graph, zeros: str, tick: Parameter) -> dict[str, Tensor]:
     if tick is None:
         tick = np.reshape([inferred_tick(column) for column in table.values.T], graph.shape(graph.series))
     ticks = as_numbers("tick", tick, table.series if np.ndim(tick) == 1 and not table.single else None)
-    if np.ndim(tick) == 2 and hasattr(tick, "columns") and set(tick.columns) == set(table.series):
+    if isinstance(tick, pd.DataFrame) and set(tick.columns) == set(table.series):
         ticks = as_numbers("tick", tick[table.series])
     ticks = ticks[..., 0] if table.single and ticks.shape in ((1,), table.values.shape) else ticks
     shapes = ((), graph.shape(graph.series), graph.shape((graph.time, *graph.series)))

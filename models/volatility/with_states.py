@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import Graph, Parameter, claim
+from dynzoo.models.core.builder import Graph, claim
 from dynzoo.models.core.covariance_prior import Separated
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Forecast
 from dynzoo.models.core.particles import Cloud, Varying
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import FutureInputs, Operand, Options, Parameter, Tensor
+from dynzoo.models.linear.components import Components
 from dynzoo.models.linear.states import States, as_rows, times
 from dynzoo.models.linear.system_matrices import general, polynomial
 from dynzoo.models.linear.variance_priors import change_variance, default_share
@@ -30,15 +30,16 @@ only spread the posterior over paths that all mean no error.
 
 def observe_with_states(
     graph: Graph,
-    components: Any,
-    F: Any,
-    G: Any,
+    components: Components | None,
+    F: Parameter,
+    G: Parameter,
     W: Parameter,
     m0: Parameter,
     C0: Parameter,
-    options: Any,
+    options: Options,
     **inputs: Tensor,
 ) -> None:
+    """Add the states, by default a level for each series, and then the data."""
     if components is None and F is None and G is None:
         if W is None and (m := len(graph.table.series)) > 1:
             scale = default_share("faint level", len(graph.table.time)) * change_variance(graph.table.values)
@@ -65,7 +66,7 @@ class Combined(Factors):
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
         return [replace(self._errors(draws, -1), **self.states.present(draws))]
 
-    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: dict[str, Any]) -> Forecast:
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         signal, paths = self.states.forecast(draws, horizon, rng, future)
         errors = super().forecast(draws, horizon, rng, future)
         return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
@@ -80,6 +81,8 @@ class Combined(Factors):
 class CombinedObservations(FactorReturns):
     part = Combined
 
-    def centre(self, mean: Any, loadings: Any = None, factors: Any = None, **rest: Any) -> Any:
+    def centre(
+        self, mean: Operand, loadings: Operand | None = None, factors: Operand | None = None, **rest: Operand
+    ) -> Operand:
         signal = times(rest["F"], as_rows(rest["states"]))
         return super().centre(signal[:, 0] if self.option("single") else signal, loadings, factors)

@@ -12,11 +12,16 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from typing import Any
+from typing import Any, TypeVar
 
 from dynzoo.kernels.exceptions import InputError, WorkerError, WorkerWarning
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Pool
+
+Task = tuple[object, ...]
+"""The arguments of one call."""
+Result = TypeVar("Result")
 
 IDLE_SECONDS = 60
 """Local processes wait this long for more work, since a new one takes several seconds to load PyMC."""
@@ -40,12 +45,12 @@ def _local(workers: int, threads: bool) -> Executor:
 
 
 def completed(
-    function: Callable[..., Any],
-    tasks: Sequence[tuple[Any, ...]],
-    executor: Any = None,
+    function: Callable[..., Result],
+    tasks: Sequence[Task],
+    executor: Pool | None = None,
     workers: int | None = None,
     threads: bool = False,
-) -> Iterator[tuple[int, Any]]:
+) -> Iterator[tuple[int, Result]]:
     """Each task's position and result, as it ends. The tasks of a pool that breaks are run again on a local one.
 
     With no `executor` it uses so many local `workers`: processes, or `threads` for kernels that release the GIL.
@@ -74,7 +79,7 @@ def completed(
                 WorkerWarning,
             )
         finally:
-            if pool is not executor and (threads or left):
+            if isinstance(pool, Executor) and pool is not executor and (threads or left):
                 pool.shutdown(**{} if threads else {"kill_workers": True})
         executor = None
 
@@ -96,11 +101,11 @@ def _check_connected(pool: Any) -> None:
         raise BrokenExecutor(f"The Dask client is {pool.status}.")
 
 
-def _drain(pool: Any, function: Callable[..., Any], left: dict[int, tuple[Any, ...]]) -> Iterator[tuple[int, Any]]:
+def _drain(pool: Any, function: Callable[..., Result], left: dict[int, Task]) -> Iterator[tuple[int, Result]]:
     """Run the tasks that are `left`, and take each out of them as it ends."""
     _check_connected(pool)
     executor = pool.get_executor(pure=False) if hasattr(pool, "get_executor") else pool
-    futures: dict[Future[Any], int] = {}
+    futures: dict[Future[Result], int] = {}
     try:
         for i, task in left.items():
             futures[executor.submit(function, *task)] = i
@@ -119,11 +124,11 @@ def _drain(pool: Any, function: Callable[..., Any], left: dict[int, tuple[Any, .
 
 
 def run_all(
-    function: Callable[..., Any],
-    tasks: Sequence[tuple[Any, ...]],
-    executor: Any,
+    function: Callable[..., Result],
+    tasks: Sequence[Task],
+    executor: Pool | None,
     workers: int | None,
     threads: bool = False,
-) -> list[Any]:
+) -> list[Result]:
     results = dict(completed(function, tasks, executor, workers, threads))
     return [results[i] for i in range(len(tasks))]

@@ -1,7 +1,6 @@
 """A step's view of everything but its paths: the parameters, and every other term of the graph that they reach."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc import autodiff
-from dynzoo.models.core.random_variable import Tensor
+from dynzoo.models.data.types import Numbers, Tensor
 from dynzoo.samplers.core.prior_compiler import Registers, Tracer, UntraceableError
 
 Point = dict[str, Array]
@@ -30,7 +29,7 @@ class Watch:
 
     def __init__(self, graphs: Sequence[Tensor]) -> None:
         self.shared = [v for v in ancestors(graphs) if isinstance(v, SharedVariable)]
-        self.seen: list[Any] = [None] * len(self.shared)
+        self.seen: list[object] = [None] * len(self.shared)
 
     def changed(self) -> bool:
         now = [variable.container.storage[0] for variable in self.shared]
@@ -47,7 +46,12 @@ class Parameters:
     """
 
     def __init__(
-        self, model: pm.Model, outputs: Sequence[Any], served: Iterable[Tensor], offered: Iterable[Tensor], point: Point
+        self,
+        model: pm.Model,
+        outputs: Sequence[Numbers | Tensor],
+        served: Iterable[Tensor],
+        offered: Iterable[Tensor],
+        point: Point,
     ) -> None:
         self.graphs = model.replace_rvs_by_values([pt.as_tensor(output) for output in outputs])
         reached = set(ancestors(self.graphs))
@@ -74,6 +78,7 @@ class Parameters:
         return self.function(*(point[v.name] for v in self.inputs)) if self.function else []
 
     def trace(self, point: Point) -> None:
+        """Compile the graphs to a tape, with the registers at this point."""
         tracer = Tracer()
         self.at = {v.name: tracer.new(point[v.name]) for v in self.inputs}
         if self.function:

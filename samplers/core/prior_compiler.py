@@ -1,12 +1,13 @@
 """Turn a PyTensor graph into a tape of scalar instructions, by running it on arrays of register numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
@@ -14,6 +15,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.autodiff import Code
+from dynzoo.models.data.types import Tensor
 
 
 class UntraceableError(Exception):
@@ -68,8 +70,8 @@ def _view(value: Value, change: Callable[[Array], Array]) -> Value:
     return Registers(np.asarray(change(value.at))) if isinstance(value, Registers) else change(np.asarray(value))
 
 
-def _perform(node: Any, inputs: list[Any]) -> list[Any]:
-    outputs: list[list[Any]] = [[None] for _ in node.outputs]
+def _perform(node: Apply, inputs: list[Value]) -> list[Value]:
+    outputs: list[list[Value]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
         inputs = [np.asarray(x, float) for x in inputs]  # NumPy takes the log of an int8 in half precision.
     with np.errstate(all="ignore"):
@@ -84,7 +86,7 @@ class Tracer:
         self.values = [np.zeros(1)]
         self.rows = [np.zeros((0, 5), np.int64)]
         self.size = 1
-        self.known: dict[Any, Value] = {}
+        self.known: dict[Hashable, Value] = {}
 
     def new(self, values: Array) -> Array:
         at = self.size + np.arange(np.size(values)).reshape(np.shape(values))
@@ -124,7 +126,7 @@ class Tracer:
             self.known[key] = Registers(out)
         return self.known[key]
 
-    def fold(self, name: str, value: Value, axes: Any = None) -> Value:
+    def fold(self, name: str, value: Value, axes: Sequence[int] | None = None) -> Value:
         """Reduce along `axes`, in pairs."""
         at = self.place(value)
         axes = tuple(range(at.ndim) if axes is None else axes)
@@ -139,11 +141,11 @@ class Tracer:
             )
         return Registers(np.asarray(at[0]))
 
-    def trace(self, outputs: list[Any], given: dict[Any, Value]) -> list[Value]:
+    def trace(self, outputs: list[Tensor], given: dict[Tensor, Value]) -> list[Value]:
         """The outputs, from `given` values of some variables. Shared variables count as constants."""
         values = dict(given)
 
-        def value_of(variable: Any) -> Value:
+        def value_of(variable: Tensor) -> Value:
             if variable in values:
                 return values[variable]
             if isinstance(variable, Constant):
@@ -155,7 +157,8 @@ class Tracer:
             values.update(zip(node.outputs, self._node(node, [value_of(variable) for variable in node.inputs])))
         return [value_of(output) for output in outputs]
 
-    def _node(self, node: Any, inputs: list[Value]) -> list[Value]:
+    def _node(self, node: Apply, inputs: list[Value]) -> list[Value]:
+        """Trace one operation. One whose inputs are all constant is simply worked out."""
         op = node.op
         kind = type(node.op).__name__
         if kind in _SAME:
@@ -173,7 +176,8 @@ class Tracer:
         if isinstance(op, CAReduce):
             return [self.fold(_scalar_name(op.scalar_op), inputs[0], op.axis)]
         if isinstance(op, Blockwise) and op.batch_ndim(node) == 0:
-            op, kind = op.core_op, type(op.core_op).__name__
+            op = op.core_op
+            kind = type(op).__name__
         if kind == "Dot":
             return [self._dot(*inputs)]
         if kind == "Cholesky":
@@ -196,7 +200,7 @@ class Tracer:
                 value = self.apply("switch", condition, value, -np.inf)
         return value
 
-    def _scalar(self, op: Any, node: Any, inputs: list[Value]) -> Value:
+    def _scalar(self, op: Op, node: Apply, inputs: list[Value]) -> Value:
         name = _scalar_name(op)
         if name in ("second", "identity") or (name == "cast" and _keeps_value(node)):
             shape = np.broadcast_shapes(*map(_shape, inputs))
@@ -205,7 +209,8 @@ class Tracer:
             raise UntraceableError(f"bitwise {name}")
         return self.apply(name, *inputs)
 
-    def _move(self, node: Any, kind: str, inputs: list[Value]) -> list[Value]:
+    def _move(self, node: Apply, kind: str, inputs: list[Value]) -> list[Value]:
+        """An operation that only rearranges values is run on their register numbers, and costs no instruction."""
         data = range(len(inputs))[_MOVERS[kind]]
         if kind == "Join" and node.inputs[0].ndim == 0:  # PyTensor 2 passes the axis first.
             data = data[1:]
@@ -238,6 +243,7 @@ class Tracer:
         return Registers(root)
 
     def _solve(self, matrix: Value, right: Value, lower: bool) -> Registers:
+        """A triangular system, by substitution."""
         a = self.place(matrix)
         size = _shape(matrix)[0]
         x = self.place(right).reshape(size, -1).copy()
@@ -250,9 +256,9 @@ class Tracer:
         return Registers(x.reshape(_shape(right)))
 
 
-def _scalar_name(op: Any) -> str:
+def _scalar_name(op: Op) -> str:
     return type(op).__name__.lower().removeprefix("scalar").removeprefix("nonzerodims")
 
 
-def _keeps_value(cast: Any) -> bool:
+def _keeps_value(cast: Apply) -> bool:
     return cast.outputs[0].dtype == "float64" or cast.inputs[0].dtype == "bool"

@@ -8,6 +8,9 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, Blocks
 from dynzoo.samplers.core.parameters import Parameters
 
+JUMP_SHARES = 0.2, 0.85
+"""The least and most of the moves that are independent draws. The other kind is kept for where the fit is poor."""
+
 
 def make_blocks(
     parameters: Parameters, reads: list[Array], scales: Array, only: list[int] | None = None, largest: int = 8
@@ -66,5 +69,5 @@ def fit_blocks(blocks: Blocks, parameters: Parameters, history: Array) -> None:
         if blocks.jump_share[b] == 0:
             blocks.step[b] = 2 / np.sqrt(size)
         accepted = (blocks.tally[b, JUMPS_ACCEPTED] + 0.1) / (blocks.tally[b, JUMPS] + 1)
-        blocks.jump_share[b] = np.clip(2.5 * accepted, 0.2, 0.85)
+        blocks.jump_share[b] = np.clip(2.5 * accepted, *JUMP_SHARES)
         blocks.tally[b] = 0.0

@@ -1,7 +1,6 @@
 """What all our step methods share: the claim on variables, tuning's life cycle, and fresh data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,13 +9,22 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.core.part import Part, parts_of
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Options, Seed, Tensor
 from dynzoo.samplers.core.parameters import Parameters, Point, Watch, other_terms
 
 STEPS: dict[tuple[type[Part], str], type["ZooStep"]] = {}
 """By the kind of part that each serves, and its method."""
+
+
+FIRST_WINDOW = 20
+"""Draws before proposals are first fitted. Fewer say nothing of a shape."""
+WINDOW_GROWTH = 1.3
+"""Each fit waits this much longer, as the chain settles and a fit has more to go on."""
+SLOWEST_RATE = 0.15
+"""Tuning never learns more slowly, so that a late change of mode is still followed."""
 
 
 def obstacle(part: Part) -> str | None:
@@ -46,12 +54,13 @@ class ZooStep(BlockedStep):
     """Its name in `dz.sample(method=...)`."""
     exact = True
     serves: type[Part]
+    parts: Sequence[Part]
     shared = False
     """Whether one step takes many parts."""
-    stats_dtypes_shapes: dict[str, Any] = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
+    stats_dtypes_shapes: Options = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
     _state_class = StepMethodState
     shapes: list[tuple[int, ...]] | None
-    history: list[Any]
+    history: list[Array]
 
     def __init_subclass__(cls) -> None:
         """A class that names a part to serve, or a method, is on offer from then on, wherever it was written."""
@@ -65,8 +74,8 @@ class ZooStep(BlockedStep):
         *,
         model: pm.Model | None = None,
         initial_point: Point | None = None,
-        compile_kwargs: Any = None,
-        rng: Any = None,
+        compile_kwargs: object = None,
+        rng: Seed = None,
         blocked: bool = True,
         also: Sequence[Tensor] | None = None,
     ) -> None:
@@ -118,7 +127,7 @@ class ZooStep(BlockedStep):
         """Those of the offered value variables that this method can move."""
         return offered
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         """The expressions that the kernel reads from the tape."""
         raise NotImplementedError
 
@@ -139,9 +148,10 @@ class ZooStep(BlockedStep):
     @property
     def rate(self) -> float:
         """How fast the kernels learn: 0 once tuning has ended."""
-        return max((1 + self.count / 10) ** -0.4, 0.15) if self.tune else 0.0
+        return max((1 + self.count / 10) ** -0.4, SLOWEST_RATE) if self.tune else 0.0
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        """One draw. It begins afresh if the data's shape or a prior's inputs have changed."""
         point = dict(point)
         parameters = self.parameters
         shapes = [point[variable.name].shape for variable in self.vars]
@@ -149,7 +159,7 @@ class ZooStep(BlockedStep):
             parameters.trace(point)
             self.count = 0
             self.history = []
-            self.window = 20
+            self.window = FIRST_WINDOW
             self.shapes = shapes
         parameters.load(point)
         if self.count == 0:
@@ -172,7 +182,7 @@ class ZooStep(BlockedStep):
         if self.tune:
             self.history.append(self.tracked())
             if self.count >= self.window:
-                self.window = int(self.window * 1.3) + 5
+                self.window = int(self.window * WINDOW_GROWTH) + 5
                 self.adapt(last=False)
         return point, [{"path_acceptance": by_path, "parameter_acceptance": by_parameter, **self.more_stats()}]
 
@@ -188,11 +198,11 @@ class ZooStep(BlockedStep):
             names = [self.model.values_to_rvs[v].name for v in self.vars if v.name in outside]
             raise InputError(f"The starting value of {', '.join(names)} lies outside its support. Change initvals=.")
 
-    def tracked(self) -> Any:
+    def tracked(self) -> Array:
         """What tuning remembers of each draw."""
         return self.parameters.registers[self.parameters.entries]
 
-    def recent(self) -> Any:
+    def recent(self) -> Array:
         return np.array(self.history[len(self.history) // 2 :])
 
     def _jitter(self, point: Point) -> None:
@@ -204,32 +214,32 @@ class ZooStep(BlockedStep):
     def reset_tuning(self) -> None:
         self.count = 0
         self.history = []
-        self.window = 20
+        self.window = FIRST_WINDOW
         self.shapes = None
         self.tune = getattr(self, "tune", True)
 
     def stop_tuning(self) -> None:
-        if self.tune and self.count >= 20:
+        if self.tune and self.count >= FIRST_WINDOW:
             self.adapt(last=True)
         self.tune = False
         self.history = []
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         """Begin a chain."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
         self.reset_tuning()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
 
-def sweeps_for(history: Any, most: int, target: float = 2) -> int:
+def sweeps_for(history: Array, most: int, target: float = 2) -> int:
     """How many sweeps to a draw bring the slowest column's autocorrelation time down to about `target` draws."""
     return int(np.clip(np.round(slowest(history) / target), 1, most))
 
 
-def slowest(history: Any) -> float:
+def slowest(history: Array) -> float:
     """The longest autocorrelation time of a column, or 1 where there are too few draws to tell."""
     if history.shape[0] < 100 or history.shape[1] == 0:
         return 1.0

@@ -1,15 +1,23 @@
 """The default step for the common-state coupled model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.cscdlm import Coupled
+from dynzoo.models.data.types import Tensor
 from dynzoo.samplers.core.parameters import Point, Watch
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
 
 DEGREES = 8.0
+"""Of the Student-t that the proposals keep, whose tails must outlast the posterior's."""
+
+
+ACCEPTANCE = 0.27
+"""Near the best for a random walk in many dimensions."""
+DIFFERENCE = 1e-5
+"""The step of a finite difference, in units of an entry's scale."""
 
 
 class CSCDLMStep(ZooStep):
@@ -21,9 +29,9 @@ class CSCDLMStep(ZooStep):
 
     name = "cscdlm"
     serves = Coupled
-    parts: list[Any]
+    parts: Sequence[Coupled]
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         inputs = self.parts[0].inputs
         self.regressors = Watch([inputs["common"], inputs["own"]])
         return [inputs[key] for key in ("V", "delta", "own_delta")]
@@ -53,11 +61,12 @@ class CSCDLMStep(ZooStep):
         return np.nan_to_num(prior + terms.sum(), nan=-np.inf, neginf=-np.inf)
 
     def _climb(self, x: Array) -> Array:
+        """Go from `x` to near the mode, and leave the proposal shaped by the information there."""
         for _ in range(60):
             prior, terms = self._terms(x)
-            shifted = [self._terms(x + step) for step in np.diag(1e-5 * self.scales)]
-            by_time = np.array([each[1] - terms for each in shifted]) / (1e-5 * self.scales[:, None])
-            slope = by_time.sum(axis=1) + np.array([each[0] - prior for each in shifted]) / (1e-5 * self.scales)
+            shifted = [self._terms(x + step) for step in np.diag(DIFFERENCE * self.scales)]
+            by_time = np.array([each[1] - terms for each in shifted]) / (DIFFERENCE * self.scales[:, None])
+            slope = by_time.sum(axis=1) + np.array([each[0] - prior for each in shifted]) / (DIFFERENCE * self.scales)
             if not np.isfinite(slope).all():
                 break
             covariance = np.linalg.inv(np.atleast_2d(np.cov(by_time)) * len(terms) + np.diag(0.5 / self.scales**2))
@@ -77,6 +86,7 @@ class CSCDLMStep(ZooStep):
         return x
 
     def _move(self, x: Array, density: float) -> tuple[Array, float, bool]:
+        """One Crank-Nicolson step. Returns the point, its log density, and whether it moved."""
         rng = self.rng
         z = np.linalg.solve(self.root, x - self.centre)
         size = x.size
@@ -89,7 +99,7 @@ class CSCDLMStep(ZooStep):
             proposed - density + (DEGREES + size) / 2 * np.log((DEGREES + new @ new) / (DEGREES + z @ z))
             > -rng.standard_exponential()
         )
-        self.reach = min(self.reach * np.exp(self.rate / 3 * (accepted - 0.27)), 1.2)
+        self.reach = min(self.reach * np.exp(self.rate / 3 * (accepted - ACCEPTANCE)), 1.2)
         return (there, proposed, True) if accepted else (x, density, False)
 
     def advance(self, point: Point) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The default step for the multiregression dynamic model."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,18 @@ from scipy.special import xlog1py, xlogy
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc import metropolis
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.mdm import Multiregression
 from dynzoo.samplers.core.parameters import Point, Watch
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
 
 MOST_FLIPS = 6
+"""Single parents tried for each series in a sweep. Each costs a run of its filter."""
+
+
+MOST_REMEMBERED = 20_000
+"""Likelihoods kept for reuse."""
 
 
 class MDMStep(ZooStep):
@@ -20,9 +27,9 @@ class MDMStep(ZooStep):
 
     name = "mdm"
     serves = Multiregression
-    parts: list[Any]
+    parts: Sequence[Multiregression]
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         part = self.parts[0]
         self.learns = len(part.paths) > 1
         self.regressors = Watch([part.inputs[key] for key in part.inputs.keys() & {"regressors"}])
@@ -43,7 +50,7 @@ class MDMStep(ZooStep):
         each = self.parts[0].engine.regressions
         rows = each.rows(part.data(), part.outside())
         self.designs = [each.design(j, rows) for j in range(len(self.at))]
-        self.known: dict[Any, float] = {}
+        self.known: dict[Hashable, float] = {}
 
     def _density(self, j: int, chosen: Array) -> float:
         """Series j's log likelihood, and the log prior of its parents."""
@@ -84,7 +91,7 @@ class MDMStep(ZooStep):
         by_block = []
         if self.regressors.changed():
             self.read_data()
-        if len(self.known) > 20_000:
+        if len(self.known) > MOST_REMEMBERED:
             self.known.clear()
         edges = (
             point[part.paths[1].name].copy()

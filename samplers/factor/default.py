@@ -1,6 +1,6 @@
 """The default step for factor stochastic volatility."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +14,7 @@ from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_A
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import NOISY, SEEN, H
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.volatility.factors import Factors
 from dynzoo.models.volatility.loadings import correlations, factor_analysis
 from dynzoo.models.volatility.rounding import with_hidden_moves
@@ -25,6 +26,7 @@ from dynzoo.samplers.factor.mode_search import Survey
 from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths
 
 OWN_OUTPUTS = 11
+"""How many expressions `outputs` lists. A subclass's follow them."""
 
 
 class FactorStep(ZooStep):
@@ -32,13 +34,13 @@ class FactorStep(ZooStep):
 
     name = "factor"
     serves = Factors
-    parts: list[Any]
-    ticks: Any = None
+    parts: Sequence[Factors]
+    ticks: Array | None = None
     rounds = 3
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         part = self.parts[0]
         series = part.processes()[0]
         factor = part.processes()[-1]
@@ -123,13 +125,13 @@ class FactorStep(ZooStep):
         self.ticks = self.parts[0].ticks()
         self.put_errors(self.returns)
 
-    def draw_hidden_moves(self, point: Point) -> None:
+    def draw_hidden_moves(self, point: Point, ticks: Array) -> None:
         """Behind the rounded zeros, given the factors."""
         n, m = self.returns.shape
         loadings = self.parameters.registers[self.panel.loadings]  # The last column is the mean.
         centre = point[self.parts[0].inputs["factors"].name] @ loadings[:, :-1].T + loadings[:, -1]
         scale = np.exp(self.paths.record[:m, H, :n].T / 2)
-        self.put_errors(with_hidden_moves(self.rng, self.returns, centre, scale, self.ticks))
+        self.put_errors(with_hidden_moves(self.rng, self.returns, centre, scale, ticks))
 
     def put_errors(self, values: Array) -> None:
         self.paths.record[: values.shape[1], SEEN, : len(values)] = ~np.isnan(values.T)
@@ -139,7 +141,7 @@ class FactorStep(ZooStep):
         for slot in self.slots:
             slot.load(self.paths, point)
         if self.ticks is not None:
-            self.draw_hidden_moves(point)
+            self.draw_hidden_moves(point, self.ticks)
         if self.count == 0:
             self.begin(self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots))
         if self.tune and self.count in self.surveys:
@@ -182,6 +184,7 @@ class FactorStep(ZooStep):
         paths.record[len(panel.y) + len(panel.step) :, H] = 0.0
 
     def _start_from_static_fit(self) -> None:
+        """Set the loadings and the levels from a factor analysis, if the priors allow those values."""
         panel = self.panel
         paths = self.paths
         parameters = self.parameters

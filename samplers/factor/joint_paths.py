@@ -20,6 +20,12 @@ MOST_CELLS = 2**26
 """The largest lattice at one time, and over all times. A path that it cannot hold is left to the other moves."""
 
 
+SPREADS_ABOVE = 6
+"""How far above its mean a path's lattice reaches, in stationary standard deviations. Spikes go high."""
+SPREADS_BELOW = 4.3
+"""The same below, where the data have no say."""
+
+
 def precisions(panel: Panel, paths: Paths, registers: Array, which: Array, days: slice) -> tuple[Array, Array]:
     """`X' inv(S) X` and `X' inv(S) (y - mean)` on each day, where S is the covariance of y.
 
@@ -50,8 +56,8 @@ class Grid(NamedTuple):
 def _span(p: Process, top: float) -> tuple[float, float, float]:
     """The highest value worth a point, the range below it, and a spacing that resolves both prior and likelihood."""
     spread = p.sigma / np.sqrt(1 - p.phi**2)
-    high = max(min(p.mu + 6 * spread, top), min(p.mu, top + 10))
-    return high, min(high - min(p.mu, high) + 4.3 * spread, 40), 1 / np.hypot(0.54 / p.sigma, 0.4)
+    high = max(min(p.mu + SPREADS_ABOVE * spread, top), min(p.mu, top + 10))
+    return high, min(high - min(p.mu, high) + SPREADS_BELOW * spread, 40), 1 / np.hypot(0.54 / p.sigma, 0.4)
 
 
 class Pair:
@@ -102,6 +108,7 @@ class Pair:
         return self._weigh(rng)
 
     def _weigh(self, rng: np.random.Generator | None) -> float:
+        """Filter on the lattice, then score the present paths, or with an `rng` new ones."""
         processes = self.processes()
         unit, top = self.levels()
         h = self.h

@@ -21,9 +21,13 @@ from dynzoo.samplers.core.step import slowest
 from dynzoo.samplers.factor.joint_paths import Pair, precisions
 
 DEGREES = 8.0
+"""Of the Student-t proposal, whose tails must outlast the posterior's."""
 PROPOSALS = 3
+"""In one move. They share the cost of weighing the present paths."""
 STAGES = 24
+"""Of an annealed jump. With fewer, the other paths cannot follow and it is rejected."""
 LARGE = 50_000
+"""Observations past which twins are moved sparingly."""
 THRIFT = 0.125
 """Past so many observations a draw is one sweep, and twins wander at this share of draws. More of either would help
 the twins' own parameters, but buy few further effective draws of the covariances, at several times the wait."""

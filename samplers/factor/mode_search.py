@@ -1,7 +1,7 @@
 """In tuning: find a factor model's twins, visit both of their modes, weigh them, and leave the chain in the heavier."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -18,19 +18,34 @@ from dynzoo.samplers.factor.joint_paths import MOST_CELLS, Pair
 from dynzoo.samplers.factor.mode_jumps import Mode, Twins, likeness
 
 ALIKE = 0.5
+"""Two paths are twins if the data's word on them has a squared correlation above this."""
 MOST_TWINS = 3
+"""Each pair makes every draw dearer."""
 LEGS = (20, 30, 40, 80)
 """The draws of a visit to a mode. Proposals are fitted after each leg."""
 TRIALS = 6
+"""Trial jumps each way, from which the modes' odds are estimated."""
 LEAST_DAYS = 100
 """A shorter series has no sharp modes."""
+
+
+LARGEST_LOG_RATIO = 1e4
+"""Trial ratios are cut here, so that the odds are sure to lie within twice this."""
+LEAST_ACCEPTANCE = 0.001
+"""Jumps that pass less often are not worth their cost."""
+LARGEST_LOG_RATE = 50.0
+"""Keeps `exp` finite."""
+MOST_FROM_LESSER = 0.4
+"""The largest share of draws that try a jump from the lesser mode."""
+MOST_FROM_HEAVIER = 0.05
+"""The same from the heavier, where the chain spends its time and most tries are wasted."""
 
 
 class Visit(NamedTuple):
     mode: Mode
     states: list[tuple[Array, Array]]  # Some of its registers and paths.
     last: list[Array]  # The state in which it ended, with all that was tuned there.
-    history: list[Any]
+    history: list[Array]
     places: list[Array]
 
 
@@ -38,7 +53,13 @@ class Survey:
     """`sweep` makes one of the step's own sweeps, with tuning."""
 
     def __init__(
-        self, panel: Panel, paths: Paths, parameters: Parameters, own: Blocks, sweep: Callable[[], Any], rng: Any
+        self,
+        panel: Panel,
+        paths: Paths,
+        parameters: Parameters,
+        own: Blocks,
+        sweep: Callable[[], object],
+        rng: np.random.Generator,
     ) -> None:
         self.panel = panel
         self.paths = paths
@@ -63,7 +84,8 @@ class Survey:
         found = list[Twins]()
         score[:, m:] *= (self.registers[panel.loadings[:, :-1]] != 0) & (panel.U.size == 0)
         taken = [path for twins in known for path in twins.pair.which]
-        for i, j in zip(*np.unravel_index(np.argsort(-score, axis=None)[: np.sum(score > ALIKE)], score.shape)):
+        for place in np.argsort(-score, axis=None)[: np.sum(score > ALIKE)]:
+            i, j = np.unravel_index(place, score.shape)
             if i in taken or j in taken or len(taken) >= 2 * MOST_TWINS:
                 continue
             taken += [i, j]
@@ -71,7 +93,7 @@ class Survey:
             found += [twins] * (twins.entries.size > 0)
         return found
 
-    def explore(self, twins: Twins) -> list[Any]:
+    def explore(self, twins: Twins) -> list[Array]:
         """Give the twins their modes. Returns the entries of the draws in the one where the chain is left."""
         visits = [self._visit(twins, None)]
         if self._swap(twins) and _apart((second := self._visit(twins, visits[0].mode)).mode, visits[0].mode):
@@ -140,19 +162,48 @@ class Survey:
         if not np.isfinite(ratios).any(axis=1).all():
             del twins.modes[1]
             return 0
-        there, back = (np.clip(row[np.isfinite(row)], -1e4, 1e4) for row in ratios)
+        odds = mode_odds(outward=ratios[0], homeward=ratios[1])
+        if odds.jump_rates is not None:
+            twins.modes = [mode._replace(rate=rate) for mode, rate in zip(twins.modes, odds.jump_rates)]
+        return int(odds.log_odds > 0)
 
-        def accepted(log_odds: float) -> tuple[float, float]:
-            """The log of each direction's acceptance, were the modes tried at these odds."""
-            each = (special.log_expit(there - log_odds), special.log_expit(back + log_odds))
-            return special.logsumexp(each[0]), special.logsumexp(each[1])
 
-        log_odds = optimize.brentq(lambda x: np.subtract(*accepted(x)), -2e4, 2e4)
-        if accepted(log_odds)[0] > np.log(0.001 * TRIALS):
-            rates = np.exp(np.clip([log_odds / 2, -log_odds / 2], -50, 50))
-            rates *= min(0.4 / rates.max(), 0.05 / rates.min())
-            twins.modes = [mode._replace(rate=rate) for mode, rate in zip(twins.modes, rates)]
-        return int(log_odds > 0)
+class ModeOdds(NamedTuple):
+    log_odds: float  # Of mode 1 against mode 0.
+    jump_rates: Array | None  # For each mode, the chance at each draw of trying to leave. None: never try.
+
+
+def _clipped(log_ratios: Array) -> Array:
+    return np.clip(log_ratios[np.isfinite(log_ratios)], -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
+
+
+def _log_accepted(log_ratios: Array) -> float:
+    """The log of how many of these jumps Barker's rule would accept, on average."""
+    return special.logsumexp(special.log_expit(log_ratios))
+
+
+def mode_odds(outward: Array, homeward: Array) -> ModeOdds:
+    """The posterior odds of two modes, by Bennett's (1976) acceptance ratio.
+
+    `outward` has the log Metropolis-Hastings ratios of trial jumps from mode 0 to mode 1, and `homeward` those of the
+    way back. The log odds x are those at which the two flows balance:
+
+        sum(expit(outward - x)) = sum(expit(homeward + x))
+
+    Jumps are then tried at rates in proportion to exp(x / 2) and exp(-x / 2), which keeps visits to the lesser short.
+    """
+    outward = _clipped(outward)
+    homeward = _clipped(homeward)
+
+    def imbalance(x: float) -> float:
+        return _log_accepted(outward - x) - _log_accepted(homeward + x)
+
+    log_odds = optimize.brentq(imbalance, -2 * LARGEST_LOG_RATIO, 2 * LARGEST_LOG_RATIO)
+    if not _log_accepted(outward - log_odds) > np.log(LEAST_ACCEPTANCE * TRIALS):
+        return ModeOdds(log_odds, jump_rates=None)
+    rates = np.exp(np.clip([log_odds / 2, -log_odds / 2], -LARGEST_LOG_RATE, LARGEST_LOG_RATE))
+    scale = min(MOST_FROM_LESSER / rates.max(), MOST_FROM_HEAVIER / rates.min())
+    return ModeOdds(log_odds, jump_rates=rates * scale)
 
 
 def _apart(a: Mode, b: Mode) -> bool:

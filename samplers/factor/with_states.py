@@ -5,7 +5,7 @@ But a random walk with steps of variance W is a smoother process plus white nois
 only the smoother part fixed, and gives that noise to the factor sweep as more factors, of known loadings and variance.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,8 +16,8 @@ from dynzoo.kernels.exceptions import FallbackWarning
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.models.core.priors import cholesky
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.linear.states import times
 from dynzoo.models.volatility.with_states import Combined
 from dynzoo.samplers.core.parameters import Point
@@ -32,6 +32,7 @@ class CombinedStep(HamiltonianStep, FactorStep):
 
     name = "combined"
     serves = Combined
+    parts: Sequence[Combined]
     rounds = 12
     surveys = range(0)  # Given the states, twins say little of the modes.
 
@@ -39,7 +40,7 @@ class CombinedStep(HamiltonianStep, FactorStep):
         states = self.parts[0].states
         return [states.F, states.G, states.W, states.m0, states.C0]
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         F, G, W, *_ = self._system()
         m = len(self.parts[0].series)
         outputs = super().outputs()
@@ -119,6 +120,7 @@ class CombinedStep(HamiltonianStep, FactorStep):
         return -np.diff(steps, axis=0, append=0.0) / 4 + mixed @ self.parameters.registers[self.known_loadings()].T
 
     def sweep(self, point: Point, first: bool) -> float:
+        """Draw the states, then make the factor sweep on the errors that they leave."""
         taped = self.taped
         self._fill_covariances()
         path = taped.draw(self.rng, first and self.entries.size > 0 and self._move_linear())
@@ -131,7 +133,7 @@ class CombinedStep(HamiltonianStep, FactorStep):
         point |= self.parts[0].states.values(path, taped.system.G, point)
         return accepted
 
-    def tracked(self) -> Any:
+    def tracked(self) -> Array:
         return np.concatenate([super().tracked(), self.hamiltonian.x, self.hamiltonian.gradient])
 
     def adapt(self, last: bool) -> None:

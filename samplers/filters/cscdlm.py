@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.cscdlm import future_designs
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
-from dynzoo.models.discount.common_state import Coupling, checked_designs, warn_of_unused_own
+from dynzoo.models.data.types import BySeries, Data, Numbers, Options, ParentLists, Seed
+from dynzoo.models.discount.common_state import Coupling, Designs, Run, checked_designs, warn_of_unused_own
 from dynzoo.models.discount.early_moves import check_moved, early_variance, last_early_rows, unmoved, warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments, total
@@ -31,8 +32,8 @@ class CSCDLMFilter:
     _F: Array
     _coupling: Coupling
     _V: Array
-    _evolution: dict[str, Any]
-    _priors: dict[str, Any] | None = None
+    _evolution: Options
+    _priors: Options | None = None
     """The keywords of `_scaled_priors` as the user gave them. None if no prior follows the data."""
 
     def __post_init__(self) -> None:
@@ -92,7 +93,7 @@ class CSCDLMFilter:
             f"CSCDLMFilter({len(self._density)} times, {len(self._V)} series, log likelihood {self.log_likelihood:.6g})"
         )
 
-    def _run(self, state: State, table: Table, H: Array, F: Array, keep: bool = False) -> Any:
+    def _run(self, state: State, table: Table, H: Array, F: Array, keep: bool = False) -> Run:
         run = self._coupling.run(state, self._settings, table.values, H, F, keep)
         if not np.isfinite(run.log_density).all():
             raise InputError(
@@ -158,18 +159,14 @@ class CSCDLMFilter:
         """The same means and covariances, given all the data."""
         return self._dataset(*_smooth(self._history(), self._settings))
 
-    def sample(self, draws: int = 1, random_seed: Any = None) -> xr.Dataset:
+    def sample(self, draws: int = 1, random_seed: Seed = None) -> xr.Dataset:
         """Whole paths of the states, given all the data."""
         rng = np.random.default_rng(random_seed)
         history = self._history()
-        return self._dataset(
-            *map(
-                np.array,
-                zip(*(common_state.sample(history, self._settings, rng) for _ in range(as_count("draws", draws)))),
-            )
-        )
+        paths = [common_state.sample(history, self._settings, rng) for _ in range(as_count("draws", draws))]
+        return self._dataset(np.array([common for common, _ in paths]), np.array([own for _, own in paths]))
 
-    def update(self, rows: Any, common: Any = None, own: Any = None) -> "CSCDLMFilter":
+    def update(self, rows: Data, common: Numbers | None = None, own: Numbers | None = None) -> "CSCDLMFilter":
         """Take in later `rows` with their designs, and return this filter."""
         new = next_rows(self._table, rows)
         each = self._coupling
@@ -177,10 +174,11 @@ class CSCDLMFilter:
         were_final = self._priors_are_final()
         future_designs(each, common, own, len(new.time), new.series)
         H, F = checked_designs(new, common, own, (each.common_labels, each.regressors))[:2]
-        more = (*self._run(state, new, H, F)[:2], H, F)
-        self._density, self._forecasts, self._H, self._F = map(
-            np.concatenate, zip((self._density, self._forecasts, self._H, self._F), more)
-        )
+        run = self._run(state, new, H, F)
+        self._density = np.concatenate([self._density, run.log_density])
+        self._forecasts = np.concatenate([self._forecasts, run.forecasts])
+        self._H = np.concatenate([self._H, H])
+        self._F = np.concatenate([self._F, F])
         self._table = self._table.followed_by(new)
         self._state = state
         if not were_final and self._renew_priors():
@@ -188,7 +186,13 @@ class CSCDLMFilter:
         return self
 
     def forecast(
-        self, horizon: int = 1, common: Any = None, own: Any = None, draws: int = 4000, *, random_seed: Any = None
+        self,
+        horizon: int = 1,
+        common: Numbers | None = None,
+        own: Numbers | None = None,
+        draws: int = 4000,
+        *,
+        random_seed: Seed = None,
     ) -> xr.Dataset:
         """Monte Carlo draws of the next rows, as `dz.forecast` gives them, from those rows' designs."""
         check_moved(*self._unmoved())
@@ -198,7 +202,7 @@ class CSCDLMFilter:
         )
         return labelled_draws(self._table, y)
 
-    def moments(self, common: Any = None, own: Any = None) -> Moments:
+    def moments(self, common: Numbers | None = None, own: Numbers | None = None) -> Moments:
         """The next row's joint `mean`, `covariance` and `precision`, for a model without parents."""
         if any(self._coupling.parents):
             raise NoClosedFormError(
@@ -206,7 +210,7 @@ class CSCDLMFilter:
             )
         return self.approximate_moments(common, own)
 
-    def approximate_moments(self, common: Any = None, own: Any = None) -> Moments:
+    def approximate_moments(self, common: Numbers | None = None, own: Numbers | None = None) -> Moments:
         """The same with parents.
 
         The products of a coefficient's and a parent's errors are taken as independent noise.
@@ -248,7 +252,7 @@ def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
     return common, own, (C + C.swapaxes(1, 2)) / 2, (U + U.swapaxes(2, 3)) / 2
 
 
-def _scaled_priors(table: Table, designs: Any, V: Any, **structure: Any) -> tuple[Coupling, Array]:
+def _scaled_priors(table: Table, designs: Designs, V: Numbers, **structure: Any) -> tuple[Coupling, Array]:
     """The coupling, whose keywords are `structure`, and each series' variance."""
     series = table.series
     V = as_numbers("V", [early_variance(column) for column in table.values.T] if V is None else V, series)
@@ -259,22 +263,22 @@ def _scaled_priors(table: Table, designs: Any, V: Any, **structure: Any) -> tupl
 
 @register("log returns", needs_inputs=True, is_filter=True)
 def cscdlm_filter(
-    y: Any,
-    common: Any,
-    own: Any = None,
-    parents: Any = None,
+    y: Data,
+    common: Numbers,
+    own: Numbers | None = None,
+    parents: ParentLists | None = None,
     *,
-    V: Any = None,
-    delta: Any = None,
-    own_delta: Any = None,
-    W: Any = None,
-    own_W: Any = None,
+    V: Numbers | None = None,
+    delta: BySeries | None = None,
+    own_delta: BySeries | None = None,
+    W: Numbers | None = None,
+    own_W: Numbers | None = None,
     approximate_beta: float | None = None,
-    parents_form: str = "data",
-    m0: Any = 0.0,
-    C0: Any = None,
-    own_m0: Any = 0.0,
-    own_C0: Any = None,
+    parents_form: Literal["data", "residuals"] = "data",
+    m0: Numbers = 0.0,
+    C0: Numbers | None = None,
+    own_m0: Numbers = 0.0,
+    own_C0: Numbers | None = None,
 ) -> CSCDLMFilter:
     """Filter many series that share one state, at a cost linear in their number. All states are random walks.
 
@@ -306,7 +310,7 @@ def cscdlm_filter(
     priors = {"parents": parents, "form": parents_form, "V": V, "m0": m0, "C0": C0, "own_m0": own_m0, "own_C0": own_C0}
     coupling, variances = _scaled_priors(table, designs, **priors)
     warn_of_unused_own(coupling, own_delta=own_delta, own_W=own_W, own_C0=own_C0)
-    evolution: dict[str, Any] = {}
+    evolution: Options = {}
     for prefix, discount, explicit, labels in (
         ("", delta, W, coupling.common_labels),
         ("own_", own_delta, own_W, coupling.own_labels),

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 
@@ -14,16 +13,18 @@ from dynzoo.models.mdm import Multiregression
 from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
 from dynzoo.samplers.filters.mdm import MDMFilter
 from dynzoo.samplers.filters.particle import particle_filter
+from dynzoo.samplers.filters.results import Filter
 
 
 @singledispatch
-def tracker(part: Part, draws: Draws, particles: int, rng: np.random.Generator) -> Any:
+def tracker(part: Part, draws: Draws, particles: int, rng: np.random.Generator) -> Filter:
     """By default the particle filter. A model with a filter of its own gets that, at its posterior means."""
     return particle_filter(part.model, draws.idata, particles, random_seed=rng)
 
 
 @tracker.register
 def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.random.Generator) -> MDMFilter:
+    """With the parents that are more likely than not."""
     each = part.engine.regressions
     table = Table(part.data(), part.time, part.series)
     outside = part.outside()

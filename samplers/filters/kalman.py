@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
 from dynzoo.models.data.notices import warn_ignored
+from dynzoo.models.data.types import Data, Fit, Numbers, Seed
 from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import check_system, own, stacked
 from dynzoo.models.linear.states import square_root, times
@@ -103,14 +103,15 @@ class KalmanFilter:
         """The errors over their standard deviations: white noise, if the model is right."""
         return self.errors / np.sqrt(np.diagonal(self.error_covariances.values, axis1=1, axis2=2))
 
-    def sample(self, draws: int = 1, random_seed: Any = None) -> xr.DataArray:
+    def sample(self, draws: int = 1, random_seed: Seed = None) -> xr.DataArray:
         """(draw, time, state): whole paths given all the data."""
         rng = np.random.default_rng(random_seed)
         paths = [kalman.sample(self._system, self._filtered, rng)[1:] for _ in range(as_count("draws", draws))]
         coords = {"time": self._table.time.rename(None), "state": list(self._states)}
         return xr.DataArray(np.array(paths), coords, ["draw", "time", "state"])
 
-    def _continued(self, table: Table, F: Any, G: Any) -> "KalmanFilter":
+    def _continued(self, table: Table, F: Numbers, G: Numbers) -> "KalmanFilter":
+        """A filter of later rows, started from this one's last state."""
         system = self._system
         last = self._filtered
         n = len(table.time)
@@ -127,7 +128,7 @@ class KalmanFilter:
         start = {"m0": last.m[-1].copy(), "C0": last.C[last.slot[-1]].copy()}
         return KalmanFilter(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
 
-    def update(self, rows: Any, *, F: Any = None, G: Any = None) -> "KalmanFilter":
+    def update(self, rows: Data, *, F: Numbers | None = None, G: Numbers | None = None) -> "KalmanFilter":
         """Take in later `rows`, and return this filter. Give F and G for them if those vary with time."""
         new = self._continued(next_rows(self._table, rows), F, G)
         pair = (self, new)
@@ -139,7 +140,7 @@ class KalmanFilter:
             if given is not None
         }
         later = new._filtered._replace(slot=new._filtered.slot + len(self._table.time))
-        filtered = kalman.Filtered(*map(np.concatenate, zip(self._filtered, later)))
+        filtered = kalman.Filtered._make(np.concatenate(both) for both in zip(self._filtered, later))
         system = self._system._replace(**{key: own(value) for key, value in matrices.items()})
         self._table = self._table.followed_by(new._table)
         self._system = system
@@ -147,13 +148,19 @@ class KalmanFilter:
         vars(self).pop("_smoothed", None)
         return self
 
-    def moments(self, *, F: Any = None, G: Any = None) -> Moments:
+    def moments(self, *, F: Numbers | None = None, G: Numbers | None = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`."""
         future = self.forecast(1, F=F, G=G)
         return labelled_moments(self._table.series, future["mean"].values[0], future["covariance"].values[0])
 
     def forecast(
-        self, horizon: int = 1, draws: int | None = None, *, F: Any = None, G: Any = None, random_seed: Any = None
+        self,
+        horizon: int = 1,
+        draws: int | None = None,
+        *,
+        F: Numbers | None = None,
+        G: Numbers | None = None,
+        random_seed: Seed = None,
     ) -> xr.Dataset:
         """`mean` and `covariance` of the data, and `state_mean` and `state_covariance`, for each step ahead.
 
@@ -176,7 +183,7 @@ class KalmanFilter:
         )
 
 
-def _simulate(system: System, horizon: int, draws: int, random_seed: Any) -> Array:
+def _simulate(system: System, horizon: int, draws: int, random_seed: Seed) -> Array:
     """(draw, step, series)."""
     rng = np.random.default_rng(random_seed)
 
@@ -194,15 +201,15 @@ def _simulate(system: System, horizon: int, draws: int, random_seed: Any) -> Arr
 
 @register("log prices", needs_inputs=True, is_filter=True)
 def kalman_filter(
-    y: Any,
-    idata: Any = None,
+    y: Data,
+    idata: Fit | None = None,
     *,
-    F: Any = None,
-    G: Any = None,
-    V: Any = None,
-    W: Any = None,
-    m0: Any = None,
-    C0: Any = None,
+    F: Numbers | None = None,
+    G: Numbers | None = None,
+    V: Numbers | None = None,
+    W: Numbers | None = None,
+    m0: Numbers | None = None,
+    C0: Numbers | None = None,
 ) -> KalmanFilter:
     """Filter `y` under known matrices, which take the forms that `dz.dlm` takes. V and W may be singular.
 
@@ -232,7 +239,7 @@ def kalman_filter(
     return KalmanFilter(table, System._make(map(own, (*map(stacked, (F, G, V, W)), m0 + np.zeros(p), C0))), states)
 
 
-def _of_model(model: pm.Model, idata: Any) -> KalmanFilter:
+def _of_model(model: pm.Model, idata: Fit) -> KalmanFilter:
     part = only_part(model)
     if not isinstance(part, Linear):
         raise InputError(f"kalman_filter needs a dynamic linear model, not this one: {part.title}.")

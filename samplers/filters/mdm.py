@@ -1,5 +1,6 @@
 """The sequential analysis of one multiregression dynamic model (Zhao, chapter 2)."""
 
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,9 +15,10 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_table, next_rows
 from dynzoo.models.data.regressors import as_regressors, future_regressors
+from dynzoo.models.data.types import BySeries, Data, Options, ParentLists, Seed
 from dynzoo.models.discount.early_moves import check_moved, last_early_rows, unmoved, warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts, as_parents
-from dynzoo.models.discount.regressions import Models, Regressions, takes_default
+from dynzoo.models.discount.regressions import Models, Regressions, Run, takes_default
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments, total
 
 
@@ -27,7 +29,7 @@ class SequentialMDM:
     _table: Table
     _outside: Array
     _regressions: Regressions
-    _priors: dict[str, Any] | None = field(default=None, kw_only=True)
+    _priors: Options | None = field(default=None, kw_only=True)
     """`m0`, `C0`, `n0` and `s0` as the user gave them. None if no prior follows the data."""
 
     def _defaults(self) -> Array:
@@ -60,7 +62,7 @@ class SequentialMDM:
         self._regressions = Regressions.of(table, each.parents, lags, outside, **self._priors or {}, sequential=True)
         return not each.same_priors(self._regressions)
 
-    def _update(self, rows: Any, regressors: Any) -> None:
+    def _update(self, rows: Data, regressors: Data) -> None:
         were_final = self._priors_are_final()
         designs = self._extend(rows, regressors)
         if not were_final and self._renew_priors():
@@ -80,7 +82,7 @@ class SequentialMDM:
         """Series j's regressions, and their probabilities for the next row."""
         raise NotImplementedError
 
-    def _future(self, regressors: Any, horizon: int) -> Array:
+    def _future(self, regressors: Data, horizon: int) -> Array:
         if len(self._regressions.outside):
             return future_regressors({"regressors": regressors}, self._regressions.outside, horizon)
         if regressors is not None:
@@ -90,7 +92,7 @@ class SequentialMDM:
     def _rows(self) -> Array:
         return self._regressions.rows(self._table.values, self._outside)
 
-    def _extend(self, rows: Any, regressors: Any) -> list[tuple[Array, Array]]:
+    def _extend(self, rows: Data, regressors: Data) -> list[tuple[Array, Array]]:
         """Add the rows to the data. Returns each series' design for them."""
         new = next_rows(self._table, rows)
         each = self._regressions
@@ -100,17 +102,17 @@ class SequentialMDM:
         rows = each.rows(self._table.values[recent], self._outside[recent])
         return [(y[each.lags :], X[each.lags :]) for y, X in (each.design(j, rows) for j in range(len(each.parents)))]
 
-    def moments(self, regressors: Any = None) -> Moments:
+    def moments(self, regressors: Data | None = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`, in closed form."""
         check_moved(*self._unmoved())
-        sets, weights = zip(*map(self._models, range(len(self._table.series))))
-        return labelled_moments(
-            self._table.series,
-            *self._regressions.moments(list(sets), list(weights), self._rows(), self._future(regressors, 1)),
-        )
+        pairs = [self._models(j) for j in range(len(self._table.series))]
+        sets = [models for models, _ in pairs]
+        weights = [probabilities for _, probabilities in pairs]
+        moments = self._regressions.moments(sets, weights, self._rows(), self._future(regressors, 1))
+        return labelled_moments(self._table.series, *moments)
 
     def forecast(
-        self, horizon: int = 1, draws: int = 4000, *, regressors: Any = None, random_seed: Any = None
+        self, horizon: int = 1, draws: int = 4000, *, regressors: Data | None = None, random_seed: Seed = None
     ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
         check_moved(*self._unmoved())
@@ -141,7 +143,7 @@ class MDMFilter(SequentialMDM):
             f"log likelihood {self.log_likelihood:.6g})"
         )
 
-    def _run(self, j: int, keep: bool = False) -> Any:
+    def _run(self, j: int, keep: bool = False) -> Run:
         each = self._regressions
         return each.run(
             j, each.design(j, self._rows()), np.arange(len(each.m0[j])), self._delta[j], self._beta[j], keep
@@ -150,10 +152,10 @@ class MDMFilter(SequentialMDM):
     def _models(self, j: int) -> tuple[Models, Array]:
         return Models.of([self._runs[j]]), np.ones(1)
 
-    def _frame(self, columns: Any) -> pd.DataFrame:
+    def _frame(self, columns: Iterable[Array]) -> pd.DataFrame:
         return pd.DataFrame(np.column_stack(list(columns)), self._table.time, self._table.series)
 
-    def _states(self, paths: Any) -> pd.DataFrame:
+    def _states(self, paths: Iterable[Array]) -> pd.DataFrame:
         series = self._table.series
         labels = [(name, label) for j, name in enumerate(series) for label in self._regressions.labels(j, series)]
         return pd.DataFrame(
@@ -199,7 +201,7 @@ class MDMFilter(SequentialMDM):
         check_moved(*self._unmoved())
         return self._frame(self._run(j, True).backward(None)[1] for j in range(len(self._runs)))
 
-    def update(self, rows: Any, regressors: Any = None) -> "MDMFilter":
+    def update(self, rows: Data, regressors: Data | None = None) -> "MDMFilter":
         """Take in later `rows`, and return this filter."""
         self._update(rows, regressors)
         return self
@@ -213,17 +215,17 @@ class MDMFilter(SequentialMDM):
 
 @register("log returns", is_filter=True)
 def mdm_filter(
-    y: Any,
-    parents: Any = None,
-    lags: int | dict[Any, int] = 0,
+    y: Data,
+    parents: ParentLists | None = None,
+    lags: int | Mapping[Any, int] = 0,
     *,
-    delta: Any = 0.995,
-    beta: Any = 0.97,
-    regressors: Any = None,
-    m0: Any = None,
-    C0: Any = None,
-    n0: Any = None,
-    s0: Any = None,
+    delta: BySeries = 0.995,
+    beta: BySeries = 0.97,
+    regressors: Data | None = None,
+    m0: BySeries | None = None,
+    C0: BySeries | None = None,
+    n0: BySeries | None = None,
+    s0: BySeries | None = None,
 ) -> MDMFilter:
     """Filter a multiregression dynamic model.
 

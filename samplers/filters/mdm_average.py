@@ -1,10 +1,10 @@
 """Sequential averaging over multiregression dynamic models, with a power discount (Zhao, chapter 4)."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import InitVar, dataclass
 from functools import reduce
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_table, check_memory
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors
+from dynzoo.models.data.types import BySeries, Data, Numbers, Options, Pool
 from dynzoo.models.discount.early_moves import warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts, later_columns, parents_first
 from dynzoo.models.discount.regressions import Models, Regressions
@@ -29,6 +30,11 @@ from dynzoo.samplers.filters.results import labelled_matrices
 
 MOST_MODELS = 5_000_000
 TILES_A_TASK = 16
+"""Enough to outweigh the cost of sending a task."""
+NEGLIGIBLE = 1e-12
+"""A model less probable than this is left out of forecasts."""
+SMALLEST_PARALLEL_WORK = 2000
+"""Rows times tiles. Less is done sooner than threads start."""
 DISCOUNTS = (0.975, 0.98, 0.985, 0.99, 0.995)
 
 
@@ -39,16 +45,16 @@ class MDMAverage(SequentialMDM):
     _grid: Grid
     _threshold: float
     _training: int
-    executor: InitVar[Any] = None
+    executor: InitVar[Pool | None] = None
     workers: InitVar[int | None] = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Options:
         return vars(self) | {"_where": (None, self._where[1])}
 
     def __repr__(self) -> str:
         return f"MDMAverage({len(self._table.time)} times, {len(self._table.series)} series, {self.models:,} models)"
 
-    def __post_init__(self, executor: Any, workers: int | None) -> None:
+    def __post_init__(self, executor: Pool | None, workers: int | None) -> None:
         self._where = executor, workers
         warn_of_unmoved(*self._unmoved())
         self._restart()
@@ -66,7 +72,7 @@ class MDMAverage(SequentialMDM):
         self._shares = [np.zeros((0, len(grid.alphas), sum(map(len, grid[:3])) + len(some))) for some in each.parents]
         self._take([each.design(j, self._rows()) for j in series])
 
-    def update(self, rows: Any, regressors: Any = None) -> "MDMAverage":
+    def update(self, rows: Data, regressors: Data | None = None) -> "MDMAverage":
         """Take in later `rows`, and return this average."""
         self._update(rows, regressors)
         return self
@@ -81,6 +87,7 @@ class MDMAverage(SequentialMDM):
             self._advance(designs)
 
     def _advance(self, designs: list[tuple[Array, Array]]) -> None:
+        """Run every tile through these rows, and keep each series' densities and summed probabilities."""
         rows = [clock.rows(*design) for clock, design in zip(self._clocks, designs)]
         n = len(designs[0][0])
         chunks = [
@@ -88,7 +95,7 @@ class MDMAverage(SequentialMDM):
             for j, tiles in enumerate(self._tiles)
             for i in range(0, len(tiles), TILES_A_TASK)
         ]
-        where = self._where if n * sum(map(len, self._tiles)) > 2000 else (None, 1)
+        where = self._where if n * sum(map(len, self._tiles)) > SMALLEST_PARALLEL_WORK else (None, 1)
         results = run_all(
             run_tiles,
             [(tiles, rows[j], self._shares[j].shape[2]) for j, tiles in chunks],
@@ -98,9 +105,9 @@ class MDMAverage(SequentialMDM):
         )
         density = np.full((n, *self._density.shape[1:]), np.nan)
         for j, old in enumerate(self._shares):
-            tiles, befores, afters = zip(*(result for (owner, _), result in zip(chunks, results) if owner == j))
-            before = reduce(merged, befores)
-            after = reduce(merged, afters)
+            own = [result for (owner, _), result in zip(chunks, results) if owner == j]
+            before = reduce(merged, [sums for _, sums, _ in own])
+            after = reduce(merged, [sums for _, _, sums in own])
             first = n - len(rows[j].y)
             with np.errstate(divide="ignore"):
                 prior = before[..., 0] + np.log(before[..., 1])
@@ -111,7 +118,7 @@ class MDMAverage(SequentialMDM):
             self._shares[j] = np.concatenate(
                 [old, np.full((first, *old.shape[1:]), np.nan), after[..., 2:] / after[..., 1:2]]
             )
-            self._tiles[j] = [tile for some in tiles for tile in some]
+            self._tiles[j] = [tile for tiles, _, _ in own for tile in tiles]
         self._density = np.concatenate([self._density, density])
 
     def _probabilities(self, tiles: list[Tile], powers: Array) -> list[Array]:
@@ -131,36 +138,38 @@ class MDMAverage(SequentialMDM):
         return kept
 
     def _models(self, j: int) -> tuple[Models, Array]:
+        """Every lane and beta that is likely enough to count, as regressions padded to one size."""
         tiles = self._tiles[j]
-        clock = self._clocks[j]
-        parts = []
         p = max(len(tile.m) for tile in tiles)
+        parts = []
+        weights = []
         for tile, share in zip(tiles, self._probabilities(tiles, self._grid.alphas)):
-            k, i = np.nonzero(share > 1e-12)
-            size = len(tile.m)
-            lower = np.tril(tile.C[..., i].transpose(2, 0, 1))
-            C = np.zeros((i.size, p, p))
-            used = np.zeros((4, i.size, p))
-            C[:, :size, :size] = lower + np.tril(lower, -1).swapaxes(1, 2)
-            at = tile.columns[:, i].T
-            used[:, :, :size] = tile.m[:, i].T, clock.state.peak[at], clock.state.least[at], at
-            scalars = np.column_stack([clock.n[k], tile.d[k, i], np.tile(clock.state.scalars[2:], (i.size, 1))])
-            discounts = np.column_stack([tile.delta[i], self._grid.betas[k]])
-            parts.append(
-                (
-                    used[0],
-                    C,
-                    used[1],
-                    used[2],
-                    scalars,
-                    used[3].astype(np.int64),
-                    np.full(i.size, size),
-                    discounts,
-                    share[k, i],
-                )
-            )
-        *arrays, weights = map(np.concatenate, zip(*parts))
-        return Models(State(*arrays[:5]), *arrays[5:]), weights / weights.sum()
+            betas, lanes = np.nonzero(share > NEGLIGIBLE)
+            parts.append(self._unpacked(self._clocks[j], tile, betas, lanes, p))
+            weights.append(share[betas, lanes])
+        probabilities = np.concatenate(weights)
+        return Models.joined(parts), probabilities / probabilities.sum()
+
+    def _unpacked(self, clock: Clock, tile: Tile, betas: Array, lanes: Array, p: int) -> Models:
+        size = len(tile.m)
+        padding = (0, p - size)
+        columns = tile.columns[:, lanes].T
+        lower = np.tril(tile.C[..., lanes].transpose(2, 0, 1))
+
+        def padded(vectors: Array) -> Array:
+            return np.pad(vectors, ((0, 0), padding))
+
+        states = State(
+            m=padded(tile.m[:, lanes].T),
+            C=np.pad(lower + np.tril(lower, -1).swapaxes(1, 2), ((0, 0), padding, padding)),
+            peak=padded(clock.state.peak[columns]),
+            least=padded(clock.state.least[columns]),
+            scalars=np.column_stack(
+                [clock.n[betas], tile.d[betas, lanes], np.tile(clock.state.scalars[2:], (lanes.size, 1))]
+            ),
+        )
+        discounts = np.column_stack([tile.delta[lanes], self._grid.betas[betas]])
+        return Models(states, padded(columns), np.full(lanes.size, size), discounts)
 
     def _scored(self) -> Array:
         """(time, series, alpha) log densities, without the rows that set the priors."""
@@ -232,8 +241,16 @@ class MDMAverage(SequentialMDM):
 
 
 def as_bank(
-    y: Any, lags: Any, deltas: Any, betas: Any, alpha: Any, rho: float, regressors: Any, *priors: Any
+    y: Data,
+    lags: int | Sequence[int],
+    deltas: Numbers,
+    betas: Numbers,
+    alpha: Numbers,
+    rho: float,
+    regressors: Data,
+    priors: Options,
 ) -> tuple[Table, Array, Regressions, Grid]:
+    """The checked data, outside regressors, priors and grid, which the average and the search share."""
     table = as_table(y)
     if not 0 < rho < 1:
         raise InputError(f"rho must lie in (0, 1), not {rho}.")
@@ -243,27 +260,29 @@ def as_bank(
     )
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     check_memory(3 * len(table.series) ** 3, f"The priors of {len(table.series):,} series")
-    regressions = Regressions.of(table, later_columns(len(table.series)), orders[-1], outside, *priors, sequential=True)
+    regressions = Regressions.of(
+        table, later_columns(len(table.series)), orders[-1], outside, **priors, sequential=True
+    )
     return table, table.values[:, :0] if outside is None else outside.values, regressions, grid
 
 
 @register("log returns", is_filter=True)
 def mdm_average(
-    y: Any,
-    lags: Any = 0,
+    y: Data,
+    lags: int | Sequence[int] = 0,
     *,
-    deltas: Any = DISCOUNTS,
-    betas: Any = DISCOUNTS,
-    alpha: Any = 1.0,
+    deltas: Numbers = DISCOUNTS,
+    betas: Numbers = DISCOUNTS,
+    alpha: Numbers = 1.0,
     rho: float = 0.3,
     threshold: float = 0.0,
     training: int | None = None,
-    regressors: Any = None,
-    m0: Any = None,
-    C0: Any = None,
-    n0: Any = None,
-    s0: Any = None,
-    executor: Any = None,
+    regressors: Data | None = None,
+    m0: BySeries | None = None,
+    C0: BySeries | None = None,
+    n0: BySeries | None = None,
+    s0: BySeries | None = None,
+    executor: Pool | None = None,
     workers: int | None = None,
 ) -> MDMAverage:
     """Filter every MDM whose parents are later columns, and average them by their running probabilities.
@@ -286,7 +305,8 @@ def mdm_average(
     executor, workers
         Where to run. By default on a thread for each core.
     """
-    table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, m0, C0, n0, s0)
+    priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
+    table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, priors)
     m = len(table.series)
     if (count := (2**m - 1) * len(grid.lags) * len(grid.deltas) * len(grid.betas)) > MOST_MODELS:
         raise InputError(
@@ -298,5 +318,4 @@ def mdm_average(
     if training is not None and not threshold:
         warn_ignored("training", "with threshold=0 no model is dropped")
     rows = len(table.time) if training is None else as_count("training", training)
-    priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
     return MDMAverage(table, outside, regressions, grid, float(threshold), rows, executor, workers, _priors=priors)

@@ -1,7 +1,7 @@
 """Shotgun stochastic search over each series' parents and discounts (Zhao, chapter 3)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_count
+from dynzoo.models.data.types import BySeries, Data, Numbers, Options, Pool, Seed
 from dynzoo.models.discount.early_moves import check_moved, unmoved
 from dynzoo.models.discount.regressions import Regressions, takes_default
 from dynzoo.samplers.core.parallel import run_all
@@ -40,12 +41,12 @@ class MDMSearch:
 
     models: pd.DataFrame
     inclusion: pd.DataFrame
-    best: dict[str, Any]
+    best: Options
     scored: int
 
 
 def _search(
-    each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Any
+    each: Regressions, grid: Grid, design: tuple[Array, Array], iterations: int, annealing: float, seed: Seed
 ) -> dict[Chosen, Array]:
     """For one series, the only one in `each`: the (lag, delta, beta) scores of every parent set that the search met."""
     rng = np.random.default_rng(seed)
@@ -79,22 +80,22 @@ def _pick(sets: list[Chosen], scores: dict[Chosen, Array], annealing: float, rng
 
 
 def mdm_search(
-    y: Any,
-    lags: Any = 0,
+    y: Data,
+    lags: int | Sequence[int] = 0,
     *,
-    deltas: Any = DISCOUNTS,
-    betas: Any = DISCOUNTS,
+    deltas: Numbers = DISCOUNTS,
+    betas: Numbers = DISCOUNTS,
     rho: float = 0.3,
     iterations: int = 50,
     annealing: float = 1.0,
     keep: int = 10,
-    regressors: Any = None,
-    m0: Any = None,
-    C0: Any = None,
-    n0: Any = None,
-    s0: Any = None,
-    random_seed: Any = None,
-    executor: Any = None,
+    regressors: Data | None = None,
+    m0: BySeries | None = None,
+    C0: BySeries | None = None,
+    n0: BySeries | None = None,
+    s0: BySeries | None = None,
+    random_seed: Seed = None,
+    executor: Pool | None = None,
     workers: int | None = None,
 ) -> MDMSearch:
     """Search the models that `mdm_average` would list, by adding, deleting and swapping parents.
@@ -103,8 +104,9 @@ def mdm_search(
     proportion to probability to the power `annealing`. It reports the `keep` best models for each series. The other
     arguments are those of `mdm_average`.
     """
-    table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, m0, C0, n0, s0)
-    check_moved(table, takes_default({"C0": C0, "s0": s0}, table.series) & unmoved(table), "C0= and s0=")
+    priors = {"m0": m0, "C0": C0, "n0": n0, "s0": s0}
+    table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, priors)
+    check_moved(table, takes_default(priors, table.series) & unmoved(table), "C0= and s0=")
     if not annealing > 0:
         raise InputError(f"annealing must be above 0, not {annealing}.")
     series = table.series
@@ -125,7 +127,8 @@ def mdm_search(
         scored = scored + values.size
         for chosen, share in zip(sets, shares.sum(axis=(1, 2, 3))):
             inclusion[j, [j + 1 + i for i in chosen]] += share
-        for at in zip(*np.unravel_index(np.argsort(-values, axis=None)[:keep], values.shape)):
+        for place in np.argsort(-values, axis=None)[:keep]:
+            at = np.unravel_index(place, values.shape)
             settings = [options[i] for options, i in zip(grid[:3], at[1:])]
             found.append((series[j], tuple(series[j + 1 + i] for i in sets[at[0]]), *settings, values[at], shares[at]))
     models = pd.DataFrame(found, columns=["series", "parents", "lags", "delta", "beta", "log_score", "probability"])

@@ -74,7 +74,9 @@ class Clock:
     def rows(self, y: Array, X: Array) -> Rows:
         """Carry on through these rows. Nothing evolves before the first that is used."""
         first = 0 if self.started else int(np.argmax(np.append(~np.isnan(y), True)))
-        y, X, self.started = y[first:].copy(), X[first:].copy(), self.started or first < len(y)
+        self.started = self.started or first < len(y)
+        y = y[first:].copy()
+        X = X[first:].copy()
         shared = model_grid.shared_rows(y, X, self.grid.betas, self.n, self.state.peak, self.state.least)
         return Rows(y, X, *shared, self.grid.alphas, float(self.state.scalars[regression.FLOOR]))
 

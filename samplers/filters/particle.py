@@ -1,7 +1,6 @@
 """The auxiliary particle filter of Pitt and Shephard (1999), started from a fit."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, next_rows
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Data, Fit, Numbers, Seed
 from dynzoo.models.linear.states import square_root
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments
 
@@ -24,6 +24,10 @@ COLLAPSE = 0.01
 """The share of the particles below which the effective size gets a warning."""
 LEAST_VARIETY = 10.0
 """Fewer distinct values of the parameters than this get a warning, unless the fit itself had hardly more."""
+
+
+RESAMPLE_BELOW = 0.7
+"""The share of effective particles under which to resample. Doing so sooner only adds noise."""
 
 
 def _resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -50,7 +54,7 @@ class ParticleFilter:
     def __repr__(self) -> str:
         return f"ParticleFilter({len(self._weights[0]):,} particles, {len(self._history)} rows since the fit)"
 
-    def _since(self, columns: Any) -> Any:
+    def _since(self, columns: int | slice) -> pd.Series | pd.DataFrame:
         values = self._history.reshape(len(self._history), 2 + len(self._table.series))[:, columns]
         time = self._table.time[len(self._table.time) - len(values) :]
         return (
@@ -79,10 +83,12 @@ class ParticleFilter:
         """The effective number of distinct values of the parameters among the particles now. It only ever falls."""
         return min(cloud.variety(weights) for cloud, weights in zip(self._clouds, self._weights))
 
-    def _inputs(self, count: int, regressors: Any, F: Any, G: Any) -> list[dict[str, Array]]:
+    def _inputs(self, count: int, regressors: Data, F: Numbers, G: Numbers) -> list[dict[str, Array]]:
         return self._varying.rows(self._clouds[0], count, {"regressors": regressors, "F": F, "G": G})
 
-    def update(self, rows: Any, regressors: Any = None, *, F: Any = None, G: Any = None) -> "ParticleFilter":
+    def update(
+        self, rows: Data, regressors: Data | None = None, *, F: Numbers | None = None, G: Numbers | None = None
+    ) -> "ParticleFilter":
         """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them."""
         new = next_rows(self._table, rows)
         history = list(self._history)
@@ -91,12 +97,12 @@ class ParticleFilter:
         weights = list(self._weights)
         for row, inputs in zip(values, self._inputs(len(values), regressors, F, G)):
             rng = np.random.default_rng([self._seed, len(history)])
-            clouds = [cloud.given(inputs) for cloud in clouds]
-            clouds, weights, densities = map(
-                list, zip(*(_step(*each, rng) for each in zip(clouds, weights, np.split(row, len(clouds)))))
-            )
+            density = 0.0
+            for i, own_values in enumerate(np.split(row, len(clouds))):
+                clouds[i], weights[i], own_density = _step(clouds[i].given(inputs), weights[i], own_values, rng)
+                density += own_density
             volatility = [w @ np.sqrt(cloud.error_variances()) for cloud, w in zip(clouds, weights)]
-            history.append(np.concatenate([[sum(densities), min(1 / (w @ w) for w in weights)], *volatility]))
+            history.append(np.concatenate([[density, min(1 / (w @ w) for w in weights)], *volatility]))
         self._table = self._table.followed_by(new)
         self._clouds = clouds
         self._weights = weights
@@ -116,7 +122,7 @@ class ParticleFilter:
             )
         return self
 
-    def moments(self, regressors: Any = None, *, F: Any = None, G: Any = None) -> Moments:
+    def moments(self, regressors: Data | None = None, *, F: Numbers | None = None, G: Numbers | None = None) -> Moments:
         """The next row's `mean`, `covariance` and `precision`."""
         rng = np.random.default_rng([self._seed, len(self._history), 1])
         m = len(self._table.series)
@@ -135,10 +141,10 @@ class ParticleFilter:
         horizon: int = 1,
         draws: int = 4000,
         *,
-        regressors: Any = None,
-        F: Any = None,
-        G: Any = None,
-        random_seed: Any = None,
+        regressors: Data | None = None,
+        F: Numbers | None = None,
+        G: Numbers | None = None,
+        random_seed: Seed = None,
     ) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them."""
         rng = np.random.default_rng(random_seed)
@@ -165,7 +171,7 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
     # Look ahead from each particle's expected step. That guess is too sharp on an extreme day, so it only gets half
     # the say: no particle's weight can then be more than doubled by the correction.
     log_weights = np.log(np.maximum(weights, 1e-300))
-    if 1 / (weights @ weights) < 0.7 * len(weights):
+    if 1 / (weights @ weights) < RESAMPLE_BELOW * len(weights):
         first = (weights + softmax(log_weights + cloud.stepped(None).weigh(row, rng)[1])) / 2
         rows = _resample(first, len(first), rng)
         cloud = cloud.take(rows)
@@ -175,7 +181,7 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
 
 
 def particle_filter(
-    model: pm.Model, idata: Any, particles: int = 10_000, *, random_seed: Any = None, name: str | None = None
+    model: pm.Model, idata: Fit, particles: int = 10_000, *, random_seed: Seed = None, name: str | None = None
 ) -> ParticleFilter:
     """Carry a fit on through new days without sampling again.
 

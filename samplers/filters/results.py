@@ -1,6 +1,6 @@
 """What the sequential filters' results share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.inputs import Table
+from dynzoo.models.data.types import Data, Seed
 
 
 class Moments(NamedTuple):
@@ -17,6 +18,19 @@ class Moments(NamedTuple):
     mean: pd.Series
     covariance: pd.DataFrame
     precision: pd.DataFrame
+
+
+class Filter(Protocol):
+    """What every sequential filter offers. Those with regressors or designs take them as further keywords."""
+
+    @property
+    def log_density(self) -> pd.Series | pd.DataFrame: ...
+
+    def update(self, rows: Data) -> "Filter": ...
+
+    def moments(self) -> Moments: ...
+
+    def forecast(self, horizon: int = 1, *, draws: int, random_seed: Seed = None) -> xr.Dataset: ...
 
 
 def labelled_moments(series: pd.Index, mean: Array, covariance: Array, precision: Array | None = None) -> Moments:
@@ -34,7 +48,7 @@ def labelled_draws(table: Table, y: Array) -> xr.Dataset:
 
 
 def labelled_matrices(
-    table: Table, values: Array, dims: tuple[str, str] = ("series", "other_series"), labels: Any = None
+    table: Table, values: Array, dims: tuple[str, str] = ("series", "other_series"), labels: pd.Index | None = None
 ) -> xr.DataArray:
     coords = {"time": table.time.rename("time")} | {
         dim: pd.Index(table.series if labels is None else labels, name=dim) for dim in dims

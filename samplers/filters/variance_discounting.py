@@ -7,7 +7,6 @@ So n counts the rows that S remembers, and tends to 1 / (1 - delta).
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_table, check_memory, next_rows
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Data, Numbers, Seed
 from dynzoo.models.discount.early_moves import EARLY_MOVES, check_moved, warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_matrices, labelled_moments
@@ -99,6 +99,7 @@ class _State:
             self.S = self.S + np.diag(self.prior_share * change)
 
     def learn(self, row: Array, delta: float) -> None:
+        """Take in one row."""
         self.learn_prior(row)
         S = self.S
         seen = ~np.isnan(row) & (self.moves > 0)
@@ -157,6 +158,7 @@ class VarianceDiscounting:
         return self._table, self._state.moves == 0, "S0="
 
     def _next_scale(self) -> Array:
+        """The next row's scale matrix, with a warning if the memory is short for so many series."""
         check_moved(*self._unmoved())
         m = len(self._table.series)
         n = self._state.n
@@ -207,7 +209,7 @@ class VarianceDiscounting:
         matrices = np.linalg.inv(precisions)
         return labelled_matrices(self._table, (matrices + matrices.swapaxes(1, 2)) / 2)
 
-    def discount_likelihood(self, deltas: Any) -> pd.Series:
+    def discount_likelihood(self, deltas: Numbers) -> pd.Series:
         """The log likelihood of each of these discounts."""
         grid = pd.Index(as_discounts("deltas", deltas), name="delta")
         totals = [np.nansum(_filter(self._table.values, self._start(), delta, self._shrink)[1]) for delta in grid]
@@ -224,7 +226,7 @@ class VarianceDiscounting:
         )
         return xr.Dataset({"loadings": loadings, "volatility": (("time", "factor"), scale.copy())})
 
-    def update(self, rows: Any) -> "VarianceDiscounting":
+    def update(self, rows: Data) -> "VarianceDiscounting":
         """Take in later `rows`, and return this filter."""
         new = next_rows(self._table, rows)
         state = replace(self._state)  # An error leaves the filter as it was.
@@ -242,7 +244,7 @@ class VarianceDiscounting:
         S = self._next_scale()
         return labelled_moments(self._table.series, np.zeros(len(S)), S * r / (r - 2))
 
-    def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Any = None) -> xr.Dataset:
+    def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Seed = None) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
         rng = np.random.default_rng(random_seed)
         n = self._state.n
@@ -262,7 +264,7 @@ class VarianceDiscounting:
 
 @register("log returns", is_filter=True)
 def variance_discounting(
-    y: Any, delta: float = 0.96, *, S0: Any = None, n0: float = 5.0, shrink: bool = True
+    y: Data, delta: float = 0.96, *, S0: Numbers | None = None, n0: float = 5.0, shrink: bool = True
 ) -> VarianceDiscounting:
     """Track the covariance of returns with mean zero, forgetting the past by the factor `delta` at each row.
 

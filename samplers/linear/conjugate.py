@@ -10,7 +10,8 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import current_value
 from dynzoo.models.core.priors import InverseWishart
-from dynzoo.models.core.random_variable import Tensor, inputs_of, is_a
+from dynzoo.models.core.random_variable import inputs_of, is_a
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.linear.observations import Linear
 from dynzoo.samplers.core.parameters import other_terms
 

@@ -1,12 +1,13 @@
 """The default step for dynamic linear models."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import hmc, kalman
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import check_system, stacked
 from dynzoo.samplers.core.parameters import Parameters, Point
@@ -65,9 +66,9 @@ class LinearStep(HamiltonianStep):
 
     name = "linear"
     serves = Linear
-    parts: list[Any]
+    parts: Sequence[Linear]
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         return self.parts[0].system()
 
     def prepare(self) -> None:
@@ -97,7 +98,7 @@ class LinearStep(HamiltonianStep):
         point |= self.parts[0].states.values(self.taped.draw(self.rng, filtered), self.taped.system.G, point)
         return 1.0, accepted
 
-    def tracked(self) -> Any:
+    def tracked(self) -> Array:
         return np.array([self.hamiltonian.x, self.hamiltonian.gradient])
 
     def adapt(self, last: bool) -> None:

@@ -1,10 +1,10 @@
 """Simpson's block Gibbs sampler for dynamic linear models."""
 
-from typing import Any
-
 import numpy as np
 
 from dynzoo.kernels.jit import Array
+from dynzoo.models.core.part import Part
+from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.states import times
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import ZooStep
@@ -32,7 +32,8 @@ class GibbsStep(LinearStep):
     stats_dtypes_shapes = ZooStep.stats_dtypes_shapes
 
     @classmethod
-    def declines(cls, part: Any) -> str | None:
+    def declines(cls, part: Part) -> str | None:
+        assert isinstance(part, Linear)
         try:
             conjugates(part)
         except NotConjugateError as error:

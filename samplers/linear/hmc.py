@@ -11,7 +11,9 @@ from dynzoo.kernels.linear.hmc import Target
 from dynzoo.kernels.linear.kalman import Filtered, System
 
 MOST_STEPS = 48
+"""Bounds a draw's cost while the step is still tiny."""
 FIRST_ACCEPTANCE = 0.8
+"""The usual aim of Hamiltonian samplers."""
 HIGHEST_ACCEPTANCE = 0.97
 UNSTABLE = 1e-6
 """A trajectory whose chance of acceptance is below this has all but diverged."""
@@ -19,6 +21,10 @@ CAUTION = 0.6
 """Each such trajectory in tuning cuts the rate of rejections aimed at by this factor."""
 SETTLING_MOVES = 150
 """Before the shape is learnt, instability says nothing of the posterior."""
+
+
+USUAL_SHARE = 0.85
+"""The share of moves at about the tuned step. The rest are shorter, for regions narrower than the bulk."""
 
 
 def _power(matrix: Array, power: float, least: float = 1e-12) -> Array:
@@ -90,8 +96,8 @@ class Hamiltonian:
             self.place(mode)
 
     def move(self, rate: float, rng: np.random.Generator) -> float:
-        # Some much shorter steps, for regions that are narrower than the bulk.
-        step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < 0.85 else rng.uniform(0.2, 0.8))
+        """One trajectory of random length. Returns its chance of acceptance, and tunes the step at this `rate`."""
+        step = self.step * (rng.uniform(0.8, 1.2) if rng.random() < USUAL_SHARE else rng.uniform(0.2, 0.8))
         steps = int(min(np.ceil(rng.uniform(1.0, self.longest) / self.step), MOST_STEPS))
         self.density, probability, self.diverged = hmc.trajectory(
             *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng

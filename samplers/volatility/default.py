@@ -1,6 +1,7 @@
 """The default step for stochastic volatility."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
 from dynzoo.kernels.volatility.sweep import Paths
 from dynzoo.models.core.random_variable import inputs_of
+from dynzoo.models.data.types import Tensor
 from dynzoo.models.isv import Volatility, whole_mean
 from dynzoo.models.volatility.log_variance import shocks_of
 from dynzoo.models.volatility.rounding import with_hidden_moves
@@ -18,6 +20,10 @@ from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
 
 NO_NU = 10.0  # Any valid value, for paths that do not read it.
+
+
+FIRST_BLOCK_LENGTH = 20.0
+"""Tuning then finds each path's own."""
 
 
 class PathPlan(NamedTuple):
@@ -35,6 +41,7 @@ class PathPlan(NamedTuple):
 
 
 def make_paths(plans: list[PathPlan]) -> Paths:
+    """Empty arrays for these paths."""
     count = len(plans)
     longest = max(plan.length for plan in plans)
     width = longest + 8 - longest % 8 + (8 if longest % 512 >= 504 else 0)  # Rows that do not share cache sets.
@@ -52,7 +59,7 @@ def make_paths(plans: list[PathPlan]) -> Paths:
         y=np.zeros((count, longest)),
         record=np.zeros((count, log_variance.RECORD_ROWS, width)),
         scratch=np.zeros((count, log_variance.SCRATCH_ROWS, width)),
-        block_length=np.full(count, 20.0),
+        block_length=np.full(count, FIRST_BLOCK_LENGTH),
     )
 
 
@@ -86,9 +93,9 @@ class VolatilityStep(ZooStep):
     name = "volatility"
     serves = Volatility
     shared = True
-    parts: list[Any]
+    parts: Sequence[Volatility]
 
-    def outputs(self) -> list[Any]:
+    def outputs(self) -> list[Tensor | float]:
         outputs = []
         for part in self.parts:
             h = inputs_of(part.inputs["h"])

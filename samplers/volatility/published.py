@@ -1,5 +1,6 @@
 """The papers' samplers for stochastic volatility with normal errors. Each draws the parameters given the path."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.volatility import published
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import RESIDUAL, SEEN
+from dynzoo.models.core.part import Part
 from dynzoo.models.data.inputs import as_count
-from dynzoo.models.isv import whole_mean
+from dynzoo.models.data.types import Tensor
+from dynzoo.models.isv import Volatility, whole_mean
 from dynzoo.samplers.volatility.default import VolatilityStep
 
 
@@ -22,7 +25,8 @@ class SingleSiteStep(VolatilityStep):
     size = 1
 
     @classmethod
-    def declines(cls, part: Any) -> str | None:
+    def declines(cls, part: Part) -> str | None:
+        assert isinstance(part, Volatility)
         if part.nu is not None or "rho" in part.inputs:
             return "it is for normal errors without leverage"
         if not set(part.model.free_RVs).isdisjoint(ancestors([whole_mean(part.inputs)])):
@@ -60,7 +64,7 @@ class StridedStep(SingleSiteStep):
     name = method = "strided"
     scheme = published.STRIDED
 
-    def __init__(self, vars: Any = None, *, stride: int = 5, **keywords: Any) -> None:
+    def __init__(self, vars: Sequence[Tensor] | None = None, *, stride: int = 5, **keywords: Any) -> None:
         self.size = as_count("stride", stride)
         super().__init__(vars, **keywords)
 
@@ -78,7 +82,7 @@ class SimpsonStep(SingleSiteStep):
     name = method = "simpson"
     scheme = published.GAUSSIAN
 
-    def __init__(self, vars: Any = None, *, block_length: int = 50, **keywords: Any) -> None:
+    def __init__(self, vars: Sequence[Tensor] | None = None, *, block_length: int = 50, **keywords: Any) -> None:
         self.size = as_count("block_length", block_length)
         super().__init__(vars, **keywords)
 

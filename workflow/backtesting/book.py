@@ -1,8 +1,8 @@
 """A back-test's book: it turns forecasts into trades, in order, and judges each day on what was held."""
 
 from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from dynzoo.backtesting.walk_forward import Remark, Stretch
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import show
+from dynzoo.models.data.types import Numbers
 from dynzoo.portfolio.performance import evaluate, hold
 from dynzoo.portfolio.solver import per_asset
 
@@ -41,7 +42,13 @@ class Book:
     """`of_returns` says whether the model forecasts each day's return, or else the whole move since the last price."""
 
     def __init__(
-        self, market: Market, first: int, decide: Callable[[Outlook], Any], every: int, costs: Array, of_returns: bool
+        self,
+        market: Market,
+        first: int,
+        decide: Callable[[Outlook], Numbers],
+        every: int,
+        costs: Array,
+        of_returns: bool,
     ) -> None:
         self.prices = prices = market.prices
         self.first = first
@@ -57,11 +64,12 @@ class Book:
         self.drifted = np.zeros(prices.shape[1])
         self.unrealised: Array | float = 0.0  # Draws of each asset's log return since its last price.
         self.rows: list[tuple[Array, Array, tuple[float, ...]]] = []
-        self.refits: dict[Any, float] = {}
+        self.refits: dict[Hashable, float] = {}
         self.remarks: list[Remark] = []
         self.days_left_out = np.zeros(prices.shape[1], int)
 
     def trade(self, stretch: Stretch) -> None:
+        """Take each day of the stretch in turn: forecast, choose weights, hold them, and judge the forecast."""
         self.refits[self.prices.index[self.first + len(self.rows)]] = float(stretch.r_hat)
         self.remarks += stretch.remarks
         for i, density in enumerate(stretch.log_density):
@@ -71,7 +79,7 @@ class Book:
             held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.costs)[:2]
             pit, rank = self._judge(day, held, t)
             risk = np.sqrt(max(held @ day.cov @ held, 0.0))
-            self.rows.append((wanted, pit, (density, held @ day.mean, risk, rank)))
+            self.rows.append((wanted, pit, (density, float(held @ day.mean), risk, rank)))
             self.days_left_out += ~day.known & self.priced[t - 1]
 
     def _forecast(self, stretch: Stretch, i: int, t: int) -> _Day:
@@ -125,6 +133,7 @@ class Book:
         return pit, np.nan if foreseen else float(_rank(draws @ held, outcome))
 
     def close(self) -> Backtest:
+        """The result, once every stretch has been traded."""
         time = self.prices.index[self.first :]
         names = self.prices.columns
         wanted, pit, scores = (np.array(column) for column in zip(*self.rows))

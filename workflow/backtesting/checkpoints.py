@@ -142,6 +142,7 @@ class _Describer:
         return self._instance(value)
 
     def _function(self, function: FunctionType) -> object:
+        """A library's function by its name, and the user's by all that its result can depend on."""
         library = _library(function.__globals__.get("__name__"))
         if library and (not function.__closure__ or _library(function.__module__)):
             is_local = "<locals>" in function.__qualname__

@@ -1,12 +1,12 @@
 """A back-test's result: how the portfolio did, and how good the forecasts were."""
 
 from dataclasses import dataclass
-from os import PathLike
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from dynzoo.models.data.types import File
 from dynzoo.plots import decisions
 from dynzoo.plots.html import section, write_page
 from dynzoo.portfolio.performance import Evaluation
@@ -63,7 +63,7 @@ class Backtest(Evaluation):
             rows.append((count, n * (1 - level), stats.chi2.sf(ratio, 1)))
         return pd.DataFrame(rows, pd.Index(levels, name="level"), ["breaches", "expected", "p_value"])
 
-    def to_html(self, path: str | PathLike[str], notes: list[str] | None = None) -> None:
+    def to_html(self, path: File, notes: list[str] | None = None) -> None:
         """Write one page that opens offline."""
         summary = self.summary()
         verdict = (

@@ -2,9 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from os import PathLike
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.data.dates import first_row_from
 from dynzoo.models.data.inputs import as_count, check_choice, check_memory
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Data, DataKind, File, Numbers, Options, Pool, When
 from dynzoo.portfolio.solver import per_asset
 from dynzoo.prices import as_prices
 from dynzoo.registry import choose
@@ -41,26 +41,26 @@ PARTICLES = 4000
 
 
 def backtest(
-    prices: Any,
-    model: Any = "isv",
-    rule: Any = "min_variance",
+    prices: Data,
+    model: str | Callable[..., object] = "isv",
+    rule: str | Callable[..., Numbers] = "min_variance",
     *,
-    start: Any = None,
-    cost: Any = 0.0,
+    start: When | None = None,
+    cost: Numbers = 0.0,
     rebalance_every: int = 1,
     refit_every: int = 250,
     window: int | None = None,
-    model_options: dict[str, Any] | None = None,
-    rule_options: dict[str, Any] | None = None,
-    sample_options: dict[str, Any] | None = None,
-    data: str | None = None,
-    inputs: Callable[[pd.DataFrame], dict[str, Any]] | None = None,
+    model_options: Options | None = None,
+    rule_options: Options | None = None,
+    sample_options: Options | None = None,
+    data: DataKind | None = None,
+    inputs: Callable[[pd.DataFrame], Options] | None = None,
     particles: int = PARTICLES,
     draws: int = 1000,
     refits_at_once: int = 4,
     random_seed: int | None = None,
-    checkpoint: str | PathLike[str] | None = None,
-    executor: Any = None,
+    checkpoint: File | None = None,
+    executor: Pool | None = None,
     workers: int | None = None,
     progressbar: bool = True,
 ) -> Backtest:
@@ -128,7 +128,7 @@ def backtest(
     return result
 
 
-def _first_row(start: Any, time: pd.Index) -> int:
+def _first_row(start: When | None, time: pd.Index) -> int:
     if start is None:
         first = len(time) // 2
     else:
@@ -140,10 +140,11 @@ def _first_row(start: Any, time: pd.Index) -> int:
     return first
 
 
-def _rule(rule: Any, options: dict[str, Any]) -> Callable[[Outlook], Any]:
-    name = rule.__name__ if getattr(rule, "__module__", "").startswith("dynzoo.") else rule
-    if callable(name):
-        return lambda outlook: rule(outlook, **options)
+def _rule(rule: str | Callable[..., Numbers], options: Options) -> Callable[[Outlook], Numbers]:
+    """The rule as a function of the day's outlook."""
+    if callable(rule) and not getattr(rule, "__module__", "").startswith("dynzoo."):
+        return partial(rule, **options)
+    name = rule if isinstance(rule, str) else getattr(rule, "__name__", repr(rule))
     check_choice("rule", name, RULES)
     signature = inspect.signature(function := getattr(portfolio, name))
     taken = [key for key in ("assets", *Outlook._fields) if key in signature.parameters]
@@ -157,8 +158,15 @@ def _rule(rule: Any, options: dict[str, Any]) -> Callable[[Outlook], Any]:
 
 
 def _stretches(
-    plan: Plan, market: Market, firsts: range, wave: int, folder: Path | None, executor: Any, workers: int | None
+    plan: Plan,
+    market: Market,
+    firsts: range,
+    wave: int,
+    folder: Path | None,
+    executor: Pool | None,
+    workers: int | None,
 ) -> Iterator[Stretch]:
+    """Each refit's forecasts, in order. So many refits as `wave` run side by side, or are read from `folder`."""
     start = None
     for rows in (firsts[i : i + wave] for i in range(0, len(firsts), wave)):
         paths = {row: folder / f"{row}.npz" for row in rows} if folder else {}

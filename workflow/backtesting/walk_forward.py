@@ -1,6 +1,7 @@
 """One stretch of a back-test: fit to the past, then forecast each day before seeing it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,14 +28,21 @@ from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.notices import gathering, quiet_task, warn
+from dynzoo.models.data.types import Options
 from dynzoo.models.linear.components import Components
 from dynzoo.registry import Choice
+from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.filters.from_fit import tracker
+from dynzoo.samplers.filters.results import Filter
 from dynzoo.sampling.mcmc import sample
 
 RECENT_DAYS = 10
 """An asset with no price in so many days before a refit is left out of it."""
-_KINDS = {ParticleCollapseWarning: "collapse", ParticleVarietyWarning: "variety", ZerosWarning: "zeros"}
+_KINDS: dict[type[Warning], str] = {
+    ParticleCollapseWarning: "collapse",
+    ParticleVarietyWarning: "variety",
+    ZerosWarning: "zeros",
+}
 
 
 class Remark(NamedTuple):
@@ -46,9 +54,9 @@ class Remark(NamedTuple):
 
 class Plan(NamedTuple):
     choice: Choice
-    inputs: Any
+    inputs: Callable[[pd.DataFrame], Options] | None
     window: int | None
-    sampling: dict[str, Any]
+    sampling: Options
     particles: int
     draws: int
     seed: int
@@ -133,7 +141,7 @@ def _modelled(market: Market, oldest: int, first: int) -> Array:
     return assets
 
 
-def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> dict[str, Any]:
+def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> Options:
     """The user's inputs for the rows up to t, made with row t hidden."""
     return {} if plan.inputs is None else plan.inputs(data.iloc[:t].reindex(data.index[: t + 1]))
 
@@ -142,12 +150,12 @@ def _rows(value: Any, which: slice) -> Any:
     return value._rows(which) if isinstance(value, Components) else getattr(value, "iloc", value)[which]
 
 
-def _past(inputs: dict[str, Any]) -> dict[str, Any]:
+def _past(inputs: Options) -> Options:
     """As a builder takes them, without the day to come."""
     return {key: _rows(value, slice(-1)) for key, value in inputs.items()}
 
 
-def _today(inputs: dict[str, Any]) -> dict[str, Any]:
+def _today(inputs: Options) -> Options:
     """As a filter takes them, for the day to come alone."""
     today = {key: _rows(value, slice(-1, None)) for key, value in inputs.items()}
     if isinstance(today.get("components"), Components):
@@ -155,8 +163,11 @@ def _today(inputs: dict[str, Any]) -> dict[str, Any]:
     return today
 
 
-def _fit(plan: Plan, model: pm.Model, initial: Any, rng: np.random.Generator) -> tuple[Any, float, dict[str, Array]]:
-    defaults: dict[str, Any] = {
+def _fit(
+    plan: Plan, model: pm.Model, initial: Point | None, rng: np.random.Generator
+) -> tuple[Filter, float, dict[str, Array]]:
+    """Sample the model. Returns a filter that carries it on, its worst R-hat, and a start for the next fit."""
+    defaults: Options = {
         "draws": 1000,
         "tune": 500,
         "chains": 1,
@@ -165,7 +176,9 @@ def _fit(plan: Plan, model: pm.Model, initial: Any, rng: np.random.Generator) ->
         "compute_convergence_checks": False,
         "path_memory": 0,
     }
-    settings = defaults | {"initvals": initial or None, "random_seed": int(rng.integers(2**62))} | plan.sampling
+    settings: Options = (
+        defaults | {"initvals": initial or None, "random_seed": int(rng.integers(2**62))} | plan.sampling
+    )
     with gathering() as notices:
         idata = sample(model, **settings)
     for notice in notices:

@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from dynzoo import __version__, models
 from dynzoo.kernels.exceptions import DataWarning
 from dynzoo.models.data.notices import ignore_library_chatter, warn
+from dynzoo.models.data.types import Options
 
 _notes: list[str] = []
 """Warnings so far, which reports repeat."""
@@ -27,8 +29,12 @@ _COUNT = click.IntRange(1)
 _DEMO = ["AUD", "NOK", "SEK", "GBP", "ZAR"]
 
 
-def _options(*options: Any) -> Callable[[Any], Any]:
-    def decorate(command: Any) -> Any:
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
+
+
+def _options(*options: Decorator) -> Decorator:
+    def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
         return command
@@ -78,7 +84,7 @@ _modelling = _options(
 )
 
 
-def _sampling(draws: int, tune: int, chains: int) -> Callable[[Any], Any]:
+def _sampling(draws: int, tune: int, chains: int) -> Decorator:
     return _options(
         click.option("--draws", default=draws, type=_COUNT),
         click.option("--tune", default=tune, type=click.IntRange(0)),
@@ -86,7 +92,7 @@ def _sampling(draws: int, tune: int, chains: int) -> Callable[[Any], Any]:
     )
 
 
-def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
+def _read(given: Options) -> tuple[pd.DataFrame, str | None]:
     """The files' table and what it holds. Takes the reading options out of `given`."""
     from dynzoo.files.reading import read_prices
 
@@ -101,7 +107,7 @@ def _read(given: dict[str, Any]) -> tuple[Any, str | None]:
     return table / 100 if percent else table, holds or None
 
 
-def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
+def _problem(given: Options, walking: bool = False) -> tuple[Any, Any]:
     """The chosen model, and the data to fit, or the market if `walking`. Takes their options out of `given`."""
     import numpy as np
 
@@ -125,7 +131,7 @@ def _problem(given: dict[str, Any], walking: bool = False) -> tuple[Any, Any]:
     return choice, market.log_returns.iloc[1:] if choice.of_returns else np.log(market.prices)
 
 
-def _folder(given: dict[str, Any], *names: str) -> Path:
+def _folder(given: Options, *names: str) -> Path:
     out = given.pop("out") or Path(f"dynzoo-{click.get_current_context().info_name}")
     if not given.pop("overwrite") and (there := [name for name in names if (out / name).exists()]):
         raise click.ClickException(f"{out / there[0]} exists. Pass --overwrite, or another --out.")
@@ -251,7 +257,7 @@ def data(**given: Any) -> None:
         log.removeHandler(handler)
 
 
-def _show(message: Any, category: type, *where: Any) -> None:
+def _show(message: object, category: type, *where: object) -> None:
     text = " ".join(str(message).split())
     if text not in _notes:
         _notes.append(text)

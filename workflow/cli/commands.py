@@ -1,6 +1,6 @@
 """What each command does, once its arguments are read."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from dynzoo.files.writing import csv_text, write_text
 from dynzoo.forecasting.predictive import forecast
 from dynzoo.models.data.notices import warn
 from dynzoo.models.data.spellings import is_date
+from dynzoo.models.data.types import Options, Pool
 from dynzoo.registry import Choice
 from dynzoo.report import write_comparison, write_report
 from dynzoo.sampling.comparison import compare_samplers
@@ -39,11 +40,10 @@ def fit(
     weights = None
     if data.shape[1] > 1:
         # Noise in the draws' means would steer the bolder portfolios, so they rest on several forecasts.
-        of, last = ("log returns", None) if choice.of_returns else ("log prices", data.ffill().iloc[-1])
+        levels: Options = {} if choice.of_returns else {"of": "log prices", "last": data.ffill().iloc[-1]}
         repeats = range(int(np.clip(2e5 // future["y"].isel(time=0).size, 1, 10)))
         draws = pd.concat(
-            portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), of=of, last=last)
-            for _ in repeats
+            portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), **levels) for _ in repeats
         )
         weights = _weights(draws.loc[:, data.iloc[-5:].notna().any().to_numpy()])
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
@@ -114,7 +114,7 @@ def walk_forward(
     return repr(result)
 
 
-def _cluster(address: str | None) -> Any:
+def _cluster(address: str | None) -> AbstractContextManager[Pool | None]:
     if address is None:
         return nullcontext()
     try:

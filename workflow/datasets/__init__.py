@@ -1,13 +1,14 @@
 """Data that come with the package."""
 
 from importlib.resources import as_file, files
+from typing import Literal
 
 import pandas as pd
 
 from dynzoo.models.data.inputs import check_choice
 
 
-def load_dataset(name: str) -> pd.DataFrame:
+def load_dataset(name: Literal["ecb", "nile", "electricity"]) -> pd.DataFrame:
     """A fresh copy of a data set, with times down and series across.
 
     Parameters

@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Fit, Numbers
 from dynzoo.posterior.scalars import Entry, entries_of
 
 SHORTEST = 50
@@ -44,8 +46,10 @@ class RafteryLewis:
     dependence_factor: float
 
 
-def _each_chain(x: Any, test: Callable[[Array], Any], shortest: int, why: str) -> Any:
-    def checked(chain: Any) -> Any:
+def _each_chain(x: Fit | ArrayLike, test: Callable[[Array], Any], shortest: int, why: str) -> Any:
+    """The test's result for one chain, or a table of them for ArviZ data."""
+
+    def checked(chain: Numbers) -> Any:
         chain = as_numbers("x", chain)
         if chain.ndim != 1:
             raise InputError(f"x must be one chain or ArviZ data, but its shape is {chain.shape}.")
@@ -81,7 +85,7 @@ def _spectrum_at_zero(x: Array) -> float:
     return float(best[1])
 
 
-def geweke(x: Any, first: float = 0.1, last: float = 0.5) -> Any:
+def geweke(x: Fit | ArrayLike, first: float = 0.1, last: float = 0.5) -> float | pd.DataFrame:
     """Geweke's (1992) z for equal means in the `first` and `last` shares of a chain."""
     if not (first > 0 and last > 0 and first + last <= 1):
         raise InputError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
@@ -109,7 +113,9 @@ def _bridge_tail(statistic: float, full_series: bool) -> float:
     return float(np.clip(1 - weights @ (np.exp(-u) * special.kv(0.25, u)), 0, 1))
 
 
-def heidelberger_welch(x: Any, accuracy: float = 0.1, level: float = 0.05, full_series: bool = False) -> Any:
+def heidelberger_welch(
+    x: Fit | ArrayLike, accuracy: float = 0.1, level: float = 0.05, full_series: bool = False
+) -> HeidelbergerWelch | pd.DataFrame:
     """Heidelberger and Welch's (1983) test. It discards a tenth of the chain at a time, until the rest is stationary.
 
     By default the p-value comes from four terms of a series, as in CODA. Those are too few for a very large statistic,
@@ -143,7 +149,9 @@ def _is_markov(below: Array) -> bool:
     return 2 * special.rel_entr(counts, fitted).sum() < 2 * np.log(below.size - 2)
 
 
-def raftery_lewis(x: Any, quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95) -> Any:
+def raftery_lewis(
+    x: Fit | ArrayLike, quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95
+) -> RafteryLewis | pd.DataFrame:
     """Raftery and Lewis's (1992) run length: enough to place `quantile` within `accuracy`, with that `probability`."""
     if not all(0 < value < 1 for value in (quantile, accuracy, probability)):
         raise InputError("quantile, accuracy and probability must each lie in (0, 1).")

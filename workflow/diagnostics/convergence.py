@@ -1,10 +1,9 @@
 """Has the sampler converged, and if not, what to do."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
-from typing import Any
 
 import arviz as az
 import numpy as np
@@ -16,6 +15,7 @@ from dynzoo.diagnostics.coda import worst_chains
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
+from dynzoo.models.data.types import File, Fit
 from dynzoo.posterior.path_storage import Reader
 from dynzoo.posterior.scalars import Entry, entries_of, posterior_of
 
@@ -53,7 +53,7 @@ class Diagnosis:
         """
         return worst_chains(self._entries)
 
-    def to_html(self, path: str | PathLike[str]) -> None:
+    def to_html(self, path: File) -> None:
         """Write the verdict, the tables and the trace plots as one page that opens offline."""
         from dynzoo.diagnostics.page import chain_sections  # Matplotlib loads only when a page is asked for.
         from dynzoo.plots.html import write_page
@@ -100,12 +100,13 @@ def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def _some(names: Any) -> str:
+def _some(names: Iterable[str]) -> str:
     names = list(names)
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
+    """A sentence or two for each fault, with what to do about it."""
     problems = []
     if broken := [name for name, entry in entries.items() if not np.isfinite(entry.draws).all()]:
         problems.append(f"{_some(broken)}: some draws are not finite. Check the data and the priors.")
@@ -136,7 +137,7 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
     return problems
 
 
-def diagnose(idata: Any, model: pm.Model | None = None) -> Diagnosis:
+def diagnose(idata: Fit, model: pm.Model | None = None) -> Diagnosis:
     """R-hat, effective sample sizes and Monte Carlo errors from ArviZ, and a verdict.
 
     It checks every parameter, and each path at eight times. Entries that the graph fixes are left out: `dz.sample`

@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from openpyxl import Workbook
+from openpyxl.worksheet.worksheet import Worksheet
 
 from dynzoo.files.dates import DAY_NUMBERS, HEAD, as_count, spell_out_counts
 from dynzoo.files.encodings import decode
@@ -103,7 +105,7 @@ def _check_last_row(text: str, delimiter: str, notes: Notes) -> None:
         notes.doubts.append(f"Its last row, {last[0]}, is shorter than the one before, so it may be cut off.")
 
 
-def _rows(text: str, delimiter: str) -> Any:
+def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
@@ -119,7 +121,8 @@ def _dated_rows(text: str, delimiter: str) -> tuple[int, int]:
     return dated, sum(any(as_count(cell) >= DAY_NUMBERS[0] for cell in row) for row in rows)
 
 
-def _grid(rows: Any) -> Array:
+def _grid(rows: Iterable[Sequence[object]]) -> Array:
+    """Ragged rows as one array, with "" for an empty cell."""
     kept = list[Any]()
     width = 0
     for row in rows:
@@ -151,7 +154,7 @@ def _workbook(raw: bytes, sheet: str | None, notes: Notes) -> Array:
     return grid
 
 
-def _choose_sheet(book: Any, sheet: str | None, notes: Notes) -> str:
+def _choose_sheet(book: Workbook, sheet: str | None, notes: Notes) -> str:
     """The one that is named, or else the only one that shows and holds a table of dates and numbers."""
     heads = {}
     for page in book.worksheets:
@@ -178,7 +181,7 @@ def _rows_of_data(head: Array) -> int:
     return sum(any(map(is_date, row)) and any(is_number(cell) and not is_date(cell) for cell in row) for row in head)
 
 
-def _check_formulas(values: Any, formulas: Any, notes: Notes) -> None:
+def _check_formulas(values: Worksheet, formulas: Worksheet, notes: Notes) -> None:
     """A program that writes a formula stores no result. Only a spreadsheet works it out."""
     formulas.reset_dimensions()
     uncomputed = [

@@ -11,7 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import plain_index
+
+Json = Any
+"""Whatever `json.loads` can return."""
+Node = dict[str, Json]
+"""An encoded value. Its first key says what kind."""
 
 # Stored name, and where the class lives. A stored name and its fields are part of the file format.
 CLASSES = {
@@ -36,11 +42,11 @@ CLASSES = {
 class Encoder:
     """`other` encodes whatever this class does not know."""
 
-    def __init__(self, other: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, other: Callable[[object], Json] | None = None) -> None:
         self.arrays = xr.Dataset()
         self.other = other
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Any) -> Json:
         if isinstance(value, np.datetime64):
             value = pd.Timestamp(value)
         if isinstance(value, np.generic):
@@ -89,7 +95,7 @@ class Encoder:
             raise InputError(f"A {name} cannot be saved.")
         return self.other(value)
 
-    def _array(self, value: Any) -> dict[str, Any]:
+    def _array(self, value: Any) -> Node:
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(float), np.nan)
         if value.dtype.kind not in "fiub" or value.size == 0:
@@ -101,7 +107,7 @@ class Encoder:
         )
         return {"array": name, "shape": value.shape, "dtype": value.dtype.str}
 
-    def _index(self, index: pd.Index) -> dict[str, Any]:
+    def _index(self, index: pd.Index) -> Node:
         index = plain_index(index)
         if isinstance(index, pd.RangeIndex):
             return {"range": [index.start, index.stop, index.step]}
@@ -127,11 +133,11 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
 
 
 class Decoder:
-    def __init__(self, arrays: xr.Dataset, other: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, arrays: xr.Dataset, other: Callable[[Node], object] | None = None) -> None:
         self.arrays = arrays
         self.other = other
 
-    def __call__(self, node: Any) -> Any:
+    def __call__(self, node: Json) -> Json:
         if not isinstance(node, dict):
             return node
         kind, content = next(iter(node.items()))
@@ -141,51 +147,51 @@ class Decoder:
             raise KeyError(kind)
         return self.other(node)
 
-    def _read_object(self, name: str, node: Any) -> Any:
+    def _read_object(self, name: str, node: Node) -> object:
         kind = getattr(import_module(f"dynzoo.{CLASSES[name]}"), name)
         return kind(**{key: self(item) for key, item in node["fields"].items()})
 
-    def _read_list(self, items: Any, node: Any) -> Any:
+    def _read_list(self, items: Json, node: Node) -> list[object]:
         return [self(item) for item in items]
 
-    def _read_tuple(self, items: Any, node: Any) -> Any:
+    def _read_tuple(self, items: Json, node: Node) -> tuple[object, ...]:
         return tuple(self(item) for item in items)
 
-    def _read_dict(self, pairs: Any, node: Any) -> Any:
+    def _read_dict(self, pairs: Json, node: Node) -> dict[object, object]:
         return {self(key): self(item) for key, item in pairs}
 
-    def _read_items(self, items: Any, node: Any) -> Any:
+    def _read_items(self, items: Json, node: Node) -> Array:
         return np.array([self(item) for item in items], node["dtype"]).reshape(node["shape"])
 
-    def _read_array(self, name: str, node: Any) -> Any:
+    def _read_array(self, name: str, node: Node) -> Array:
         return self.arrays[name].values.astype(node["dtype"]).reshape(node["shape"])
 
-    def _read_series(self, values: Any, node: Any) -> Any:
+    def _read_series(self, values: Json, node: Node) -> pd.Series:
         return pd.Series(self(values), self(node["index"]), name=self(node["name"]))
 
-    def _read_frame(self, values: Any, node: Any) -> Any:
+    def _read_frame(self, values: Json, node: Node) -> pd.DataFrame:
         return pd.DataFrame(self(values), self(node["index"]), self(node["columns"]))
 
-    def _read_labelled(self, values: Any, node: Any) -> Any:
+    def _read_labelled(self, values: Json, node: Node) -> xr.DataArray:
         axes = self(node["axes"])
         return xr.DataArray(self(values), axes, list(axes))
 
-    def _read_stamp(self, text: str, node: Any) -> Any:
+    def _read_stamp(self, text: str, node: Node) -> pd.Timestamp:
         return pd.Timestamp(text)
 
-    def _read_span(self, text: str, node: Any) -> Any:
+    def _read_span(self, text: str, node: Node) -> pd.Timedelta:
         return pd.Timedelta(text)
 
-    def _read_period(self, ordinal: int, node: Any) -> Any:
+    def _read_period(self, ordinal: int, node: Node) -> pd.Period:
         return pd.Period(ordinal=ordinal, freq=node["freq"])
 
-    def _read_date(self, text: str, node: Any) -> Any:
+    def _read_date(self, text: str, node: Node) -> datetime.date:
         return datetime.date.fromisoformat(text)
 
-    def _read_range(self, ends: Any, node: Any) -> Any:
+    def _read_range(self, ends: Json, node: Node) -> pd.Index:
         return pd.RangeIndex(*ends, name=self(node["name"]))
 
-    def _read_times(self, counts: Any, node: Any) -> Any:
+    def _read_times(self, counts: Json, node: Node) -> pd.Index:
         times = pd.DatetimeIndex(self(counts).view(f"M8[{node['unit']}]"), name=self(node["name"]))
         times = times.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else times
         freq = node["freq"]
@@ -197,13 +203,13 @@ class Decoder:
         except ValueError:  # Other custom calendars are more than their names.
             return times
 
-    def _read_periods(self, counts: Any, node: Any) -> Any:
+    def _read_periods(self, counts: Json, node: Node) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(self(counts), freq=node["freq"], name=self(node["name"]))
 
-    def _read_spans(self, counts: Any, node: Any) -> Any:
+    def _read_spans(self, counts: Json, node: Node) -> pd.Index:
         return pd.TimedeltaIndex(self(counts).view(f"m8[{node['unit']}]"), name=self(node["name"]))
 
-    def _read_labels(self, labels: Any, node: Any) -> Any:
+    def _read_labels(self, labels: Json, node: Node) -> pd.Index:
         values = self(labels)
         periods = any(isinstance(value, pd.Period) for value in values[:1])
         return pd.Index(values, object if periods else None, name=self(node["name"]))

@@ -76,6 +76,7 @@ def spell_out_counts(grid: Array, notes: Notes) -> None:
 
 
 def _counted_times(counts: Array, heading: str, notes: Notes) -> pd.DatetimeIndex | None:
+    """The times that these numbers count, told by their size. None if they fit no kind of count."""
     if (counts % 1 == 0).all() and all(is_date(int(count)) for count in counts[[0, -1]]):
         return pd.to_datetime(counts.astype(np.int64).astype(str), format="%Y%m%d", errors="coerce")
     if DAY_NUMBERS[0] <= counts.min() and counts.max() <= DAY_NUMBERS[1]:
@@ -117,6 +118,7 @@ def times_of_day(heading: str, cells: Array) -> list[tuple[str, str | None]] | N
 
 
 def _time_of_day(heading: str, cell: object) -> tuple[str, str | None] | None:
+    """The cell's time and zone, or None if it is no time."""
     if isinstance(cell, datetime.timedelta) and datetime.timedelta(0) <= cell < datetime.timedelta(days=1):
         cell = (datetime.datetime.min + cell).time()
     if found := _TIME.fullmatch(str(cell)):

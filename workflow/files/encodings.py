@@ -39,6 +39,7 @@ _NOT_WESTERN = re.compile(
 
 
 def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
+    """By the named encoding, a byte order mark, UTF-8, or else a code page that the text gives away."""
     known = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not known and raw[:2000].count(0) > len(raw[:2000]) / 4:
         known = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
@@ -72,6 +73,7 @@ def _decoded(raw: bytes, page: str) -> str | None:
 
 
 def _code_page(sample: bytes) -> str | None:
+    """The one under which known headings appear, or the Western one if its reading looks natural."""
     proven = [
         page
         for page, words in _HEADINGS.items()

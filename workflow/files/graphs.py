@@ -4,8 +4,8 @@ A prior outside that language is stored as its draws alone. The loaded model the
 to be sampled, since its graph is no longer the whole truth.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,17 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from dynzoo.files.codec import Decoder, Encoder
+from dynzoo.files.codec import Decoder, Encoder, Json, Node
 from dynzoo.files.migrations import upgraded
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.builder import shape_of
 from dynzoo.models.core.draws import current_value
 from dynzoo.models.core.part import parts_of
 from dynzoo.models.core.priors import InverseWishart, inverse_wishart
-from dynzoo.models.core.random_variable import Tensor, ZooVariable, is_a
+from dynzoo.models.core.random_variable import ZooVariable, is_a
 from dynzoo.models.data.inputs import same_labels
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Tensor
 from dynzoo.registry import registered
 
 _ARITHMETIC = {
@@ -74,7 +75,7 @@ class _OutsideError(Exception):
 class Unsaved(ZooVariable):
     """Stands for a part of the user's graph that the file does not hold."""
 
-    def _refuse(self, *inputs: Any, **named: Any) -> Any:
+    def _refuse(self, *inputs: Any, **named: object) -> NoReturn:
         raise InputError(
             f"The file does not hold {self.option('what')}, so the loaded model cannot be sampled. Build it again."
         )
@@ -89,7 +90,7 @@ class ModelWriter:
         self.written: set[str] = set()
         self.lost: list[str] = []
 
-    def write(self) -> dict[str, Any]:
+    def write(self) -> Node:
         model = self.model
         calls = []
         for part in parts_of(model):
@@ -112,7 +113,8 @@ class ModelWriter:
         coords = {dim: pd.Index(labels) for dim, labels in model.coords.items() if labels is not None}
         return {"calls": calls, "data": self.encode(data), "coords": self.encode(coords), "lost": self.lost}
 
-    def _variable(self, variable: Any) -> Any:
+    def _variable(self, variable: object) -> Json:
+        """Encode a user's prior. One outside our small language is marked as lost."""
         if not isinstance(variable, Variable):
             raise InputError(f"A {type(variable).__name__} cannot be saved.")
         before = set(self.written)
@@ -132,11 +134,11 @@ class ModelWriter:
         self.lost.append(stored.name)
         return self._named(stored, {"unsaved": shape_of(variable)})
 
-    def _named(self, variable: Tensor, node: dict[str, Any]) -> dict[str, Any]:
+    def _named(self, variable: Tensor, node: Node) -> Node:
         self.written.add(variable.name)
         return {"variable": variable.name, "dims": self.model.named_vars_to_dims.get(variable.name), **node}
 
-    def _expression(self, variable: Tensor) -> Any:
+    def _expression(self, variable: Tensor) -> Json:
         model = self.model
         if variable.name in self.written and model[variable.name] is variable:
             return {"variable": variable.name}
@@ -183,9 +185,9 @@ def _builder(name: str) -> Callable[..., object]:
     return found.function
 
 
-def _without_repeats(calls: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _without_repeats(calls: list[Node]) -> list[Node]:
     """The first call under each name. A version 2 file lists a call again for each predictive check on PyMC 5."""
-    first: dict[str, dict[str, Any]] = {}
+    first: dict[str, Node] = {}
     for call in calls:
         first.setdefault(dict(call["arguments"]["dict"]).get("name") or "", call)
     return list(first.values())
@@ -197,7 +199,7 @@ class ModelReader:
         self.decode = Decoder(arrays, self._expression)
         self.version = arrays.attrs["format_version"]
 
-    def read(self, content: dict[str, Any]) -> pm.Model:
+    def read(self, content: Node) -> pm.Model:
         self.coords = self.decode(content["coords"])
         data = self.decode(content["data"])
         with self.model as model:
@@ -213,12 +215,12 @@ class ModelReader:
                 self._unsaved("unsaved_terms", (), None, ", ".join(content["lost"]))
         return model
 
-    def _unsaved(self, name: str, shape: Any, dims: Any, what: str) -> Tensor:
+    def _unsaved(self, name: str, shape: Sequence[int], dims: Sequence[str] | None, what: str) -> Tensor:
         return self.model.register_rv(
             Unsaved.of(pt.zeros(tuple(shape)), {"what": f"the definition of {what}"}), name, dims=dims
         )
 
-    def _expression(self, node: dict[str, Any]) -> Tensor:
+    def _expression(self, node: Node) -> Tensor:
         if "constant" in node:
             return pt.as_tensor(np.asarray(self.decode(node["constant"])))
         if "shuffle" in node:

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +47,7 @@ def _start(grid: Array) -> tuple[int, int]:
 
 
 def _price_columns(names: list[str], columns: list[int], field: str | None, long: bool, notes: Notes) -> list[int]:
+    """Those of the numeric `columns` that hold prices."""
     keys = {key_of(names[j]) for j in columns}
     if field is not None and key_of(field) not in keys:
         raise InputError(
@@ -203,11 +203,12 @@ def _index(dates: Dates, daily: bool, notes: Notes) -> pd.DatetimeIndex:
 
 
 def _widen(dates: pd.DatetimeIndex, tickers: Array, values: Array, rows: Array, notes: Notes) -> pd.DataFrame:
+    """From a row for each date and ticker to a column for each ticker."""
     if (tickers == "").any():
         raise InputError(f"Row {rows[np.argmax(tickers == '')]} has no ticker.")
     t, days = pd.factorize(dates, sort=True)
     i, names = pd.factorize(tickers)
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, str] = {}
     usual = [
         spellings.setdefault(unicodedata.normalize("NFKC", str(name)).casefold().rstrip("."), name) for name in names
     ]

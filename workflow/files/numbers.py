@@ -3,7 +3,6 @@
 import re
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -63,15 +62,15 @@ def _without_brackets(text: str) -> str:
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 
 
-def _is_typed_number(cell: Any) -> bool:
+def _is_typed_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in MISSING
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return (
         any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
         if isinstance(cell, str)
@@ -79,7 +78,7 @@ def is_number(cell: Any) -> bool:
     )
 
 
-def proven_mark(cells: Any) -> str | None:
+def proven_mark(cells: Array) -> str | None:
     """The decimal mark of the first cell that can be read in one way alone."""
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
@@ -89,7 +88,7 @@ def proven_mark(cells: Any) -> str | None:
     return None
 
 
-def decimal_mark(name: str, cells: Any, elsewhere: str | None, delimiter: str) -> str:
+def decimal_mark(name: str, cells: Array, elsewhere: str | None, delimiter: str) -> str:
     """From the column's own cells, or else from the rest of the file."""
     if mark := proven_mark(cells) or elsewhere:
         return mark
@@ -103,6 +102,7 @@ def decimal_mark(name: str, cells: Any, elsewhere: str | None, delimiter: str) -
 
 
 def parse_numbers(name: str, cells: Array, mark: str, rows: Array) -> Array:
+    """A column's values, with this decimal `mark`. `rows` has the file's row numbers, for messages."""
     values = np.full(len(cells), np.nan)
     group = "," if mark == "." else "."
     form = _FORMS[mark]

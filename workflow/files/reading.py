@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,9 @@ from dynzoo.kernels.exceptions import DataWarning, InputError
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import as_table, check_choice, check_order
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import File
 from dynzoo.prices import as_prices
 
-File = str | PathLike[str]
 _log = logging.getLogger("dynzoo")
 
 
@@ -30,7 +30,7 @@ def read_prices(
     returns: bool = False,
     field: str | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def _read(
     return table.rename(columns=unquoted)
 
 
-def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
+def _matching(names: pd.Index, wanted: Sequence[str]) -> list[str]:
     found = []
     for name in wanted:
         same = [name] if name in names else [each for each in names if each.casefold() == str(name).casefold()]
@@ -100,6 +100,7 @@ def _matching(names: pd.Index, wanted: Sequence[str]) -> list[Any]:
 
 
 def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
+    """Drop empty columns and rows, with a warning. A column that was `asked` for by name is an error."""
     empty = table.columns[table.isna().all()]
     closed = table.index[table.isna().all(axis=1)]
     if len(empty) == table.shape[1] or (asked and len(empty)):

@@ -1,7 +1,6 @@
 """Saved fits and filters: one NetCDF file, with ArviZ's groups and a group `dynzoo` of our own."""
 
 import json
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +9,20 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from dynzoo.files.codec import CLASSES, Decoder, Encoder
+from dynzoo.files.codec import CLASSES, Decoder, Encoder, Node
 from dynzoo.files.graphs import ModelReader, ModelWriter
 from dynzoo.files.writing import atomic
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core import compat
 from dynzoo.models.data.notices import gathering
+from dynzoo.models.data.types import File, Fit
+from dynzoo.samplers.filters.results import Filter
 
 VERSION = 3
 GROUP = "dynzoo"
 
 
-def save(path: str | PathLike[str], model: Any, idata: Any = None) -> None:
+def save(path: File, model: pm.Model | Filter, idata: Fit | None = None) -> None:
     """Write a model and its fit, or a sequential filter, to a NetCDF file. It replaces `path` whole or not at all.
 
     Users' priors are saved if they are common distributions joined by arithmetic. Any other gets a warning: the fit
@@ -85,7 +86,7 @@ def _storable_attribute(value: object) -> object:
     return str(value)
 
 
-def load(path: str | PathLike[str]) -> Any:
+def load(path: File) -> Any:
     """What `save` wrote: `(model, idata)`, or a filter."""
     path = Path(path)
     if not path.is_file():
@@ -110,7 +111,7 @@ def load(path: str | PathLike[str]) -> Any:
         raise InputError(f"{path.name} is damaged: its record of the model cannot be read ({error!r}).") from error
 
 
-def _restore(content: dict[str, Any], own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
+def _restore(content: Node, own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Any:
     decode = Decoder(own)
     if "filter" in content:
         return decode(content["filter"])

@@ -6,15 +6,16 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+
+from dynzoo.models.data.types import File
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic(path: File) -> Iterator[Path]:
     """A temporary path that takes the place of `path` if the block ends well."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -29,7 +30,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def quoted(value: Any) -> Any:
+def quoted(value: object) -> object:
     """Text that begins like a formula gets the apostrophe by which spreadsheets mark text."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
@@ -48,6 +49,6 @@ def csv_text(frame: pd.DataFrame) -> str:
     return re.sub(r'("[^"]*")|\r\n', lambda found: found[1] or "\n", frame.to_csv(lineterminator="\r\n"))
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
+def write_text(path: File, text: str) -> None:
     with atomic(path) as temporary:
         temporary.write_bytes(text.encode())

@@ -1,6 +1,6 @@
 """Forecasts and covariances from a fit."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -8,20 +8,28 @@ import pymc as pm
 import xarray as xr
 
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Moment, Part, only_part, parts_of
 from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import row_of
 from dynzoo.models.data.inputs import as_count, check_memory
+from dynzoo.models.data.types import Data, Fit, FutureInputs, Numbers, Seed, When
 from dynzoo.posterior.path_storage import labels_of
 
 
-def _coords(draws: Draws) -> dict[str, Any]:
+def _coords(draws: Draws) -> dict[str, Array]:
     return {dim: draws.posterior[dim].values for dim in ("chain", "draw")}
 
 
 def forecast(
-    model: pm.Model, idata: Any, horizon: int = 1, *, regressors: Any = None, random_seed: Any = None, **future: Any
+    model: pm.Model,
+    idata: Fit,
+    horizon: int = 1,
+    *,
+    regressors: Data | None = None,
+    random_seed: Seed = None,
+    **future: Numbers,
 ) -> xr.Dataset:
     """Draws of the next `horizon` steps, carried on from each posterior draw's last state.
 
@@ -40,7 +48,7 @@ def forecast(
     draws = Draws(model, idata)
     given = {key: value for key, value in {"regressors": regressors, **future}.items() if value is not None}
     result = xr.Dataset(coords=_coords(draws))
-    inputs = dict(given)
+    inputs: FutureInputs = dict(given)
     for part in parts_of(model) or [only_part(model)]:
         draws.check_matches(part.y)
         check_memory(
@@ -55,16 +63,16 @@ def forecast(
     return result
 
 
-def _row(part: Part, time: Any) -> int:
+def _row(part: Part, time: When) -> int:
     """The row that a position or a label means. The last is -1."""
     n = len(part.time)
     is_position = isinstance(time, int | np.integer) and -n <= time < n
-    row = int(time) % n if is_position else row_of("time", time, part.time)
-    return -1 if row == n - 1 else row
+    row = cast(int, time) % n if is_position else row_of("time", time, part.time)
+    return -1 if row == n - 1 else int(row)
 
 
 def covariance(
-    model: pm.Model, idata: Any, time: Any = -1, *, ahead: int = 0, random_seed: Any = None, name: str | None = None
+    model: pm.Model, idata: Fit, time: When = -1, *, ahead: int = 0, random_seed: Seed = None, name: str | None = None
 ) -> xr.DataArray:
     """Draws of the errors' covariance matrix: (chain, draw, series, other_series).
 
@@ -94,14 +102,14 @@ def covariance(
     )
 
 
-def correlation(model: pm.Model, idata: Any, time: Any = -1, **keywords: Any) -> xr.DataArray:
+def correlation(model: pm.Model, idata: Fit, time: When = -1, **keywords: Any) -> xr.DataArray:
     """Draws of the errors' correlation matrix. The arguments are those of `covariance`."""
     matrices = covariance(model, idata, time, **keywords)
     scale = np.sqrt(np.diagonal(matrices.values, axis1=2, axis2=3))
     return (matrices / (scale[..., None] * scale[..., None, :])).rename("correlation")
 
 
-def variance_shares(model: pm.Model, idata: Any, time: Any = -1, *, name: str | None = None) -> xr.DataArray:
+def variance_shares(model: pm.Model, idata: Fit, time: When = -1, *, name: str | None = None) -> xr.DataArray:
     """Draws of the share of each series' error variance that each factor explains: (chain, draw, series, factor).
 
     What the shares leave of 1 is the series' own. The arguments are those of `covariance`.

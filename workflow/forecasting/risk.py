@@ -1,18 +1,20 @@
 """Predictive densities, value at risk and expected shortfall, from a forecast's draws."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import check_choice
+from dynzoo.models.data.types import Numbers
 
 SAMPLE = ("chain", "draw")
 
 
-def _returns(future: Any, cumulative: bool) -> xr.DataArray:
+def _returns(future: xr.Dataset | xr.DataArray, cumulative: bool) -> xr.DataArray:
     y = future["y"] if isinstance(future, xr.Dataset) else future
     return y.cumsum("time") if cumulative else y
 
@@ -23,7 +25,7 @@ def _tail(level: float) -> float:
     return 1 - level
 
 
-def value_at_risk(future: Any, level: float = 0.99, *, cumulative: bool = False) -> xr.DataArray:
+def value_at_risk(future: xr.Dataset | xr.DataArray, level: float = 0.99, *, cumulative: bool = False) -> xr.DataArray:
     """The loss that is passed with probability `1 - level`, at each step of a forecast, in the units of the data.
 
     With `cumulative`, it is the loss summed over all steps up to each one.
@@ -31,7 +33,9 @@ def value_at_risk(future: Any, level: float = 0.99, *, cumulative: bool = False)
     return -_returns(future, cumulative).quantile(_tail(level), SAMPLE).drop_vars("quantile").rename("value_at_risk")
 
 
-def expected_shortfall(future: Any, level: float = 0.99, *, cumulative: bool = False) -> xr.DataArray:
+def expected_shortfall(
+    future: xr.Dataset | xr.DataArray, level: float = 0.99, *, cumulative: bool = False
+) -> xr.DataArray:
     """The mean loss at or beyond `value_at_risk`."""
     loss = -_returns(future, cumulative)
     return (
@@ -41,19 +45,19 @@ def expected_shortfall(future: Any, level: float = 0.99, *, cumulative: bool = F
     )
 
 
-def predictive_density(future: xr.Dataset, of: str = "y", points: Any = 200) -> xr.DataArray:
+def predictive_density(future: xr.Dataset, of: Literal["y", "volatility"] = "y", points: Numbers = 200) -> xr.DataArray:
     """A kernel estimate of the density of "y" or of the "volatility", `exp(h / 2)`, at each step of a forecast.
 
     `points` is the values at which to give it, or how many to spread over the draws' range.
     """
     check_choice("of", of, ("y", "volatility") if "h" in future else ("y",))
     draws = future["y" if of == "y" else "h"]
-    if np.ndim(points) == 0:
+    if isinstance(points, int | np.integer):
         ends = np.quantile(draws if of == "y" else np.exp(draws / 2), [0.0005, 0.9995])
         points = np.linspace(ends[0], ends[1], points)
     grid = np.asarray(points, dtype=float)
 
-    def density(values: Any) -> Any:
+    def density(values: Array) -> Array:
         kernel = stats.gaussian_kde(values.ravel())
         if of == "y":
             return kernel(grid)

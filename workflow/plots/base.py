@@ -1,28 +1,33 @@
 """What every plot shares."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import as_dates
 
-Figure = Any
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_PANELS = 12
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """A user's label, which Matplotlib must not read as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def panels(titles: Sequence[Any], columns: int = 1, height: float = 2.1, **shared: Any) -> tuple[Figure, list[Any]]:
+def panels(
+    titles: Sequence[object], columns: int = 1, height: float = 2.1, **shared: object
+) -> tuple[Figure, list[Axes]]:
+    """A figure with one titled panel for each title."""
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
     figure, grid = plt.subplots(
@@ -37,7 +42,7 @@ def panels(titles: Sequence[Any], columns: int = 1, height: float = 2.1, **share
     return figure, list(grid.flat[: len(titles)])
 
 
-def along(axes: Any, time: pd.Index) -> Any:
+def along(axes: Axes, time: pd.Index) -> Array:
     """Positions for these times. Labels that are neither dates nor numbers are counted."""
     dates = as_dates(time)
     if dates is None:
@@ -47,7 +52,7 @@ def along(axes: Any, time: pd.Index) -> Any:
     return dates.tz_localize(None).to_numpy()
 
 
-def band(axes: Any, x: Any, quantiles: Array, colour: str = "C0") -> Any:
+def band(axes: Axes, x: Array, quantiles: Array, colour: str = "C0") -> Line2D:
     """`quantiles` has a row for each of QUANTILES."""
     if len(x) == 1:
         axes.vlines([x[0], x[0]], quantiles[:2, 0], quantiles[:2:-1, 0], colour, alpha=0.35, linewidth=8)
@@ -58,11 +63,11 @@ def band(axes: Any, x: Any, quantiles: Array, colour: str = "C0") -> Any:
     ]
 
 
-def draws_band(axes: Any, x: Any, draws: Array, colour: str = "C0") -> Any:
+def draws_band(axes: Axes, x: Array, draws: Array, colour: str = "C0") -> Line2D:
     return band(axes, x, np.quantile(draws[:: max(1, len(draws) // 1000)], QUANTILES, axis=0), colour)
 
 
-def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
+def legend(axes: Axes, handles: Sequence[Artist], labels: Sequence[object]) -> None:
     box = axes.legend(
         handles,
         [" "] * len(handles),
@@ -76,7 +81,7 @@ def legend(axes: Any, handles: Sequence[Any], labels: Sequence[Any]) -> None:
         entry.set_text(text(label))
 
 
-def lines(axes: Any, x: Any, frame: pd.DataFrame, **style: Any) -> None:
+def lines(axes: Axes, x: Array, frame: pd.DataFrame, **style: object) -> None:
     """A line for each column."""
     dashes = ("-", "--", ":")
     handles = [
@@ -86,7 +91,7 @@ def lines(axes: Any, x: Any, frame: pd.DataFrame, **style: Any) -> None:
     legend(axes, handles[:42], list(frame.columns))
 
 
-def heat_map(axes: Any, frame: pd.DataFrame) -> None:
+def heat_map(axes: Axes, frame: pd.DataFrame) -> None:
     values = frame.to_numpy(float)
     most = np.nanmax(np.abs(values)) or 1.0
     signed = np.nanmin(values) < 0
@@ -107,7 +112,7 @@ def heat_map(axes: Any, frame: pd.DataFrame) -> None:
     axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8)
 
 
-def chosen(labels: pd.Index, wanted: Any, argument: str = "series") -> list[int]:
+def chosen(labels: pd.Index, wanted: object, argument: str = "series") -> list[int]:
     """The positions of one label or a list of them. By default, as many of the first as fit on a page."""
     if wanted is None:
         return list(range(min(len(labels), MOST_PANELS)))

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dynzoo.plots.base import Figure, along, legend, lines, panels, text
+from dynzoo.plots.base import along, legend, lines, panels, text
 
 
 def weights(table: pd.DataFrame) -> Figure:

@@ -1,14 +1,16 @@
 """Plots of a Kalman filter's results."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
-from dynzoo.plots.base import QUANTILES, Figure, along, band, chosen, legend, panels
+from dynzoo.plots.base import QUANTILES, along, band, chosen, legend, panels
+from dynzoo.samplers.filters.kalman import KalmanFilter
 
 
-def states(result: Any, which: Any = None) -> Figure:
+def states(result: KalmanFilter, which: Hashable | list[Hashable] | None = None) -> Figure:
     """Filtered and smoothed states from `dz.kalman_filter`. `which` is a state's label or a list of them."""
     labels = result.filtered_means.columns
     z = stats.norm.ppf(QUANTILES)[:, None]
@@ -31,7 +33,7 @@ def states(result: Any, which: Any = None) -> Figure:
     return figure
 
 
-def residuals(result: Any, series: Any = None) -> Figure:
+def residuals(result: KalmanFilter, series: Hashable | list[Hashable] | None = None) -> Figure:
     """A filter's standardised one-step errors: through time, their autocorrelation, and against normal quantiles."""
     errors = result.standardized_errors
     picks = chosen(errors.columns, series)

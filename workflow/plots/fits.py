@@ -1,18 +1,20 @@
 """Plots of a posterior and its forecast."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Moment, only_part
 from dynzoo.models.data.inputs import Table, as_table
-from dynzoo.plots.base import MOST_PANELS, Figure, along, chosen, draws_band, heat_map, panels
+from dynzoo.models.data.types import Data, Fit
+from dynzoo.plots.base import MOST_PANELS, along, chosen, draws_band, heat_map, panels
 from dynzoo.posterior.scalars import Entry, entries_of
 
 
@@ -23,7 +25,9 @@ def data(table: Table) -> Figure:
     return figure
 
 
-def paths(model: pm.Model, idata: Any, series: Any = None, *, name: str | None = None) -> Figure:
+def paths(
+    model: pm.Model, idata: Fit, series: Hashable | list[Hashable] | None = None, *, name: str | None = None
+) -> Figure:
     """The model's paths through time: volatilities, levels, components, and those that all series share.
 
     `series` is a label or a list of them; by default the first twelve.
@@ -39,7 +43,7 @@ def paths(model: pm.Model, idata: Any, series: Any = None, *, name: str | None =
     return figure
 
 
-def summary(model: pm.Model, idata: Any, *, name: str | None = None) -> Figure:
+def summary(model: pm.Model, idata: Fit, *, name: str | None = None) -> Figure:
     """Heat maps of posterior means: a factor model's loadings and variance shares, or an MDM's parents."""
     tables = only_part(model, name).tables(Draws(model, idata))
     if not tables:
@@ -56,7 +60,7 @@ def heat_maps(tables: dict[str, pd.DataFrame]) -> Figure:
 
 
 def correlation(
-    model: pm.Model, idata: Any, pairs: list[tuple[Any, Any]] | None = None, *, name: str | None = None
+    model: pm.Model, idata: Fit, pairs: list[tuple[Hashable, Hashable]] | None = None, *, name: str | None = None
 ) -> Figure:
     """The errors' correlation through time, for pairs of series.
 
@@ -79,7 +83,9 @@ def correlation(
     return figure
 
 
-def forecast(future: xr.Dataset | xr.DataArray, history: Any = None, series: Any = None) -> Figure:
+def forecast(
+    future: xr.Dataset | xr.DataArray, history: Data | None = None, series: Hashable | list[Hashable] | None = None
+) -> Figure:
     """A fan of a forecast's draws, after the last rows of `history`."""
     y = future["y"] if isinstance(future, xr.Dataset) else future
     past = None if history is None else as_table(history, "history")
@@ -100,7 +106,7 @@ def forecast(future: xr.Dataset | xr.DataArray, history: Any = None, series: Any
     return figure
 
 
-def traces(idata: Any, entries: list[str] | None = None) -> Figure:
+def traces(idata: Fit, entries: list[str] | None = None) -> Figure:
     """Each chain's trace, and a histogram of its ranks among all chains, which is flat when they agree.
 
     `entries` are row labels of `dz.diagnose(idata).table`; by default the first eight parameters.

@@ -5,16 +5,17 @@ import io
 import warnings
 from collections.abc import Sequence
 from importlib.resources import files
-from os import PathLike
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from dynzoo.files.writing import write_text
 from dynzoo.models.data.dates import show
+from dynzoo.models.data.types import File
 
 
 class Section(NamedTuple):
@@ -24,7 +25,7 @@ class Section(NamedTuple):
     rows: list[list[str]] | None
 
 
-def section(heading: str, words: str, figure: Any = None, table: pd.DataFrame | None = None) -> Section:
+def section(heading: str, words: str, figure: Figure | None = None, table: pd.DataFrame | None = None) -> Section:
     """Closes the figure."""
     rows = None
     if table is not None:
@@ -33,7 +34,7 @@ def section(heading: str, words: str, figure: Any = None, table: pd.DataFrame | 
     return Section(heading, words, None if figure is None else _svg(figure), rows)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -41,7 +42,7 @@ def _cell(value: Any) -> str:
     return show(value)
 
 
-def _svg(figure: Any) -> str:
+def _svg(figure: Figure) -> str:
     # Labels stay text, so the browser's fonts draw any script. Inside an <img>, an SVG runs nothing.
     buffer = io.BytesIO()
     with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dynzoo"}), warnings.catch_warnings():
@@ -52,7 +53,7 @@ def _svg(figure: Any) -> str:
 
 
 def write_page(
-    path: str | PathLike[str],
+    path: File,
     title: str,
     verdict: str,
     good: bool | None,

@@ -1,13 +1,17 @@
 """Plots of multiregression and common-state models."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.data.dates import row_of
-from dynzoo.plots.base import Figure, along, chosen, legend, lines, panels, text
+from dynzoo.models.data.types import When
+from dynzoo.plots.base import along, chosen, legend, lines, panels, text
+from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
+from dynzoo.samplers.filters.mdm_average import MDMAverage
 
 
 def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
@@ -34,7 +38,7 @@ def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
     return figure
 
 
-def inclusion(average: Any, series: Any = None) -> Figure:
+def inclusion(average: MDMAverage, series: Hashable | list[Hashable] | None = None) -> Figure:
     """From `dz.mdm_average`: the probability of each series' parents through time."""
     path = average.inclusion_path
     labels = path.get_index("series")
@@ -52,7 +56,7 @@ def inclusion(average: Any, series: Any = None) -> Figure:
     return figure
 
 
-def trajectories(average: Any) -> Figure:
+def trajectories(average: MDMAverage) -> Figure:
     """From `dz.mdm_average`: the posterior means of each series' lag and discounts through time."""
     table = average.trajectories
     figure, grid = panels(["lag", "delta", "beta"], sharex=True)
@@ -64,7 +68,7 @@ def trajectories(average: Any) -> Figure:
     return figure
 
 
-def load_curve(result: Any, time: Any = -1) -> Figure:
+def load_curve(result: CSCDLMFilter, time: When = -1) -> Figure:
     """From `dz.cscdlm_filter`: one day's data, its smoothed fit, and the parts of that.
 
     `time` is a position or a label.

@@ -1,28 +1,31 @@
 """Portfolio rules that need only the mean and covariance of simple returns."""
 
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_count, as_covariance, as_numbers
+from dynzoo.models.data.types import Bounds, Numbers, Operand, Weights
 from dynzoo.portfolio.solver import InfeasibleError, Problem, UnboundedError, per_asset
 
 
-def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
+def as_moments(mean: Numbers | None, cov: Numbers) -> tuple[Array, Array, pd.Index]:
     """Arrays in one order, and the assets' names: a RangeIndex if they have none."""
-    mean, cov = (x.to_pandas() if hasattr(x, "to_pandas") and x.ndim <= 2 else x for x in (mean, cov))
+    mean = _as_pandas(mean)
+    cov = _as_pandas(cov)
     if np.ndim(cov) != 2 or (mean is not None and np.ndim(mean) != 1):
         raise InputError(
             f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}."
         )
     named = [axis for x in (mean, cov) if isinstance(x, pd.Series | pd.DataFrame) for axis in x.axes]
     named = [axis for axis in named if not isinstance(axis, pd.RangeIndex)]
-    assets = named[0] if named else pd.RangeIndex(len(cov if mean is None else mean))
+    assets = named[0] if named else pd.RangeIndex(np.shape(cov if mean is None else mean)[0])
     for axis in named:
         if set(axis) != set(assets) or axis.has_duplicates:
             odd = sorted(map(str, {*axis} ^ {*assets} | {*axis[axis.duplicated()]}))
@@ -41,7 +44,11 @@ def as_moments(mean: Any, cov: Any) -> tuple[Array, Array, pd.Index]:
     return means, matrix, assets
 
 
-def labelled(weights: Array, assets: pd.Index) -> Any:
+def _as_pandas(value: Numbers | None) -> Operand:
+    return value.to_pandas() if isinstance(value, xr.DataArray) and value.ndim <= 2 else value
+
+
+def labelled(weights: Array, assets: pd.Index) -> Weights:
     return weights if isinstance(assets, pd.RangeIndex) else pd.Series(weights, assets, name="weight")
 
 
@@ -50,22 +57,22 @@ def check_positive(argument: str, value: float) -> None:
         raise InputError(f"{argument} must be above 0, not {value}.")
 
 
-def equal_weights(assets: Any) -> Any:
+def equal_weights(assets: int | Iterable[Hashable]) -> Weights:
     """The same weight for each of these names, or for each of so many assets."""
-    assets = pd.RangeIndex(assets) if isinstance(assets, int) else pd.Index(list(assets))
-    return labelled(np.ones(len(assets)) / as_count("assets", len(assets)), assets)
+    names = pd.RangeIndex(assets) if isinstance(assets, int) else pd.Index(list(assets))
+    return labelled(np.ones(len(names)) / as_count("assets", len(names)), names)
 
 
 def exponential_utility(
-    mean: Any,
-    cov: Any,
+    mean: Numbers,
+    cov: Numbers,
     risk_aversion: float,
     *,
     long_only: bool = False,
-    bounds: Any = None,
-    previous: Any = None,
-    cost: Any = 0.0,
-) -> Any:
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The best `E[-exp(-risk_aversion * return)]` if returns are normal: `mean - risk_aversion * variance / 2`."""
     check_positive("risk_aversion", risk_aversion)
     mean, cov, assets = as_moments(mean, cov)
@@ -77,8 +84,13 @@ def exponential_utility(
 
 
 def min_variance(
-    cov: Any, *, long_only: bool = False, bounds: Any = None, previous: Any = None, cost: Any = 0.0
-) -> Any:
+    cov: Numbers,
+    *,
+    long_only: bool = False,
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The least variance. With a `cost`, the least sum of the variance and the cost of trading."""
     _, cov, assets = as_moments(None, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
@@ -106,17 +118,17 @@ def _reach(problem: Problem, mean: Array) -> list[float]:
 
 
 def target_return(
-    mean: Any,
-    cov: Any,
+    mean: Numbers,
+    cov: Numbers,
     target: float,
     *,
     long_only: bool = False,
     sum_to_one: bool = True,
-    neutral_to: Any = None,
-    bounds: Any = None,
-    previous: Any = None,
-    cost: Any = 0.0,
-) -> Any:
+    neutral_to: Hashable | Numbers | None = None,
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The least variance at which the mean return is `target`.
 
     With `sum_to_one=False` the rest is held in cash that earns nothing. `neutral_to` names an asset, or gives the
@@ -125,9 +137,10 @@ def target_return(
     mean, cov, assets = as_moments(mean, cov)
     problems = [Problem.of(assets, long_only, bounds, previous, cost, sum_to_one) for _ in range(2)]
     if neutral_to is not None:
-        if np.ndim(neutral_to) == 0 and neutral_to not in assets:
+        is_name = pd.api.types.is_scalar(neutral_to)
+        if is_name and neutral_to not in assets:
             raise InputError(f"neutral_to is {neutral_to!r}, which is not one of the assets.")
-        benchmark = assets == neutral_to if np.ndim(neutral_to) == 0 else per_asset("neutral_to", neutral_to, assets)
+        benchmark = assets == neutral_to if is_name else per_asset("neutral_to", neutral_to, assets)
         for problem in problems:
             problem.fix(cov @ benchmark, 0.0)
     problem, free = problems
@@ -144,15 +157,15 @@ def target_return(
 
 
 def max_sharpe(
-    mean: Any,
-    cov: Any,
+    mean: Numbers,
+    cov: Numbers,
     *,
     risk_free: float = 0.0,
     long_only: bool = False,
-    bounds: Any = None,
-    previous: Any = None,
-    cost: Any = 0.0,
-) -> Any:
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The best ratio of the mean return, less `risk_free` and costs, to its standard deviation."""
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
@@ -201,13 +214,13 @@ def _frontier_point(problem: Problem, cov: Array, excess: Array, target: float, 
 
 
 def efficient_frontier(
-    mean: Any,
-    cov: Any,
+    mean: Numbers,
+    cov: Numbers,
     *,
     risk_free: float | None = None,
     points: int = 25,
     long_only: bool = False,
-    bounds: Any = None,
+    bounds: Bounds | None = None,
 ) -> pd.DataFrame:
     """Weights along the frontier, indexed by each portfolio's `mean` return and `risk`, its standard deviation.
 
@@ -217,9 +230,9 @@ def efficient_frontier(
     cash = risk_free or 0.0
     excess = mean - (risk_free or 0.0)
     problem = Problem.of(assets, long_only, bounds, budget=risk_free is None)
-    low = excess @ problem.solve(cov, problem.cost)
+    low = float(excess @ problem.solve(cov, problem.cost))
     high = _reach(problem, excess)[1]
-    high = high if np.isfinite(high) else max(excess.max(), low + np.ptp(excess), abs(excess).max())
+    high = high if np.isfinite(high) else float(np.max([low + np.ptp(excess), np.abs(excess).max()]))
     rows = []
     for target in np.linspace(low, high, as_count("points", points, 2)):
         rows.append(

@@ -1,7 +1,6 @@
 """How a sequence of portfolios did."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import first_difference, show
 from dynzoo.models.data.inputs import Table, as_table
+from dynzoo.models.data.types import Numbers
 from dynzoo.portfolio.solver import per_asset
 
 
@@ -62,7 +62,8 @@ def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Arr
     )
 
 
-def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
+def _aligned(weights: Numbers, returns: Numbers) -> tuple[Table, Table]:
+    """Both tables, with the same rows and the assets in one order."""
     w = as_table(weights, "weights")
     r = as_table(returns, "returns")
     if w.values.shape != r.values.shape:
@@ -79,7 +80,7 @@ def _aligned(weights: Any, returns: Any) -> tuple[Table, Table]:
     return w, as_table(returns[w.series])
 
 
-def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
+def evaluate(weights: Numbers, returns: Numbers, cost: Numbers = 0.0) -> Evaluation:
     """Hold row t of `weights` through row t of the simple `returns`.
 
     Weights drift with prices, and each trade from the drifted weights pays `cost`, a share of its size. A row of
@@ -99,14 +100,17 @@ def evaluate(weights: Any, returns: Any, cost: Any = 0.0) -> Evaluation:
         )
     if (costs < 0).any():
         raise InputError("cost must be at least 0.")
-    rows = []
-    drifted = np.zeros(len(w.series))
-    for wanted, moves in zip(w.values, r.values):
-        rows.append(hold(drifted, wanted, moves, costs))
-        drifted = rows[-1][1]
-    held, drifted, turnover, gains = (np.array(column) for column in zip(*rows))
-    series = [
-        pd.Series(x, w.time, name=k)
-        for k, x in (("wealth", np.cumprod(1 + gains)), ("return", gains), ("turnover", turnover))
-    ]
-    return Evaluation(*series, *(pd.DataFrame(x, w.time, w.series) for x in (held, drifted)))
+    held = np.empty(w.values.shape)
+    drifted = np.zeros(w.values.shape)
+    turnover = np.empty(len(held))
+    gains = np.empty(len(held))
+    for t, (wanted, moves) in enumerate(zip(w.values, r.values)):
+        before = drifted[t - 1] if t else np.zeros(len(w.series))
+        held[t], drifted[t], turnover[t], gains[t] = hold(before, wanted, moves, costs)
+    return Evaluation(
+        wealth=pd.Series(np.cumprod(1 + gains), w.time, name="wealth"),
+        returns=pd.Series(gains, w.time, name="return"),
+        turnover=pd.Series(turnover, w.time, name="turnover"),
+        weights=pd.DataFrame(held, w.time, w.series),
+        drifted=pd.DataFrame(drifted, w.time, w.series),
+    )

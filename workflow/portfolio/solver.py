@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import clarabel
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import sparse
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers
+from dynzoo.models.data.types import Bounds, Numbers
 
 ATTEMPTS = ((1e-11, 0.99), (1e-11, 0.8), (1e-9, 0.5))
 """The solver's tolerance, and how far it steps towards a constraint. Long steps can cycle where risks differ widely."""
@@ -26,7 +26,7 @@ class UnboundedError(InputError):
     pass
 
 
-def per_asset(argument: str, value: Any, assets: pd.Index) -> Array:
+def per_asset(argument: str, value: object, assets: pd.Index) -> Array:
     values = as_numbers(argument, value, None if isinstance(assets, pd.RangeIndex) else assets)
     if values.shape not in ((), (len(assets),)):
         raise InputError(f"{argument} has shape {values.shape}, but there are {len(assets)} assets.")
@@ -41,9 +41,9 @@ class Problem:
     """
 
     count: int
-    equal: Any
+    equal: sparse.sparray
     equal_to: Array
-    below: Any
+    below: sparse.sparray
     limit: Array
     cost: Array
     """What each entry of x takes from the portfolio's return."""
@@ -54,11 +54,12 @@ class Problem:
         cls,
         assets: pd.Index,
         long_only: bool,
-        bounds: Any = None,
-        previous: Any = None,
-        cost: Any = 0.0,
+        bounds: Bounds | None = None,
+        previous: Numbers | None = None,
+        cost: Numbers = 0.0,
         budget: bool = True,
     ) -> "Problem":
+        """The constraints that the rules' shared keywords stand for. `budget` makes the weights sum to 1."""
         n = len(assets)
         costs = per_asset("cost", cost, assets)
         if (costs < 0).any() or (costs.any() and previous is None):
@@ -83,7 +84,7 @@ class Problem:
             problem.keep_below(np.block([[eye, -eye], [-eye, -eye]]), np.concatenate([held, -held]))
         return problem
 
-    def _bound(self, sign: int, bound: Any, assets: pd.Index) -> None:
+    def _bound(self, sign: int, bound: Numbers, assets: pd.Index) -> None:
         """Keep each weight below its bound, or above it if `sign` is -1. An infinite bound is none."""
         if not isinstance(bound, pd.Series):
             bound = np.asarray(bound)
@@ -92,7 +93,7 @@ class Problem:
         limited = per_asset("bounds", is_open, assets) == 0
         self.keep_below(sign * np.eye(len(assets))[limited], sign * per_asset("bounds", finite, assets)[limited])
 
-    def padded(self, rows: Any) -> Any:
+    def padded(self, rows: Array | sparse.sparray) -> sparse.csr_array:
         rows = sparse.csr_array(rows if sparse.issparse(rows) else np.atleast_2d(rows))
         return sparse.hstack([rows, sparse.csr_array((rows.shape[0], self.cost.size - rows.shape[1]))], format="csr")
 
@@ -106,7 +107,7 @@ class Problem:
         self.equal = sparse.vstack([self.equal, self.padded(row / scale)])
         self.equal_to = np.append(self.equal_to, value / scale)
 
-    def keep_below(self, rows: Any, limit: Array) -> None:
+    def keep_below(self, rows: Array | sparse.sparray, limit: Array) -> None:
         self.below = sparse.vstack([self.below, self.padded(rows)])
         self.limit = np.append(self.limit, limit)
 

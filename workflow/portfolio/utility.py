@@ -1,7 +1,7 @@
 """Portfolio rules over predictive draws of simple returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from dynzoo.kernels.exceptions import DataWarning, InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers, check_choice
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Bounds, Numbers, Weights
 from dynzoo.portfolio.mean_variance import check_positive, labelled
 from dynzoo.portfolio.solver import Problem, UnboundedError
 
@@ -19,7 +20,12 @@ Utility = Callable[[Array], tuple[float, Array, Array]]
 """From each draw's return: the objective, and each draw's part in its slope and in its negative curvature."""
 
 
-def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) -> pd.DataFrame:
+def simple_returns(
+    future: xr.Dataset | xr.DataArray,
+    *,
+    of: Literal["log returns", "simple returns", "log prices", "prices"] = "log returns",
+    last: Numbers | None = None,
+) -> pd.DataFrame:
     """(draw, asset): the simple return over a forecast's whole horizon, compounded draw by draw.
 
     Parameters
@@ -60,7 +66,7 @@ def simple_returns(future: Any, *, of: str = "log returns", last: Any = None) ->
     )
 
 
-def _as_draws(draws: Any) -> tuple[Array, pd.Index]:
+def _as_draws(draws: Numbers) -> tuple[Array, pd.Index]:
     if isinstance(draws, xr.Dataset | xr.DataArray) and "time" in draws.dims:
         draws = simple_returns(draws)
     elif isinstance(draws, xr.DataArray) and "series" in draws.dims:
@@ -72,7 +78,9 @@ def _as_draws(draws: Any) -> tuple[Array, pd.Index]:
     return values, draws.columns if isinstance(draws, pd.DataFrame) else pd.RangeIndex(values.shape[1])
 
 
-def _utility(utility: Any, a: float) -> Utility:
+def _utility(utility: str | Callable[[Array], Array], a: float) -> Utility:
+    """The named or given utility, at risk aversion `a`."""
+
     def exponential(r: Array) -> tuple[float, Array, Array]:
         shares = special.softmax(-a * r)  # As a certainty equivalent, which cannot overflow.
         return -special.logsumexp(-a * r) / a, shares, a * shares
@@ -83,6 +91,7 @@ def _utility(utility: Any, a: float) -> Utility:
         return special.boxcox1p(r, 1 - a).mean(), (1 + r) ** -a / r.size, a * (1 + r) ** (-a - 1) / r.size
 
     def given(r: Array) -> tuple[float, Array, Array]:
+        assert callable(utility)
         step = 1e-3 * stats.iqr(r) + 1e-7
         with np.errstate(all="ignore"):
             below, at, above = (np.asarray(utility(r + shift), dtype=float) / r.size for shift in (-step, 0.0, step))
@@ -119,15 +128,15 @@ def _climb(problem: Problem, returns: Array, utility: Utility, centred: bool) ->
 
 
 def expected_utility(
-    draws: Any,
+    draws: Numbers,
     risk_aversion: float | None = None,
     *,
-    utility: Any = "exponential",
+    utility: Literal["exponential", "power", "log"] | Callable[[Array], Array] = "exponential",
     long_only: bool = False,
-    bounds: Any = None,
-    previous: Any = None,
-    cost: Any = 0.0,
-) -> Any:
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The best mean utility over predictive draws (Simpson, section 6.4).
 
     Parameters
@@ -162,14 +171,14 @@ def _heavy(returns: Array) -> bool:
 
 
 def min_expected_shortfall(
-    draws: Any,
+    draws: Numbers,
     level: float = 0.95,
     *,
     long_only: bool = False,
-    bounds: Any = None,
-    previous: Any = None,
-    cost: Any = 0.0,
-) -> Any:
+    bounds: Bounds | None = None,
+    previous: Numbers | None = None,
+    cost: Numbers = 0.0,
+) -> Weights:
     """The least mean loss over the worst `1 - level` of the draws (Rockafellar and Uryasev 2000)."""
     if not 0 < level < 1:
         raise InputError(f"level must lie in (0, 1), not {level}.")

@@ -1,20 +1,19 @@
 """A trace that keeps paths within a memory budget, and never stores their tuning draws."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc.backends.ndarray import NDArray
 
 from dynzoo.kernels.exceptions import ThinnedPathsWarning
 from dynzoo.models.core import compat
 from dynzoo.models.core.draws import LAST, PATHS_GROUP
 from dynzoo.models.core.part import parts_of
-from dynzoo.models.core.random_variable import Tensor
 from dynzoo.models.data.inputs import check_memory
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Fit, Tensor
 from dynzoo.samplers.core.parameters import Point
 
 
@@ -58,7 +57,7 @@ class PathStore:
         first = self.read(point)
         self.size = sum(first[name].nbytes for name in self.paths) * chains * draws
         self.stride = _stride(self.size, draws, budget)
-        self.labels: dict[str, Any] = {}  # The caller's own, by dimension.
+        self.labels: dict[str, ArrayLike] = {}  # The caller's own, by dimension.
         kept = -(-draws // self.stride)
         each = {name: value[-1].nbytes if name in self.paths else value.nbytes for name, value in first.items()}
         check_memory(
@@ -86,7 +85,7 @@ class PathStore:
     def dims(self) -> dict[str, list[str]]:
         return {name + LAST: list(self.model.named_vars_to_dims[name][1:]) for name in self.paths}
 
-    def attach(self, idata: Any) -> Any:
+    def attach(self, idata: Fit) -> Fit:
         """`idata` with the paths: in the posterior if they are whole, and in a group of their own if thinned."""
         groups = compat.groups(idata)
         posterior = groups["posterior"]
@@ -123,7 +122,7 @@ def _warn_of_thinning(size: int, stride: int) -> None:
     )
 
 
-def thin_paths(model: pm.Model, idata: Any, budget: float) -> Any:
+def thin_paths(model: pm.Model, idata: Fit, budget: float) -> Fit:
     """What `PathStore` would have kept of a fit whose every draw PyMC stored."""
     groups = compat.groups(idata)
     posterior = groups["posterior"]
@@ -139,7 +138,7 @@ def thin_paths(model: pm.Model, idata: Any, budget: float) -> Any:
     return compat.from_groups(groups)
 
 
-def labels_of(model: pm.Model, dim: str) -> Any:
+def labels_of(model: pm.Model, dim: str) -> pd.Index:
     return pd.Index(model.coords[dim], name=dim)
 
 
@@ -148,7 +147,7 @@ class LeanTrace(NDArray):
 
     store: PathStore
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
         self.varnames = list(self.var_shapes)
 
@@ -160,18 +159,18 @@ class LeanTrace(NDArray):
         trace.store = store
         return trace
 
-    def setup(self, *args: Any, **kwargs: Any) -> None:
+    def setup(self, *args: object, **kwargs: object) -> None:
         self.samples: Point = {}
         super().setup(*args, **kwargs)
 
-    def record(self, point: Point, sampler_stats: Any = None, *, in_warmup: bool) -> None:
+    def record(self, point: Point, sampler_stats: list[dict[str, float]] | None = None, *, in_warmup: bool) -> None:
         store = self.store
         if store.sequential and self.chain > 0 and store.lengths[self.chain - 1] < store.draws:
             raise KeyboardInterrupt  # PyMC 5 would go on to the next chain after Ctrl-C.
         if not in_warmup:
             for name, value in store.keep(self.chain, point).items():
                 self.samples[name][self.draw_idx] = value
-        for stored, stats in zip(self._stats, sampler_stats):
-            for key, value in stats.items():
-                stored[key][self.draw_idx] = value
+        for stored, stats in zip(self._stats, sampler_stats or ()):
+            for key, statistic in stats.items():
+                stored[key][self.draw_idx] = statistic
         self.draw_idx += 1

@@ -1,7 +1,7 @@
 """The scalar entries of a posterior that diagnostics look at."""
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
 from dynzoo.models.data.dates import show
+from dynzoo.models.data.types import Fit
 
 FIXED = "dynzoo_fixed"
 """A posterior variable's attribute: the flat positions of entries that the graph fixes, within one time."""
@@ -24,14 +25,14 @@ class Entry(NamedTuple):
     discrete: bool
 
 
-def posterior_of(idata: Any) -> xr.Dataset:
+def posterior_of(idata: Fit) -> xr.Dataset:
     posterior = idata if isinstance(idata, xr.Dataset) else group(idata, "posterior")
     if posterior is None:
         raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
     return posterior
 
 
-def _is_time(dim: Any) -> bool:
+def _is_time(dim: object) -> bool:
     return str(dim) == "time" or str(dim).endswith("_time")
 
 
@@ -40,7 +41,7 @@ def mark_fixed(variable: xr.DataArray, fixed: Array) -> None:
     variable.attrs[FIXED] = np.flatnonzero(fixed.all(axis=0) if of_path else fixed)
 
 
-def entries_of(idata: Any, fixed: dict[str, Array] | None = None) -> dict[str, Entry]:
+def entries_of(idata: Fit, fixed: dict[str, Array] | None = None) -> dict[str, Entry]:
     """Every parameter's entries, and a spread of each path's times, by label."""
     entries = {}
     for name, variable in posterior_of(idata).data_vars.items():

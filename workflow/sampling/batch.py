@@ -1,5 +1,6 @@
 """Fit each series of a universe by itself, on any executor."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from rich.progress import track
 from dynzoo.diagnostics.convergence import diagnose
 from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning, ThinnedPathsWarning
 from dynzoo.models.data.notices import quiet_task, warn
+from dynzoo.models.data.types import Fit, Options, Pool, Seed
 from dynzoo.registry import Choice, choose
 from dynzoo.samplers.core.parallel import completed
 from dynzoo.sampling.mcmc import sample
@@ -28,7 +30,7 @@ class ManyFits:
         For every series: `converged`, the worst `r_hat` and `ess`, its `warnings`, and the `error` if it failed.
     """
 
-    idata: dict[Any, Any]
+    idata: dict[Hashable, Fit]
     table: pd.DataFrame
     _data: pd.DataFrame
     _choice: Choice
@@ -36,12 +38,13 @@ class ManyFits:
     def __repr__(self) -> str:
         return repr(self.table)
 
-    def model(self, series: Any) -> pm.Model:
+    def model(self, series: Hashable) -> pm.Model:
         """That series' model, built again, for `dz.forecast` or `dz.save`."""
         return self._choice(self._data[series])
 
 
-def _fit(choice: Choice, y: pd.Series, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _fit(choice: Choice, y: pd.Series, keywords: Options) -> tuple[Fit | None, dict[str, object]]:
+    """One series' fit, or None if it failed, and its row of the table."""
     with quiet_task() as notices:
         try:
             diagnosis = diagnose(idata := sample(choice(y), **keywords))
@@ -63,12 +66,12 @@ def _fit(choice: Choice, y: pd.Series, keywords: dict[str, Any]) -> tuple[Any, d
 
 def fit_many(
     y: pd.DataFrame,
-    model: Any = "isv",
+    model: str | Callable[..., object] = "isv",
     *,
-    model_options: dict[str, Any] | None = None,
-    executor: Any = None,
+    model_options: Options | None = None,
+    executor: Pool | None = None,
     workers: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     path_memory: float = 2**20,
     **keywords: Any,
@@ -101,7 +104,8 @@ def fit_many(
     seeds = np.random.default_rng(random_seed).integers(2**62, size=y.shape[1]).tolist()
     tasks = [(choice, y[name], shared | {"random_seed": seed}) for name, seed in zip(y, seeds)]
     results = dict(track(completed(_fit, tasks, executor, workers), "Fitting", len(tasks), disable=not progressbar))
-    fits, rows = zip(*(results[i] for i in range(len(tasks))))
+    fits = [results[i][0] for i in range(len(tasks))]
+    rows = [results[i][1] for i in range(len(tasks))]
     table = pd.DataFrame(list(rows), y.columns, ["converged", "r_hat", "ess", "warnings", "error"])
     if len(failed := table["error"][table["error"] != ""]):
         warn(

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from dynzoo.models.core import compat
 from dynzoo.models.core.part import parts_of
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Options, Seed
 from dynzoo.posterior.path_storage import Reader, path_variables
 from dynzoo.posterior.scalars import TIME_POINTS, mark_fixed
 from dynzoo.samplers.assign import methods_for, steps_by_method
@@ -49,8 +49,8 @@ def compare_samplers(
     tune: int = 1000,
     chains: int = 2,
     time_budget: float | None = 60.0,
-    options: dict[str, dict[str, Any]] | None = None,
-    random_seed: Any = None,
+    options: dict[str, Options] | None = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Run each method in turn on one core, and compare them. Ctrl-C keeps the rows that are done.
 
@@ -143,9 +143,8 @@ class _Race:
             name: mask[self.rows.get(name, ())] for name, mask in fixed_entries(model, self.point, self.read).items()
         }
 
-    def run(
-        self, method: str, options: dict[str, Any], rng: np.random.Generator
-    ) -> tuple[dict[str, Any], pd.DataFrame]:
+    def run(self, method: str, options: Options, rng: np.random.Generator) -> tuple[dict[str, object], pd.DataFrame]:
+        """One method's row of the race, and its diagnostics for each parameter."""
         started = time.perf_counter()
         model = self.model
         steps = steps_by_method(model, method, self.point, options)
@@ -187,7 +186,8 @@ class _Race:
         }
         return row, table
 
-    def _chain(self, step: CompoundStep, rng: np.random.Generator) -> tuple[list[Point], list[dict[str, Any]]]:
+    def _chain(self, step: CompoundStep, rng: np.random.Generator) -> tuple[list[Point], list[dict[str, float]]]:
+        """The draws that one chain makes in its time, and their statistics."""
         started = time.perf_counter()
         point = self.point
         kept = list[Point]()

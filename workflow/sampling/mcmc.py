@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dynzoo.models.core import compat
 from dynzoo.models.core.part import parts_of
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.notices import warn, warn_ignored
+from dynzoo.models.data.types import Fit, Numbers, Options
 from dynzoo.posterior.path_storage import LeanTrace, PathStore, thin_paths
 from dynzoo.posterior.scalars import mark_fixed
 from dynzoo.samplers.assign import methods_for, pass_on_nuts_keywords, steps_by_method, without_our_steps
@@ -35,10 +37,10 @@ def sample(
     tune: int | None = 1000,
     chains: int | None = 4,
     method: str = "default",
-    options: dict[str, Any] | None = None,
+    options: Options | None = None,
     path_memory: float = PATH_MEMORY,
     **kwargs: Any,
-) -> Any:
+) -> Fit:
     """Draw from a model's posterior. Takes every keyword of `pm.sample`, and returns what that returns.
 
     Ctrl-C stops early and keeps the draws made so far.
@@ -105,7 +107,7 @@ def sample(
     return idata
 
 
-def _check_start(model: pm.Model, initvals: Any) -> None:
+def _check_start(model: pm.Model, initvals: Mapping[Any, Numbers] | Sequence[Mapping[Any, Numbers]] | None) -> None:
     """Refuse starting values that have no density. PyMC checks them only when NUTS takes every variable."""
     for given in initvals if isinstance(initvals, list | tuple) else [initvals]:
         if not given:
@@ -118,9 +120,7 @@ def _check_start(model: pm.Model, initvals: Any) -> None:
             raise InputError(f"At initvals, {outside[0]} has no density: a starting value lies outside its support.")
 
 
-def _choose_steps(
-    model: pm.Model, method: str, options: dict[str, Any], point: Point, kwargs: dict[str, Any]
-) -> list[BlockedStep]:
+def _choose_steps(model: pm.Model, method: str, options: Options, point: Point, kwargs: Options) -> list[BlockedStep]:
     """Put the steps among the keywords of `pm.sample`, and send NUTS's keywords where they apply. Lists the steps."""
     nuts = dict(kwargs.pop("nuts", {}))
     if "target_accept" in kwargs:
@@ -138,9 +138,7 @@ def _choose_steps(
     return steps
 
 
-def _store(
-    model: pm.Model, point: Any, chains: int, draws: int, budget: float, kwargs: dict[str, Any]
-) -> PathStore | None:
+def _store(model: pm.Model, point: Point, chains: int, draws: int, budget: float, kwargs: Options) -> PathStore | None:
     """Set up our own trace, unless the caller's keywords need PyMC's."""
     extra = kwargs.get("idata_kwargs") or {}
     plain = kwargs.get("return_inferencedata", True) and kwargs.get("discard_tuned_samples", True)
@@ -166,7 +164,7 @@ def _store(
     return store
 
 
-def _finish(model: pm.Model, idata: Any, point: Any, store: PathStore | None) -> Any:
+def _finish(model: pm.Model, idata: Fit, point: Point, store: PathStore | None) -> Fit:
     groups = compat.groups(idata)
     for part in parts_of(model):
         part.align(groups)
