@@ -45,6 +45,48 @@ def cscdlm(
     It is the model of `cscdlm_filter`, whose arguments it shares, with priors on V and the discounts. The discounts
     make the states' evolution variances depend on V, and the chain keeps that dependence: it samples the exact
     posterior under the filter's own likelihood.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    common
+        The common state's regressors, shape (time, series, regressor).
+    own
+        The same for each series' own state.
+    parents
+        From a series to a list of others, whose values join its own regressors.
+    V
+        Each series' observation variance.
+    delta
+        The common state's discount, in (0, 1]. The smaller, the faster it drifts.
+    own_delta
+        The own states' discount.
+    parents_form
+        Whether the parents enter as their data, or as their one-step errors.
+    m0
+        The common state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    own_m0
+        The same for the own states.
+    own_C0
+        Their covariance then.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the paths `common_states` and `own_states`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> [variable.name for variable in dz.cscdlm(returns, common=np.ones((119, 3, 1))).free_RVs]
+    ['V', 'delta', 'path_key']
     """
     table = as_series(y)
     designs = checked_designs(table, common, own)

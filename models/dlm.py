@@ -49,6 +49,18 @@ def dlm(
         The mean and covariance of the state one step before the first observation. By default they are vague.
     name : str, optional
         A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the path `states` and one for each component.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> parts = dz.components.level() + dz.components.autoregression(1)
+    >>> [variable.name for variable in dz.dlm(dz.load_dataset("nile"), parts).deterministics]
+    ['autoregression_coefficients', 'level', 'autoregression']
     """
     with building(as_series(y), name) as graph:
         observe_linear(graph, general(graph, components, F, G, W, m0, C0), V)

@@ -44,6 +44,56 @@ def dlm_fsv(
         level[t] = level[t-1] + N(0, W)
 
     The arguments are those of `dlm` and of `fsv`. With `F`, the states are those of `dlm`.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    factors
+        How many common factors.
+    F
+        The matrix that carries the state to the data, as in `dz.dlm`.
+    G
+        The matrix that carries the state to the next time.
+    W
+        The variance or covariance matrix of the state's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    unit_diagonal
+        Whether to fix the loadings' diagonal at 1, as in `dz.fsv`.
+    loadings
+        A vector of the free loadings, row by row, or a fixed (series, factor) matrix.
+    shrinkage
+        Whether the loadings' prior pulls small ones to zero.
+    mu
+        The level about which a series' log variance moves.
+    phi
+        Its persistence, between -1 and 1.
+    sigma
+        The standard deviation of its steps.
+    factor_mu
+        The level of each factor's log variance.
+    factor_phi
+        Its persistence.
+    factor_sigma
+        The standard deviation of its steps.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the path `level` and the variables of `dz.fsv`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
+    >>> dz.dlm_fsv(np.log(prices), factors=1).named_vars_to_dims["W"]
+    ('series', 'other_series')
     """
     table = as_series(y)
     k = check_factors(np.diff(table.values, axis=0), table.series, factors, unit_diagonal)

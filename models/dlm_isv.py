@@ -33,6 +33,42 @@ def dlm_isv(
         level[t] = level[t-1] + N(0, W)
 
     The arguments are those of `dlm` and of `isv`. With `components` or `F`, the states are theirs.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    components
+        A sum of `dz.components`, in place of the level.
+    F
+        The matrix that carries the state to the data, as in `dz.dlm`.
+    G
+        The matrix that carries the state to the next time.
+    W
+        The variance or covariance matrix of the state's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    mu
+        The level about which a series' log variance moves.
+    phi
+        Its persistence, between -1 and 1.
+    sigma
+        The standard deviation of its steps.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the paths `level` and `h`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> [variable.name for variable in dz.dlm_isv(dz.load_dataset("nile")).free_RVs]
+    ['mu', 'phi', 'sigma', 'h', 'W', 'level']
     """
     table = as_series(y)
     with building(table, name) as graph:

@@ -40,6 +40,49 @@ def dynamic_factor(
         factor_h[t+1] = factor_mu + factor_phi * (factor_h[t] - factor_mu) + N(0, U)
 
     `U` is a (factor, factor) covariance matrix, or a vector of variances. The other arguments are those of `fsv`.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    factors
+        How many common factors.
+    mean
+        The mean return of each series.
+    loadings
+        A vector of the free loadings, row by row, or a fixed (series, factor) matrix.
+    shrinkage
+        Whether the loadings' prior pulls small ones to zero.
+    mu
+        The level about which a series' log variance moves.
+    phi
+        Its persistence, between -1 and 1.
+    sigma
+        The standard deviation of its steps.
+    factor_mu
+        The level of each factor's log variance.
+    factor_phi
+        Its persistence.
+    U
+        The covariance of the steps of the factors' log variances.
+    zeros
+        What a return of exactly zero means, as in `dz.isv`.
+    tick
+        The smallest move that shows, as in `dz.isv`.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the variables of `dz.fsv` and `U`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> "U" in dz.dynamic_factor(returns, factors=1).named_vars
+    True
     """
     returns = as_returns(y, zeros)
     k = check_factors(returns.values, returns.series, factors, True)

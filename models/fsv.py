@@ -44,6 +44,8 @@ def fsv(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
     factors : int
         How many. The loadings are lower triangular.
     unit_diagonal : bool
@@ -52,6 +54,38 @@ def fsv(
         A vector of the free entries, row by row, or a fixed (series, factor) matrix.
     shrinkage : bool
         Give the loadings a Student-t prior that pulls small ones to zero and spares large ones.
+    mu
+        The level about which a series' log variance moves.
+    phi
+        Its persistence, between -1 and 1.
+    sigma
+        The standard deviation of its steps.
+    factor_mu
+        The level of each factor's log variance.
+    factor_phi
+        Its persistence.
+    factor_sigma
+        The standard deviation of its steps.
+    mean
+        The mean return of each series.
+    zeros
+        What a return of exactly zero means, as in `dz.isv`.
+    tick
+        The smallest move that shows, as in `dz.isv`.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with `loadings` and the paths `factors`, `h` and `factor_h`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.fsv(returns, factors=1).named_vars_to_dims["loadings"]
+    ('series', 'factor')
     """
     returns = as_returns(y, zeros)
     k = check_factors(returns.values, returns.series, factors, unit_diagonal)

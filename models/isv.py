@@ -58,12 +58,18 @@ def isv(
         The level, persistence and step size of the log variance `h`.
     errors : {"normal", "t"}
         Student-t errors have unit variance, and `nu` degrees of freedom.
+    nu
+        The degrees of freedom of Student-t errors, above 2.
     leverage : bool
         Whether `eps[t]` and `eta[t]` have a correlation, `rho`.
+    rho
+        The correlation that leverage stands for.
     mean
         Fixed at 0 unless given. It may also have the shape of `y`.
     regressors : DataFrame or array, shape (time, regressor), optional
         `coefficients` has shape (regressor,) or (regressor, series).
+    coefficients
+        Those of the regressors.
     zeros : {"missing", "rounded", "exact"}
         What a return of exactly zero means: a stale quote, a move of less than half a `tick`, or a value like any
         other, whose density has no bound as `h` falls.
@@ -72,6 +78,18 @@ def isv(
         or of the shape of `y`. By default it is each series' smallest move near its zeros.
     name : str, optional
         A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the log variance `h`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> [variable.name for variable in dz.isv(returns, errors="t").free_RVs]
+    ['mu', 'phi', 'sigma', 'h', 'nu']
     """
     check_choice("errors", errors, ("normal", "t"))
     for argument, value, needs, has in (

@@ -26,6 +26,33 @@ def locally_constant(
         level[t] = level[t-1] + N(0, W)
 
     The arguments are those of `dlm`. By default the level starts near the first value seen.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    V
+        The variance or covariance matrix of the observation errors.
+    W
+        The variance or covariance matrix of the state's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the path `level`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.locally_constant(dz.load_dataset("nile"), V=15000.0)
+    >>> [variable.name for variable in model.free_RVs]
+    ['W', 'level']
     """
     with building(as_series(y), name) as graph:
         observe_linear(graph, polynomial(graph, {"W": W}, m0, C0), V)

@@ -28,6 +28,35 @@ def locally_linear(
         trend[t] = trend[t-1] + N(0, Z)
 
     The arguments are those of `dlm`. `m0` and `C0` list all the levels, then all the trends.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    V
+        The variance or covariance matrix of the observation errors.
+    W
+        The same for the level's steps.
+    Z
+        The same for the trend's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the paths `level` and `trend`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.locally_linear(dz.load_dataset("nile"))
+    >>> [variable.name for variable in model.deterministics]
+    ['level', 'trend']
     """
     with building(as_series(y), name) as graph:
         observe_linear(graph, polynomial(graph, {"W": W, "Z": Z}, m0, C0), V)

@@ -46,13 +46,31 @@ def mdm(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
     parents : dict or "learn"
         From a series to a list of its parents, with no cycle. "learn" lets each later column be a parent with prior
         probability `rho`; the posterior's `parents` is then 1 where `other_series` is a parent of `series`.
-    delta, beta
-        Each series' discount of its states, and of its variance.
     lags, regressors, m0, C0, n0, s0
         As in `mdm_filter`.
+    delta, beta
+        Each series' discount of its states, and of its variance.
+    rho
+        The prior probability of each parent, where parents are learnt.
+    name
+        A prefix for the variables, so that two builders can share a model.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model or a new one, with the paths `states` and `variance`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> [variable.name for variable in dz.mdm(returns, {"USD": ["GBP"]}, lags=1).deterministics]
+    ['states', 'variance']
     """
     table = as_series(y)
     learn = isinstance(parents, str) and parents == "learn"

@@ -15,4 +15,4 @@ _aliases.install()
 
 
 def __getattr__(name: str) -> object:
-    return _load(name) if name in __all__ else _aliases.find(__name__, name)
+    return _aliases.find(__name__, name) if f"{__name__}.{name}" in _aliases.ALIASES else _load(name)

@@ -9,6 +9,7 @@ from types import ModuleType
 
 ALIASES = {
     "dynzoo.comparison": "dynzoo.sampling.comparison",
+    "dynzoo.components": "dynzoo.models.linear.components",
     "dynzoo.diagnosis": "dynzoo.diagnostics.convergence",
     "dynzoo.evaluation": "dynzoo.portfolio.performance",
     "dynzoo.exceptions": "dynzoo.kernels.exceptions",

@@ -22,6 +22,24 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
 
     Hours without a value are NaN: those of a partial first or last day, of a gap, or skipped when clocks go forward.
     The two values of the hour that repeats when clocks go back are averaged, with a warning.
+
+    Parameters
+    ----------
+    hourly
+        Values on the hour, labelled by their times.
+
+    Returns
+    -------
+    DataFrame
+        Days down, and the hours 0 to 23 across.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dynzoo as dz
+    >>> hourly = pd.Series(range(72), pd.date_range("2024-01-01", periods=72, freq="h"))
+    >>> dz.electricity.by_day(hourly).shape
+    (3, 24)
     """
     if not isinstance(hourly, pd.Series) or (dates := as_dates(hourly.index)) is None:
         raise InputError("hourly must be a Series whose index holds dates and times.")
@@ -43,7 +61,26 @@ def by_day(hourly: pd.Series) -> pd.DataFrame:
 
 
 def periodic_splines(count: int, points: int = 24) -> np.ndarray:
-    """(point, count): evenly spaced cubic B-splines that wrap around the day, and sum to 1."""
+    """(point, count): evenly spaced cubic B-splines that wrap around the day, and sum to 1.
+
+    Parameters
+    ----------
+    count
+        How many splines. More allow a sharper shape.
+    points
+        How many times of day.
+
+    Returns
+    -------
+    array
+        Of shape (points, count).
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.electricity.periodic_splines(6).shape
+    (24, 6)
+    """
     if as_count("count", count) > as_count("points", points):
         raise InputError(f"count is {count}, but {points} points can tell apart at most {points} splines.")
     basis = BSpline.design_matrix(np.arange(points) * count / points, np.arange(-3.0, count + 4), 3).toarray()
@@ -53,7 +90,28 @@ def periodic_splines(count: int, points: int = 24) -> np.ndarray:
 def degrees(
     temperature: pd.DataFrame | pd.Series | Array | float, heating_below: float = 15.0, cooling_above: float = 18.0
 ) -> dict[str, Numbers]:
-    """`heating` and `cooling` degrees, each like `temperature`. A missing temperature stays missing."""
+    """`heating` and `cooling` degrees, each like `temperature`. A missing temperature stays missing.
+
+    Parameters
+    ----------
+    temperature
+        In degrees.
+    heating_below
+        Heating degrees count down from here.
+    cooling_above
+        Cooling degrees count up from here.
+
+    Returns
+    -------
+    dict
+        `heating` and `cooling`, for `design`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> float(dz.electricity.degrees(25.0)["cooling"])
+    7.0
+    """
     return {
         "heating": np.maximum(heating_below - temperature, 0.0),
         "cooling": np.maximum(temperature - cooling_above, 0.0),
@@ -64,6 +122,26 @@ def day_types(days: pd.DatetimeIndex, holidays: Iterable[object] = ()) -> dict[s
     """A 0 or 1 for each day, for `Monday`, `Friday`, `Saturday`, `Sunday` and `holiday`.
 
     A holiday counts as nothing else.
+
+    Parameters
+    ----------
+    days
+        The dates.
+    holidays
+        Those that are holidays.
+
+    Returns
+    -------
+    dict
+        A Series for each type, for `design`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dynzoo as dz
+    >>> hourly = pd.Series(range(72), pd.date_range("2024-01-01", periods=72, freq="h"))
+    >>> dz.electricity.day_types(dz.electricity.by_day(hourly).index, ["2024-01-01"])["holiday"].tolist()
+    [1.0, 0.0, 0.0]
     """
     if (dates := as_dates(days)) is None:
         raise InputError("days must hold dates.")
@@ -78,10 +156,25 @@ def design(like: pd.DataFrame, effects: dict[str, Numbers], splines: int | dict[
 
     Parameters
     ----------
+    like
+        The data, days down and hours across.
     effects : dict
         By name: a number, a Series by day, or a DataFrame by day and hour, such as degrees or prices.
     splines : int or dict
         How many periodic splines shape each effect over the day. Their regressors are called `name[0]`, `name[1]`...
+
+    Returns
+    -------
+    xarray.DataArray
+        For `common=` or `own=`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dynzoo as dz
+    >>> hourly = pd.Series(range(72), pd.date_range("2024-01-01", periods=72, freq="h"))
+    >>> dz.electricity.design(dz.electricity.by_day(hourly), {"level": 1.0}, splines=4).shape
+    (3, 24, 4)
     """
     if isinstance(splines, dict) and (unknown := splines.keys() - effects.keys()):
         warn_ignored(f"splines[{sorted(unknown)[0]!r}]", "effects has no such name")

@@ -28,6 +28,22 @@ def log_returns(prices: Data) -> pd.DataFrame | pd.Series | Array:
 
     A missing price makes two returns missing: its own and the next. The move across a gap spans several days, so it
     is not passed off as one day's.
+
+    Parameters
+    ----------
+    prices
+        Times down and series across, oldest first. Each must be above zero.
+
+    Returns
+    -------
+    DataFrame, Series or array
+        The returns, labelled by the later of their two days.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.log_returns([100, 110, 99]).round(3).tolist()
+    [0.095, -0.105]
     """
     table = as_prices(prices)
     if len(table.time) < 2:

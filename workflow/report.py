@@ -34,12 +34,35 @@ def write_report(
 
     Parameters
     ----------
+    path
+        The file to write.
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
     future : Dataset, optional
         A forecast, to draw as a fan.
     weights : DataFrame, optional
         Portfolios, with a row for each risk aversion.
     notes : list of str
         Shown under the verdict.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Diagnosis
+        What `dz.diagnose` gives for this fit.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import dynzoo as dz
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.write_report(folder / "report.html", model, idata).converged
+    False
     """
     part = only_part(model, name)
     diagnosis = diagnose(idata)

@@ -138,7 +138,27 @@ def shape_of(value: Tensor | Array) -> tuple[int, ...]:
 
 @contextmanager
 def building(table: Table, name: str | None) -> Iterator[Graph]:
-    """Build in the enclosing model, or in a new one. After an error the enclosing model is as it was."""
+    """Build in the enclosing model, or in a new one. After an error the enclosing model is as it was.
+
+    Parameters
+    ----------
+    table
+        The data, from `as_series`.
+    name
+        A prefix for the variables, or None.
+
+    Returns
+    -------
+    Graph
+        Within a `with` block, the builder's view of the model.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> with dz.extend.building(dz.extend.as_series([0.1, -0.2, 0.3]), None) as graph:
+    ...     graph.shape((graph.time,))
+    (3,)
+    """
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         model = pm.Model()

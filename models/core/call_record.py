@@ -81,6 +81,8 @@ def register(
 
     Examples
     --------
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
     >>> @dz.extend.register("log returns", is_filter=True)
     ... def long_memory(y):
     ...     return dz.variance_discounting(y, delta=0.99)

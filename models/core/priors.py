@@ -69,6 +69,31 @@ def inverse_wishart(name: str, nu: float, scale: Numbers, dims: Sequence[str] | 
 
     `scale` is on the covariance's own scale, as in SciPy: the mean is `scale / (nu - size - 1)`, and the inverse is
     Wishart with `nu` degrees of freedom and mean `nu * inv(scale)`.
+
+    Parameters
+    ----------
+    name
+        The variable's name.
+    nu
+        The degrees of freedom. The more, the tighter the prior.
+    scale
+        A positive definite matrix.
+    dims
+        The names of its two dimensions.
+
+    Returns
+    -------
+    TensorVariable
+        The random matrix, to pass to a builder.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import dynzoo as dz
+    >>> with pm.Model() as model:
+    ...     W = dz.inverse_wishart("W", 5, [[1.0, 0.5], [0.5, 1.0]])
+    >>> pm.draw(W, random_seed=1).shape
+    (2, 2)
     """
     if np.ndim(scale) != 2:
         raise InputError(f"scale must be a matrix, but its shape is {np.shape(scale)}.")

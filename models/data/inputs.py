@@ -144,7 +144,26 @@ def check_order(index: pd.Index, argument: str, advice: str | None = None) -> No
 
 
 def as_series(data: Data, to_estimate: str = "variance") -> Table:
-    """A table in which every series has enough varying values to fit."""
+    """A table in which every series has enough varying values to fit.
+
+    Parameters
+    ----------
+    data
+        Times down and series across.
+    to_estimate
+        What a constant series would lack, for the message that refuses it.
+
+    Returns
+    -------
+    Table
+        Its `values` are (time, series), beside the labels `time` and `series`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.extend.as_series([0.1, -0.2, 0.3]).values.shape
+    (3, 1)
+    """
     table = as_table(data)
     for name, column in zip(table.series, table.values.T):
         seen = column[~np.isnan(column)]

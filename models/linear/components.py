@@ -73,17 +73,78 @@ class Components:
 
 
 def level(W: Parameter = None, name: str = "level") -> Components:
-    """A random walk."""
+    """A random walk.
+
+    Parameters
+    ----------
+    W
+        The variance of its steps.
+    name
+        The path's name in the posterior.
+
+    Returns
+    -------
+    Components
+        To add to others with `+`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.components.level() + dz.components.trend()
+    level + trend
+    """
     return Components((_Block("level", name, W, np.ones(1), np.eye(1)),))
 
 
 def trend(W: Parameter = None, name: str = "trend") -> Components:
-    """The level's slope, itself a random walk: `level[t] = level[t-1] + trend[t-1] + noise`."""
+    """The level's slope, itself a random walk: `level[t] = level[t-1] + trend[t-1] + noise`.
+
+    Parameters
+    ----------
+    W
+        The variance of its steps.
+    name
+        The path's name in the posterior.
+
+    Returns
+    -------
+    Components
+        To add to a level with `+`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.components.level(W=0.0) + dz.components.trend(name="slope")
+    level + slope
+    """
     return Components((_Block("trend", name, W, np.zeros(1), np.eye(1)),))
 
 
 def seasonal(period: float, harmonics: int | None = None, W: Parameter = None, name: str = "seasonal") -> Components:
-    """A pattern that repeats every `period` steps: an effect for each season, or `harmonics` Fourier pairs."""
+    """A pattern that repeats every `period` steps: an effect for each season, or `harmonics` Fourier pairs.
+
+    Parameters
+    ----------
+    period
+        The steps in one cycle, such as 12 for months. With `harmonics` it need not be whole.
+    harmonics
+        How many sine waves make the pattern. Fewer make it smoother.
+    W
+        The variance of its steps. 0 keeps the pattern fixed.
+    name
+        The path's name in the posterior.
+
+    Returns
+    -------
+    Components
+        To add to others with `+`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.components.level() + dz.components.seasonal(12, harmonics=2)
+    level + seasonal
+    """
     if harmonics is None:
         size = as_count("period, without harmonics=,", period, 2) - 1
         G = np.vstack([-np.ones(size), np.eye(size)[:-1]])
@@ -97,7 +158,29 @@ def seasonal(period: float, harmonics: int | None = None, W: Parameter = None, n
 
 
 def regression(regressors: Data, W: Parameter = 0.0, name: str = "regression") -> Components:
-    """The effect of (time, regressor) `regressors`. Their coefficients, `name_coefficients`, are static by default."""
+    """The effect of (time, regressor) `regressors`. Their coefficients, `name_coefficients`, are static by default.
+
+    Parameters
+    ----------
+    regressors
+        A row for each row of the data, with no missing value.
+    W
+        The variance of the coefficients' steps.
+    name
+        The path's name in the posterior.
+
+    Returns
+    -------
+    Components
+        To add to others with `+`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dam = (dz.load_dataset("nile").index >= 1899).astype(float)
+    >>> dz.components.level() + dz.components.regression(dam, name="dam")
+    level + dam
+    """
     table = as_regressors(regressors, "regressors")
     size = len(table.series)
     return Components((_Block("regression", name, W, np.zeros(size), np.eye(size), size, table),))
@@ -106,7 +189,30 @@ def regression(regressors: Data, W: Parameter = 0.0, name: str = "regression") -
 def autoregression(
     order: int = 1, coefficients: Parameter = None, W: Parameter = None, name: str = "autoregression"
 ) -> Components:
-    """An AR process. The default prior of `name_coefficients` keeps it stationary, through partial autocorrelations."""
+    """An AR process. The default prior of `name_coefficients` keeps it stationary, through partial autocorrelations.
+
+    Parameters
+    ----------
+    order
+        How many of its own past values it follows.
+    coefficients
+        One for each lag.
+    W
+        The variance of its shocks.
+    name
+        The path's name in the posterior.
+
+    Returns
+    -------
+    Components
+        To add to others with `+`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.components.level() + dz.components.autoregression(2)
+    level + autoregression
+    """
     G = np.eye(as_count("order", order), k=-1)
     return Components((_Block("autoregression", name, W, np.eye(order)[0], G, coefficients=coefficients),))
 

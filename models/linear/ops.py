@@ -134,6 +134,35 @@ def kalman_log_likelihood(
     `y` is (time,) or (time, series), with NaN for a missing value. Each other argument is an array or a tensor: F is
     (series, state), V is (series, series), and G, W and C0 are (state, state). A number stands for a 1 x 1 matrix.
     All but `m0` and `C0` may have a first axis for time.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    F
+        The matrix that carries the state to the data.
+    G
+        The matrix that carries the state to the next time.
+    V
+        The variance or covariance matrix of the observation errors.
+    W
+        The variance or covariance matrix of the state's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+
+    Returns
+    -------
+    TensorVariable
+        A scalar, with a gradient in every argument but `y`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> total = dz.kalman_log_likelihood([1.0, 2.0], F=1, G=1, V=1, W=1, m0=0, C0=1)
+    >>> round(float(total.eval()), 3)
+    -3.378
     """
     y, F, G, V, W, m0, C0 = (
         x if isinstance(x, pt.TensorVariable) else pt.as_tensor(own(x)) for x in (y, F, G, V, W, m0, C0)

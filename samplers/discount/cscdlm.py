@@ -25,6 +25,20 @@ class CSCDLMStep(ZooStep):
 
     Proposals are Crank-Nicolson steps that keep a Student-t invariant. The t is placed by Newton's method, with the
     outer product of each time's slopes as the information, and is refined in tuning.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.cscdlm(returns, common=[[1.0], [1.0], [1.0]]):
+    ...     step = dz.samplers.CSCDLMStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['V_log__', 'delta_logodds__']
     """
 
     name = "cscdlm"

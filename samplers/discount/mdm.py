@@ -23,7 +23,22 @@ MOST_REMEMBERED = 20_000
 
 
 class MDMStep(ZooStep):
-    """Metropolis-Hastings moves of each series' parents and discounts on its exact likelihood, then FFBS."""
+    """Metropolis-Hastings moves of each series' parents and discounts on its exact likelihood, then FFBS.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.mdm(returns):
+    ...     step = dz.samplers.MDMStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['beta_logodds__', 'delta_logodds__']
+    """
 
     name = "mdm"
     serves = Multiregression

@@ -30,7 +30,22 @@ OWN_OUTPUTS = 11
 
 
 class FactorStep(ZooStep):
-    """Paths, their parameters and the loadings with the factors integrated out; then the factors, and shears."""
+    """Paths, their parameters and the loadings with the factors integrated out; then the factors, and shears.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.fsv(returns):
+    ...     step = dz.samplers.FactorStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['factor_h', 'factor_phi_interval__']
+    """
 
     name = "factor"
     serves = Factors

@@ -28,7 +28,21 @@ from dynzoo.samplers.linear.hmc import Hamiltonian
 
 
 class CombinedStep(HamiltonianStep, FactorStep):
-    """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep."""
+    """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> with dz.dlm_isv(dz.load_dataset("nile")):
+    ...     step = dz.samplers.CombinedStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['W_log__', 'h']
+    """
 
     name = "combined"
     serves = Combined

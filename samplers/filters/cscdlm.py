@@ -25,7 +25,17 @@ from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_mo
 
 @dataclass(eq=False, repr=False)
 class CSCDLMFilter:
-    """What `dz.cscdlm_filter` returns. It keeps only the last state, and filters again when asked for a history."""
+    """What `dz.cscdlm_filter` returns. It keeps only the last state, and filters again when asked for a history.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> running = dz.cscdlm_filter(returns, common=np.ones((119, 3, 1)), V=1e-5)
+    >>> running.moments(common=np.ones((1, 3, 1))).covariance.shape
+    (3, 3)
+    """
 
     _table: Table
     _H: Array
@@ -160,14 +170,42 @@ class CSCDLMFilter:
         return self._dataset(*_smooth(self._history(), self._settings))
 
     def sample(self, draws: int = 1, random_seed: Seed = None) -> xr.Dataset:
-        """Whole paths of the states, given all the data."""
+        """Whole paths of the states, given all the data.
+
+        Parameters
+        ----------
+        draws
+            How many to make.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray object
+            With the dimensions draw and time first.
+        """
         rng = np.random.default_rng(random_seed)
         history = self._history()
         paths = [common_state.sample(history, self._settings, rng) for _ in range(as_count("draws", draws))]
         return self._dataset(np.array([common for common, _ in paths]), np.array([own for _, own in paths]))
 
     def update(self, rows: Data, common: Numbers | None = None, own: Numbers | None = None) -> "CSCDLMFilter":
-        """Take in later `rows` with their designs, and return this filter."""
+        """Take in later `rows` with their designs, and return this filter.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+        common
+            The common state's regressors in those rows, shape (time, series, regressor).
+        own
+            The own states' regressors in those rows, if there are any.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         new = next_rows(self._table, rows)
         each = self._coupling
         state = State(*(x.copy() for x in self._state))
@@ -194,7 +232,26 @@ class CSCDLMFilter:
         *,
         random_seed: Seed = None,
     ) -> xr.Dataset:
-        """Monte Carlo draws of the next rows, as `dz.forecast` gives them, from those rows' designs."""
+        """Monte Carlo draws of the next rows, as `dz.forecast` gives them, from those rows' designs.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead.
+        common
+            The common state's regressors in those rows, shape (time, series, regressor).
+        own
+            The own states' regressors in those rows, if there are any.
+        draws
+            How many to make.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            `y`, of shape (chain, draw, time[, series]).
+        """
         check_moved(*self._unmoved())
         H, F = future_designs(self._coupling, common, own, as_count("horizon", horizon), self._table.series)
         y = self._coupling.draw(
@@ -203,7 +260,20 @@ class CSCDLMFilter:
         return labelled_draws(self._table, y)
 
     def moments(self, common: Numbers | None = None, own: Numbers | None = None) -> Moments:
-        """The next row's joint `mean`, `covariance` and `precision`, for a model without parents."""
+        """The next row's joint `mean`, `covariance` and `precision`, for a model without parents.
+
+        Parameters
+        ----------
+        common
+            The common state's regressors in those rows, shape (time, series, regressor).
+        own
+            The own states' regressors in those rows, if there are any.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
+        """
         if any(self._coupling.parents):
             raise NoClosedFormError(
                 "With parents the moments have no closed form. Use approximate_moments(), or forecast()."
@@ -214,6 +284,18 @@ class CSCDLMFilter:
         """The same with parents.
 
         The products of a coefficient's and a parent's errors are taken as independent noise.
+
+        Parameters
+        ----------
+        common
+            The common state's regressors in those rows, shape (time, series, regressor).
+        own
+            The own states' regressors in those rows, if there are any.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
         """
         check_moved(*self._unmoved())
         H, F = future_designs(self._coupling, common, own, 1, self._table.series)
@@ -294,15 +376,31 @@ def cscdlm_filter(
         own regressors.
     V : number, or one for each series
         The observation variances.
-    approximate_beta : float, optional
-        Learn the variances as the data arrive, with this discount, by Zhao's approximation. `V` is then a first guess.
     delta, own_delta
         The states' discounts; 0.99 by default. `own_delta` may have one for each series.
     W, own_W
         Explicit evolution variances in their place: of the common state, and of an own state given the common one.
+    approximate_beta : float, optional
+        Learn the variances as the data arrive, with this discount, by Zhao's approximation. `V` is then a first guess.
+    parents_form
+        Whether the parents enter as their data, or as their one-step errors.
     m0, C0, own_m0, own_C0
         The states one step before the first row. A number for `C0` serves `own_C0` too. By default they are wide,
         on the scale of each series' first 20 moves, whose rows are then not scored.
+
+    Returns
+    -------
+    CSCDLMFilter
+        The common and own states through time, and forecasts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> running = dz.cscdlm_filter(returns, common=np.ones((119, 3, 1)), V=1e-5)
+    >>> running.smoothed()["common_states"].shape
+    (119, 1)
     """
     table = as_table(y)
     designs = checked_designs(table, common, own)

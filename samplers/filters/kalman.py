@@ -29,7 +29,16 @@ from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_ma
 
 @dataclass(eq=False, repr=False)
 class KalmanFilter:
-    """What `dz.kalman_filter` returns."""
+    """What `dz.kalman_filter` returns.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> flow = dz.load_dataset("nile")
+    >>> running = dz.kalman_filter(flow[:90], V=15000, W=1500).update(flow[90:])
+    >>> running.forecast(2)["time"].values.tolist()
+    [1971, 1972]
+    """
 
     _table: Table
     _system: System
@@ -104,7 +113,20 @@ class KalmanFilter:
         return self.errors / np.sqrt(np.diagonal(self.error_covariances.values, axis1=1, axis2=2))
 
     def sample(self, draws: int = 1, random_seed: Seed = None) -> xr.DataArray:
-        """(draw, time, state): whole paths given all the data."""
+        """(draw, time, state): whole paths given all the data.
+
+        Parameters
+        ----------
+        draws
+            How many to make.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray object
+            With the dimensions draw and time first.
+        """
         rng = np.random.default_rng(random_seed)
         paths = [kalman.sample(self._system, self._filtered, rng)[1:] for _ in range(as_count("draws", draws))]
         coords = {"time": self._table.time.rename(None), "state": list(self._states)}
@@ -129,7 +151,22 @@ class KalmanFilter:
         return KalmanFilter(table, system._replace(F=own(stacked(F)), G=own(stacked(G)), **start), self._states)
 
     def update(self, rows: Data, *, F: Numbers | None = None, G: Numbers | None = None) -> "KalmanFilter":
-        """Take in later `rows`, and return this filter. Give F and G for them if those vary with time."""
+        """Take in later `rows`, and return this filter. Give F and G for them if those vary with time.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         new = self._continued(next_rows(self._table, rows), F, G)
         pair = (self, new)
         matrices = {
@@ -149,7 +186,20 @@ class KalmanFilter:
         return self
 
     def moments(self, *, F: Numbers | None = None, G: Numbers | None = None) -> Moments:
-        """The next row's `mean`, `covariance` and `precision`."""
+        """The next row's `mean`, `covariance` and `precision`.
+
+        Parameters
+        ----------
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
+        """
         future = self.forecast(1, F=F, G=G)
         return labelled_moments(self._table.series, future["mean"].values[0], future["covariance"].values[0])
 
@@ -165,6 +215,24 @@ class KalmanFilter:
         """`mean` and `covariance` of the data, and `state_mean` and `state_covariance`, for each step ahead.
 
         With `draws`, it gives so many draws of the next rows instead, as `dz.forecast` and the other filters do.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead.
+        draws
+            How many to make.
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            The moments, or with `draws` the draws `y`.
         """
         time = future_labels(self._table.time, as_count("horizon", horizon))
         series = self._table.series
@@ -217,6 +285,37 @@ def kalman_filter(
     own data at the posterior means of its matrices; a model with no unknown parameter needs no `idata`. A model's
     default `m0` and `C0` come from all its data, and so do those means. Its `log_density` is therefore in sample: to
     score later rows honestly, build the model on earlier ones and pass the rest to `update`.
+
+    Parameters
+    ----------
+    y
+        The data, times down and series across. Or a linear model.
+    idata
+        That model's fit.
+    F
+        The matrix that carries the state to the data.
+    G
+        The matrix that carries the state to the next time.
+    V
+        The variance or covariance matrix of the observation errors.
+    W
+        The variance or covariance matrix of the state's steps.
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+
+    Returns
+    -------
+    KalmanFilter
+        Filtered and smoothed states, forecasts and the likelihood.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> running = dz.kalman_filter(dz.load_dataset("nile"), V=15000, W=1500)
+    >>> round(running.smoothed_means.iloc[-1].item())
+    797
     """
     if isinstance(y, pm.Model):
         if any(value is not None for value in (F, G, V, W, m0, C0)):

@@ -103,7 +103,18 @@ class SequentialMDM:
         return [(y[each.lags :], X[each.lags :]) for y, X in (each.design(j, rows) for j in range(len(each.parents)))]
 
     def moments(self, regressors: Data | None = None) -> Moments:
-        """The next row's `mean`, `covariance` and `precision`, in closed form."""
+        """The next row's `mean`, `covariance` and `precision`, in closed form.
+
+        Parameters
+        ----------
+        regressors
+            Their values in those rows, if the model has any.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
+        """
         check_moved(*self._unmoved())
         pairs = [self._models(j) for j in range(len(self._table.series))]
         sets = [models for models, _ in pairs]
@@ -114,7 +125,24 @@ class SequentialMDM:
     def forecast(
         self, horizon: int = 1, draws: int = 4000, *, regressors: Data | None = None, random_seed: Seed = None
     ) -> xr.Dataset:
-        """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
+        """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead.
+        draws
+            How many to make.
+        regressors
+            Their values in those rows, if the model has any.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            `y`, of shape (chain, draw, time[, series]).
+        """
         check_moved(*self._unmoved())
         rng = np.random.default_rng(random_seed)
         outside = self._future(regressors, as_count("horizon", horizon))
@@ -125,7 +153,15 @@ class SequentialMDM:
 
 @dataclass(eq=False, repr=False)
 class MDMFilter(SequentialMDM):
-    """What `dz.mdm_filter` returns."""
+    """What `dz.mdm_filter` returns.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.mdm_filter(returns[:100], {"USD": ["GBP"]}).update(returns[100:]).log_density.shape
+    (119, 3)
+    """
 
     _delta: Array
     _beta: Array
@@ -202,7 +238,20 @@ class MDMFilter(SequentialMDM):
         return self._frame(self._run(j, True).backward(None)[1] for j in range(len(self._runs)))
 
     def update(self, rows: Data, regressors: Data | None = None) -> "MDMFilter":
-        """Take in later `rows`, and return this filter."""
+        """Take in later `rows`, and return this filter.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+        regressors
+            Their values in those rows, if the model has any.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         self._update(rows, regressors)
         return self
 
@@ -234,16 +283,32 @@ def mdm_filter(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
     parents : dict
         From a series to a list of its parents. Any graph without a cycle will do.
     lags : int or dict
         How many of its own past values each series is regressed on: one number, or one for each series by name.
     delta, beta : number, or one for each series
         The discounts of the states and of the variance, in (0, 1].
+    regressors
+        Outside regressors that every series has, shape (time, regressor).
     m0, C0, n0, s0
         Before the first row, the state is Student-t with location `m0`, scale matrix `C0` and `n0` degrees of freedom,
         and `s0` estimates the variance. Each is one value for all series, or a dict. By default they are scaled to
         each series' first 20 moves, whose rows are then not scored.
+
+    Returns
+    -------
+    MDMFilter
+        The states and variances through time, and forecasts.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> list(dz.mdm_filter(returns, {"USD": ["GBP"]}, lags=1).filtered_means["USD"].columns)
+    ['intercept', 'lag 1', 'parent GBP']
     """
     table = as_table(y)
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)

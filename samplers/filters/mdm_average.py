@@ -40,7 +40,15 @@ DISCOUNTS = (0.975, 0.98, 0.985, 0.99, 0.995)
 
 @dataclass(eq=False, repr=False)
 class MDMAverage(SequentialMDM):
-    """What `dz.mdm_average` returns. With several values of alpha, every result is averaged over their posterior."""
+    """What `dz.mdm_average` returns. With several values of alpha, every result is averaged over their posterior.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.mdm_average(returns).inclusion_path.shape
+    (119, 3, 3)
+    """
 
     _grid: Grid
     _threshold: float
@@ -73,7 +81,20 @@ class MDMAverage(SequentialMDM):
         self._take([each.design(j, self._rows()) for j in series])
 
     def update(self, rows: Data, regressors: Data | None = None) -> "MDMAverage":
-        """Take in later `rows`, and return this average."""
+        """Take in later `rows`, and return this average.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+        regressors
+            Their values in those rows, if the model has any.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         self._update(rows, regressors)
         return self
 
@@ -292,6 +313,8 @@ def mdm_average(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
     lags, deltas, betas : number or list
         The values to average over, with equal prior probabilities.
     alpha : number or list
@@ -304,6 +327,18 @@ def mdm_average(
         As in `mdm_filter`.
     executor, workers
         Where to run. By default on a thread for each core.
+
+    Returns
+    -------
+    MDMAverage
+        The probability of each parent through time, and forecasts averaged over the models.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.mdm_average(returns, lags=[0, 1]).models
+    350
     """
     priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
     table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, priors)

@@ -37,6 +37,13 @@ class MDMSearch:
         any regressors and priors that the search had too. `lags` is a dict if the series' orders differ.
     scored : int
         How many univariate models were scored, each of them once.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.mdm_filter(returns, **dz.mdm_search(returns, random_seed=1).best).log_density.shape
+    (119, 3)
     """
 
     models: pd.DataFrame
@@ -103,6 +110,53 @@ def mdm_search(
     Each of the `iterations` scores a whole neighbourhood under every lag and discount, then moves within it in
     proportion to probability to the power `annealing`. It reports the `keep` best models for each series. The other
     arguments are those of `mdm_average`.
+
+    Parameters
+    ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    lags
+        The numbers of lags to try.
+    deltas
+        The states' discounts to try.
+    betas
+        The variance's discounts to try.
+    rho
+        The prior probability of each parent.
+    iterations
+        How many neighbourhoods to score for each series.
+    annealing
+        Below 1 the search roams more widely.
+    keep
+        How many models to report for each series.
+    regressors
+        Outside regressors that every series has, shape (time, regressor).
+    m0
+        The state's mean, one step before the first row.
+    C0
+        Its covariance then.
+    n0
+        The degrees of freedom of the first estimate of the variance.
+    s0
+        That first estimate.
+    random_seed
+        Makes the result repeatable.
+    executor
+        Where to run: any `concurrent.futures.Executor`, or a Dask client. By default locally.
+    workers
+        How many local workers. By default one for each core.
+
+    Returns
+    -------
+    MDMSearch
+        The best models, and the probability of each parent.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> sorted(dz.mdm_search(returns, random_seed=1).best)
+    ['beta', 'delta', 'lags', 'parents']
     """
     priors = {"m0": m0, "C0": C0, "n0": n0, "s0": s0}
     table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, priors)

@@ -37,7 +37,17 @@ def _resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 @dataclass(eq=False, repr=False)
 class ParticleFilter:
-    """What `dz.particle_filter` returns. Its histories begin after the fit's data end."""
+    """What `dz.particle_filter` returns. Its histories begin after the fit's data end.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> running = dz.particle_filter(model, idata, 1000, random_seed=1).update([0.002])
+    >>> running.forecast(3, draws=100)["y"].shape
+    (1, 100, 3)
+    """
 
     _table: Table
     _clouds: list[Cloud]
@@ -89,7 +99,24 @@ class ParticleFilter:
     def update(
         self, rows: Data, regressors: Data | None = None, *, F: Numbers | None = None, G: Numbers | None = None
     ) -> "ParticleFilter":
-        """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them."""
+        """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+        regressors
+            Their values in those rows, if the model has any.
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         new = next_rows(self._table, rows)
         history = list(self._history)
         values = np.where((new.values == 0) & self._skip_zeros, np.nan, new.values)
@@ -123,7 +150,22 @@ class ParticleFilter:
         return self
 
     def moments(self, regressors: Data | None = None, *, F: Numbers | None = None, G: Numbers | None = None) -> Moments:
-        """The next row's `mean`, `covariance` and `precision`."""
+        """The next row's `mean`, `covariance` and `precision`.
+
+        Parameters
+        ----------
+        regressors
+            Their values in those rows, if the model has any.
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
+        """
         rng = np.random.default_rng([self._seed, len(self._history), 1])
         m = len(self._table.series)
         (inputs,) = self._inputs(1, regressors, F, G)
@@ -146,7 +188,28 @@ class ParticleFilter:
         G: Numbers | None = None,
         random_seed: Seed = None,
     ) -> xr.Dataset:
-        """Draws of the next rows, as `dz.forecast` gives them."""
+        """Draws of the next rows, as `dz.forecast` gives them.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead.
+        draws
+            How many to make.
+        regressors
+            Their values in those rows, if the model has any.
+        F
+            Its values in those rows, if it varies with time.
+        G
+            Its values in those rows, if it varies with time.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            `y`, of shape (chain, draw, time[, series]).
+        """
         rng = np.random.default_rng(random_seed)
         paths = []
         inputs = self._inputs(as_count("horizon", horizon), regressors, F, G)
@@ -187,6 +250,33 @@ def particle_filter(
 
     Each particle keeps the parameters of one posterior draw. Their variety only shrinks, so refit now and then. A
     linear model's states are integrated out by a Kalman filter in each particle.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    particles
+        How many. More give smoother results, at a cost in proportion.
+    random_seed
+        Makes the result repeatable.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    ParticleFilter
+        At the end of the model's data, ready for `update`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> running = dz.particle_filter(model, idata, 1000, random_seed=1).update([0.002, -0.001])
+    >>> len(running.log_density)
+    2
     """
     part = only_part(model, name)
     draws = Draws(model, idata)

@@ -135,7 +135,15 @@ def _filter(values: Array, state: _State, delta: float, shrink: bool) -> tuple[l
 
 @dataclass(eq=False, repr=False)
 class VarianceDiscounting:
-    """What `dz.variance_discounting` returns. Its matrices are harmonic means of the covariance."""
+    """What `dz.variance_discounting` returns. Its matrices are harmonic means of the covariance.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.variance_discounting(returns[:100]).update(returns[100:]).filtered_covariances.shape
+    (119, 3, 3)
+    """
 
     _table: Table
     _S0: Array | None
@@ -210,13 +218,35 @@ class VarianceDiscounting:
         return labelled_matrices(self._table, (matrices + matrices.swapaxes(1, 2)) / 2)
 
     def discount_likelihood(self, deltas: Numbers) -> pd.Series:
-        """The log likelihood of each of these discounts."""
+        """The log likelihood of each of these discounts.
+
+        Parameters
+        ----------
+        deltas
+            The discounts to try.
+
+        Returns
+        -------
+        Series
+            By discount.
+        """
         grid = pd.Index(as_discounts("deltas", deltas), name="delta")
         totals = [np.nansum(_filter(self._table.values, self._start(), delta, self._shrink)[1]) for delta in grid]
         return pd.Series(totals, grid, name="log_likelihood")
 
     def cholesky(self, smoothed: bool = True) -> xr.Dataset:
-        """Each matrix as a factor model without noise: unit-diagonal `loadings`, and each factor's `volatility`."""
+        """Each matrix as a factor model without noise: unit-diagonal `loadings`, and each factor's `volatility`.
+
+        Parameters
+        ----------
+        smoothed
+            Whether to use all the data, or only those up to each time.
+
+        Returns
+        -------
+        xarray.Dataset
+            `loadings` and `volatility`, by time.
+        """
         roots = np.linalg.cholesky(self.smoothed_covariances.values if smoothed else self._backfilled())
         if not smoothed:
             roots[np.isnan(self.filtered_covariances.values)] = np.nan
@@ -227,7 +257,18 @@ class VarianceDiscounting:
         return xr.Dataset({"loadings": loadings, "volatility": (("time", "factor"), scale.copy())})
 
     def update(self, rows: Data) -> "VarianceDiscounting":
-        """Take in later `rows`, and return this filter."""
+        """Take in later `rows`, and return this filter.
+
+        Parameters
+        ----------
+        rows
+            Later rows of the same series. Rows without labels get the next dates.
+
+        Returns
+        -------
+        filter
+            This same filter, changed.
+        """
         new = next_rows(self._table, rows)
         state = replace(self._state)  # An error leaves the filter as it was.
         matrices, densities = _filter(new.values, state, self.delta, self._shrink)
@@ -238,14 +279,35 @@ class VarianceDiscounting:
         return self
 
     def moments(self) -> Moments:
-        """The next row's `mean`, `covariance` and `precision`."""
+        """The next row's `mean`, `covariance` and `precision`.
+
+        Returns
+        -------
+        Moments
+            `mean`, `covariance` and `precision`, labelled by series.
+        """
         if (r := self.delta * self._state.n) <= 2:
             raise NoVarianceError("The forecast has 2 degrees of freedom or fewer, so no variance. Raise delta.")
         S = self._next_scale()
         return labelled_moments(self._table.series, np.zeros(len(S)), S * r / (r - 2))
 
     def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Seed = None) -> xr.Dataset:
-        """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps."""
+        """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps.
+
+        Parameters
+        ----------
+        horizon
+            How many steps ahead.
+        draws
+            How many to make.
+        random_seed
+            Makes the result repeatable.
+
+        Returns
+        -------
+        xarray.Dataset
+            `y`, of shape (chain, draw, time[, series]).
+        """
         rng = np.random.default_rng(random_seed)
         n = self._state.n
         root = np.linalg.cholesky(self._next_scale())
@@ -272,12 +334,28 @@ def variance_discounting(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
+    delta
+        The discount, in (0, 1]. The filter remembers about 1 / (1 - delta) rows.
     S0, n0
         The first estimate and its degrees of freedom. By default `S0` is diagonal: the mean square of each series'
         first 20 moves, or of as many as have come.
     shrink : bool
         While more than ten series outnumber the rows remembered, pull the forecasts' correlations towards their mean,
         with a warning. False gives Aguilar and West's forecasts, which then understate risk several times over.
+
+    Returns
+    -------
+    VarianceDiscounting
+        The covariances through time, and forecasts.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.variance_discounting(returns, delta=0.97).moments().covariance.shape
+    (3, 3)
     """
     table = as_table(y)
     m = len(table.series)

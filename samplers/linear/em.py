@@ -26,6 +26,12 @@ class Mode:
     """`mode` holds each variance by name, and `initvals` is the same in the form that `dz.sample` takes.
 
     `log_posterior` has a value for each iteration.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> sorted(dz.em(dz.locally_constant(dz.load_dataset("nile"))).mode)
+    ['V', 'W']
     """
 
     mode: dict[str, Array]
@@ -38,6 +44,28 @@ def em(model: pm.Model, *, iterations: int = 20_000, tolerance: float = 1e-8, na
     """The mode of the variances' posterior density, with the states integrated out.
 
     The priors must be conjugate, as the defaults are. It stops when the log posterior gains less than `tolerance`.
+
+    Parameters
+    ----------
+    model
+        A linear model.
+    iterations
+        The most to make.
+    tolerance
+        The gain in the log posterior below which it stops.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Mode
+        The variances at the mode, also in the form of starting values.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.em(dz.locally_constant(dz.load_dataset("nile"))).converged
+    True
     """
     part = only_part(model, name)
     if not isinstance(part, Linear):

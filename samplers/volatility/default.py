@@ -88,7 +88,22 @@ class Slot(NamedTuple):
 
 
 class VolatilityStep(ZooStep):
-    """Blocked Metropolis-Hastings for each path (Shephard and Pitt 1997), and joint moves of parameters and paths."""
+    """Blocked Metropolis-Hastings for each path (Shephard and Pitt 1997), and joint moves of parameters and paths.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.VolatilityStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = "volatility"
     serves = Volatility

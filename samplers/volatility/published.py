@@ -18,7 +18,22 @@ from dynzoo.samplers.volatility.default import VolatilityStep
 
 
 class SingleSiteStep(VolatilityStep):
-    """A random-walk step at each time in turn (Giakoumatos, section 5.3)."""
+    """A random-walk step at each time in turn (Giakoumatos, section 5.3).
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.SingleSiteStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "single_site"
     scheme = published.SEQUENTIAL
@@ -52,14 +67,46 @@ class SingleSiteStep(VolatilityStep):
 
 
 class RandomScanStep(SingleSiteStep):
-    """Random-walk steps at times chosen at random."""
+    """Random-walk steps at times chosen at random.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.RandomScanStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "random_scan"
     scheme = published.RANDOM
 
 
 class StridedStep(SingleSiteStep):
-    """Random-walk steps at every `stride`-th time, in passes that cover them all."""
+    """Random-walk steps at every `stride`-th time, in passes that cover them all.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+    stride : int
+        The gap between the times that one pass moves.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.StridedStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "strided"
     scheme = published.STRIDED
@@ -70,14 +117,46 @@ class StridedStep(SingleSiteStep):
 
 
 class InnovationStep(SingleSiteStep):
-    """Random-walk steps in the path's innovations, and parameters given those. The cost is quadratic in the length."""
+    """Random-walk steps in the path's innovations, and parameters given those. The cost is quadratic in the length.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.InnovationStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "innovations"
     scheme = published.INNOVATIONS
 
 
 class SimpsonStep(SingleSiteStep):
-    """FFBS in blocks on a Gaussian approximation to log chi-square, corrected by Metropolis-Hastings."""
+    """FFBS in blocks on a Gaussian approximation to log chi-square, corrected by Metropolis-Hastings.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+    block_length : int
+        How many times are proposed at once. Longer blocks are accepted less often.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.SimpsonStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "simpson"
     scheme = published.GAUSSIAN
@@ -88,21 +167,68 @@ class SimpsonStep(SingleSiteStep):
 
 
 class ApproximateSimpsonStep(SimpsonStep):
-    """The same without the correction."""
+    """The same without the correction.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+    block_length : int
+        How many times are proposed at once. Longer blocks are accepted less often.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.ApproximateSimpsonStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "simpson_approximate"
     exact = False
 
 
 class CorrectedMixtureStep(SingleSiteStep):
-    """The normal mixture of Kim, Shephard and Chib (1998), corrected by Metropolis-Hastings."""
+    """The normal mixture of Kim, Shephard and Chib (1998), corrected by Metropolis-Hastings.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.CorrectedMixtureStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "mixture_corrected"
     scheme = published.MIXTURE
 
 
 class ApproximateMixtureStep(CorrectedMixtureStep):
-    """The same without the correction."""
+    """The same without the correction.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.isv(returns["USD"]):
+    ...     step = dz.samplers.ApproximateMixtureStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[:2]
+    ['h', 'mu']
+    """
 
     name = method = "mixture_approximate"
     exact = False

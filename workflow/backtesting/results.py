@@ -30,6 +30,14 @@ class Backtest(Evaluation):
         The worst R-hat of each fit, by its first day. NaN for a sequential filter.
     notes : list of str
         What was left out or held as cash, and the warnings that fits and filters gave.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
+    >>> result = dz.backtest(prices, "variance_discounting", workers=1, progressbar=False)
+    >>> list(result.breaches().columns)
+    ['breaches', 'expected', 'p_value']
     """
 
     forecasts: pd.DataFrame
@@ -46,14 +54,36 @@ class Backtest(Evaluation):
         return pd.concat([super().summary(), means.add_prefix("mean_")])
 
     def coverage(self, levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99)) -> pd.Series:
-        """How often an asset's return fell in the central interval of each probability."""
+        """How often an asset's return fell in the central interval of each probability.
+
+        Parameters
+        ----------
+        levels
+            The probabilities to check.
+
+        Returns
+        -------
+        Series
+            By interval. Right forecasts give each its own probability.
+        """
         distance = np.abs(self.pit.to_numpy() - 0.5)[self.pit.notna()]
         return pd.Series(
             [np.mean(distance < level / 2) for level in levels], pd.Index(levels, name="interval"), name="coverage"
         )
 
     def breaches(self, levels: tuple[float, ...] = (0.95, 0.99)) -> pd.DataFrame:
-        """Days on which the portfolio lost more than its value at risk, with the p-value of Kupiec's (1995) test."""
+        """Days on which the portfolio lost more than its value at risk, with the p-value of Kupiec's (1995) test.
+
+        Parameters
+        ----------
+        levels
+            The probabilities to check.
+
+        Returns
+        -------
+        DataFrame
+            By level: the `breaches`, how many were `expected`, and the `p_value`.
+        """
         ranks = self.forecasts["rank"].dropna()
         rows = []
         for level in levels:
@@ -64,7 +94,20 @@ class Backtest(Evaluation):
         return pd.DataFrame(rows, pd.Index(levels, name="level"), ["breaches", "expected", "p_value"])
 
     def to_html(self, path: File, notes: list[str] | None = None) -> None:
-        """Write one page that opens offline."""
+        """Write one page that opens offline.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        notes
+            Sentences to show under the verdict.
+
+        Returns
+        -------
+        None
+            The result is the file.
+        """
         summary = self.summary()
         verdict = (
             f"Over {len(self.wealth):,} steps the portfolio returned "

@@ -71,6 +71,8 @@ def backtest(
 
     Parameters
     ----------
+    prices
+        Times down and assets across, oldest first. NaN is a day with no price.
     model : str or function
         A builder or filter of the zoo, or its name, with `model_options` as its keywords. Your own function of the
         past will do too; `data` says whether it takes "log returns", the default, or "log prices".
@@ -81,19 +83,48 @@ def backtest(
         The first row to hold a portfolio through. By default half way.
     cost : float, or one for each asset
         Of a trade, as a share of its size. To have the rule weigh it too, put `cost` in `rule_options`.
+    rebalance_every
+        Trade once in so many rows.
     refit_every, window, sample_options
         The model is fitted afresh after so many rows, to the last `window` rows or to all. In between, a filter
         updates daily. `sample_options` are keywords of `dz.sample`; by default one chain of 1,000 draws after 500.
+    model_options
+        Keywords for the model.
+    rule_options
+        Keywords for the rule.
+    data
+        What your own function takes. By default log returns.
     inputs : function, optional
         For a model with regressors or designs. From the past data, with one empty row added for the day to come, to
         a dict of the model's keywords for all those rows.
+    particles
+        How many the particle filter has, between the refits of a sampled model.
+    draws
+        How many draws of each day's returns the rule and the scores see.
     refits_at_once : int
         So many refits run side by side, each starting from the last fit before them. With 1, that is the very last.
+    random_seed
+        Makes the result repeatable.
     checkpoint : path, optional
         A folder for finished stretches. Run again with the same arguments, and a stopped run resumes. It is
         refused if the model cannot be proved to be the same.
     executor, workers
         Where refits run. By default in a local process for each core. The result does not depend on them.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Backtest
+        The portfolio's wealth and weights, and the forecasts' scores.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
+    >>> result = dz.backtest(prices, "variance_discounting", start=100, workers=1, progressbar=False)
+    >>> result.weights.shape
+    (20, 3)
     """
     if not isinstance(prices, Market):
         table = as_prices(prices)

@@ -20,6 +20,17 @@ def load_dataset(name: Literal["ecb", "nile", "electricity"]) -> pd.DataFrame:
         "electricity": Victoria's hourly `demand` in MW in 2014, Melbourne's `temperature`, and `holiday`, on a fixed
         clock of UTC+10 (Australian Energy Market Operator and Bureau of Meteorology, by way of Hyndman and
         Athanasopoulos 2018). Its terms keep it out of this package: `pip install "dynzoo[data]"` brings it.
+
+    Returns
+    -------
+    DataFrame
+        Times down and series across.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.load_dataset("nile").shape
+    (100, 1)
     """
     check_choice("name", name, ("ecb", "nile", "electricity"))
     if name == "electricity":

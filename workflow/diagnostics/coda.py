@@ -86,7 +86,30 @@ def _spectrum_at_zero(x: Array) -> float:
 
 
 def geweke(x: Fit | ArrayLike, first: float = 0.1, last: float = 0.5) -> float | pd.DataFrame:
-    """Geweke's (1992) z for equal means in the `first` and `last` shares of a chain."""
+    """Geweke's (1992) z for equal means in the `first` and `last` shares of a chain.
+
+    Parameters
+    ----------
+    x
+        One chain, or a fit, for which each entry and chain is tested.
+    first
+        The share of the chain that counts as its start.
+    last
+        The share that counts as its end.
+
+    Returns
+    -------
+    float or DataFrame
+        The z score. Beyond about 2, the chain's start and end disagree.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> chain = np.random.default_rng(1).normal(size=5000)
+    >>> abs(dz.diagnostics.geweke(chain)) < 2
+    True
+    """
     if not (first > 0 and last > 0 and first + last <= 1):
         raise InputError(f"first and last must be above 0 and sum to at most 1, not {first} and {last}.")
 
@@ -120,6 +143,30 @@ def heidelberger_welch(
 
     By default the p-value comes from four terms of a series, as in CODA. Those are too few for a very large statistic,
     so a chain with a strong trend can pass; that gets a warning. `full_series=True` is right there too.
+
+    Parameters
+    ----------
+    x
+        One chain, or a fit, for which each entry and chain is tested.
+    accuracy
+        The half-width of the mean's interval that is wanted, as a share of the mean.
+    level
+        The test's level of significance.
+    full_series
+        Whether to sum enough terms for a very large statistic.
+
+    Returns
+    -------
+    HeidelbergerWelch or DataFrame
+        Whether the chain is `stationary`, from which draw, and whether its mean is `accurate`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> chain = np.random.default_rng(1).normal(size=5000)
+    >>> dz.diagnostics.heidelberger_welch(chain).stationary
+    True
     """
 
     def test(x: Array) -> HeidelbergerWelch:
@@ -152,7 +199,32 @@ def _is_markov(below: Array) -> bool:
 def raftery_lewis(
     x: Fit | ArrayLike, quantile: float = 0.025, accuracy: float = 0.005, probability: float = 0.95
 ) -> RafteryLewis | pd.DataFrame:
-    """Raftery and Lewis's (1992) run length: enough to place `quantile` within `accuracy`, with that `probability`."""
+    """Raftery and Lewis's (1992) run length: enough to place `quantile` within `accuracy`, with that `probability`.
+
+    Parameters
+    ----------
+    x
+        One chain, or a fit, for which each entry and chain is tested.
+    quantile
+        The one to estimate.
+    accuracy
+        The error allowed in its probability.
+    probability
+        The chance of staying within that.
+
+    Returns
+    -------
+    RafteryLewis or DataFrame
+        The draws needed, and their ratio to the independent draws that would do.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dynzoo as dz
+    >>> chain = np.random.default_rng(1).normal(size=5000)
+    >>> dz.diagnostics.raftery_lewis(chain).minimum
+    3746
+    """
     if not all(0 < value < 1 for value in (quantile, accuracy, probability)):
         raise InputError("quantile, accuracy and probability must each lie in (0, 1).")
     reach = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2

@@ -35,6 +35,14 @@ class Diagnosis:
     converged : bool
     verdict : str
         What is wrong, if anything, and what to do.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> list(dz.diagnose(idata).table.index[:3])
+    ['mu', 'phi', 'sigma']
     """
 
     table: pd.DataFrame
@@ -54,7 +62,18 @@ class Diagnosis:
         return worst_chains(self._entries)
 
     def to_html(self, path: File) -> None:
-        """Write the verdict, the tables and the trace plots as one page that opens offline."""
+        """Write the verdict, the tables and the trace plots as one page that opens offline.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+
+        Returns
+        -------
+        None
+            The result is the file.
+        """
         from dynzoo.diagnostics.page import chain_sections  # Matplotlib loads only when a page is asked for.
         from dynzoo.plots.html import write_page
 
@@ -142,6 +161,26 @@ def diagnose(idata: Fit, model: pm.Model | None = None) -> Diagnosis:
 
     It checks every parameter, and each path at eight times. Entries that the graph fixes are left out: `dz.sample`
     marks them, and after a plain `pm.sample`, `model` tells them from stuck ones.
+
+    Parameters
+    ----------
+    idata
+        A fit, from `dz.sample` or `pm.sample`.
+    model
+        Needed only after a plain `pm.sample`.
+
+    Returns
+    -------
+    Diagnosis
+        Its `verdict` says whether the chains agree, and if not what to do.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.diagnose(idata).converged  # 50 draws are too few.
+    False
     """
     fixed = None if model is None else fixed_entries(model, model.initial_point())
     entries = {name: entry for name, entry in entries_of(idata, fixed).items() if not entry.fixed}

@@ -50,6 +50,20 @@ def read_prices(
         The column to take from quotes. By default the adjusted close, or else the close.
     dayfirst, decimal, encoding, sheet : optional
         For a file that leaves them open: True or False, "." or ",", a codec's name, and a sheet's name.
+
+    Returns
+    -------
+    DataFrame
+        A row for each date and a column for each series, with NaN where there is no price.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import dynzoo as dz
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> dz.load_dataset("ecb")[["USD", "JPY"]].iloc[-5:].to_csv(folder / "prices.csv")
+    >>> dz.read_prices(folder / "prices.csv", columns="USD").shape
+    (5, 1)
     """
     check_choice("decimal", decimal, (None, ".", ","))
     paths = [Path(each) for each in ([path] if isinstance(path, str | PathLike) else path)]

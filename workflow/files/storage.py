@@ -27,6 +27,30 @@ def save(path: File, model: pm.Model | Filter, idata: Fit | None = None) -> None
 
     Users' priors are saved if they are common distributions joined by arithmetic. Any other gets a warning: the fit
     then loads and forecasts, but cannot be sampled again.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    model
+        What a builder returned, or a filter.
+    idata
+        The model's fit. A filter needs none.
+
+    Returns
+    -------
+    None
+        The result is the file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import dynzoo as dz
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.save(folder / "filter.nc", dz.variance_discounting(returns))
+    >>> dz.load(folder / "filter.nc")
+    VarianceDiscounting(119 times, 3 series, delta 0.96)
     """
     name = type(model).__name__
     content = dict[str, Any]()
@@ -87,7 +111,30 @@ def _storable_attribute(value: object) -> object:
 
 
 def load(path: File) -> Any:
-    """What `save` wrote: `(model, idata)`, or a filter."""
+    """What `save` wrote: `(model, idata)`, or a filter.
+
+    Parameters
+    ----------
+    path
+        A file that `dz.save` wrote, in this or any earlier release.
+
+    Returns
+    -------
+    tuple or filter
+        `(model, idata)` for a fit, or else the filter, ready for more rows.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import dynzoo as dz
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.save(folder / "fit.nc", model, idata)
+    >>> model, idata = dz.load(folder / "fit.nc")
+    >>> idata.posterior["h"].shape
+    (1, 50, 119)
+    """
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")

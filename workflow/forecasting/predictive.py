@@ -35,13 +35,31 @@ def forecast(
 
     Parameters
     ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    horizon
+        How many steps ahead.
     regressors : DataFrame or array, shape (horizon, regressor)
         Their future values, if the model has any. Other inputs that vary with time go by name: `F=`, `G=`.
+    random_seed
+        Makes the result repeatable.
+    **future
+        The future values of any other input that varies with time: `F`, `G`, `common` or `own`.
 
     Returns
     -------
     xarray.Dataset
         `y`, of shape (chain, draw, time[, series]), and the model's paths.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.forecast(model, idata, horizon=5)["y"].shape
+    (1, 50, 5)
     """
     horizon = as_count("horizon", horizon)
     rng = np.random.default_rng(random_seed)
@@ -78,12 +96,32 @@ def covariance(
 
     Parameters
     ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
     time : int or label
         A position in the data, or one of their labels.
     ahead : int
         If above 0, that many steps after the data end, by simulation.
+    random_seed
+        Makes the result repeatable.
     name : str, optional
         The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    xarray.DataArray
+        Of shape (chain, draw, series, other_series).
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.covariance(model, idata, ahead=5).shape
+    (1, 50, 3, 3)
     """
     part = only_part(model, name)
     draws = Draws(model, idata)
@@ -103,7 +141,33 @@ def covariance(
 
 
 def correlation(model: pm.Model, idata: Fit, time: When = -1, **keywords: Any) -> xr.DataArray:
-    """Draws of the errors' correlation matrix. The arguments are those of `covariance`."""
+    """Draws of the errors' correlation matrix. The arguments are those of `covariance`.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    time
+        A row's position, its label or its date. By default the last row.
+    **keywords
+        `ahead`, `random_seed` and `name`, as in `dz.covariance`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Of shape (chain, draw, series, other_series).
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> round(float(dz.correlation(model, idata).sel(series="USD", other_series="USD").mean()), 6)
+    1.0
+    """
     matrices = covariance(model, idata, time, **keywords)
     scale = np.sqrt(np.diagonal(matrices.values, axis1=2, axis2=3))
     return (matrices / (scale[..., None] * scale[..., None, :])).rename("correlation")
@@ -113,6 +177,31 @@ def variance_shares(model: pm.Model, idata: Fit, time: When = -1, *, name: str |
     """Draws of the share of each series' error variance that each factor explains: (chain, draw, series, factor).
 
     What the shares leave of 1 is the series' own. The arguments are those of `covariance`.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    time
+        A row's position, its label or its date. By default the last row.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    xarray.DataArray
+        Of shape (chain, draw, series, factor).
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.variance_shares(model, idata).shape
+    (1, 50, 3, 1)
     """
     part = only_part(model, name)
     draws = Draws(model, idata)

@@ -29,6 +29,28 @@ def value_at_risk(future: xr.Dataset | xr.DataArray, level: float = 0.99, *, cum
     """The loss that is passed with probability `1 - level`, at each step of a forecast, in the units of the data.
 
     With `cumulative`, it is the loss summed over all steps up to each one.
+
+    Parameters
+    ----------
+    future
+        What `dz.forecast` returns, or its `y`.
+    level
+        The probability of doing no worse, such as 0.99.
+    cumulative
+        Whether to sum the steps up to each one.
+
+    Returns
+    -------
+    xarray.DataArray
+        By time and series. A loss is positive.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> dz.value_at_risk(future, 0.99).shape
+    (5, 3)
     """
     return -_returns(future, cumulative).quantile(_tail(level), SAMPLE).drop_vars("quantile").rename("value_at_risk")
 
@@ -36,7 +58,30 @@ def value_at_risk(future: xr.Dataset | xr.DataArray, level: float = 0.99, *, cum
 def expected_shortfall(
     future: xr.Dataset | xr.DataArray, level: float = 0.99, *, cumulative: bool = False
 ) -> xr.DataArray:
-    """The mean loss at or beyond `value_at_risk`."""
+    """The mean loss at or beyond `value_at_risk`.
+
+    Parameters
+    ----------
+    future
+        What `dz.forecast` returns, or its `y`.
+    level
+        The probability of doing no worse, such as 0.99.
+    cumulative
+        Whether to sum the steps up to each one.
+
+    Returns
+    -------
+    xarray.DataArray
+        By time and series. A loss is positive.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> bool((dz.expected_shortfall(future) > dz.value_at_risk(future)).all())
+    True
+    """
     loss = -_returns(future, cumulative)
     return (
         loss.where(loss >= value_at_risk(future, level, cumulative=cumulative))
@@ -49,6 +94,28 @@ def predictive_density(future: xr.Dataset, of: Literal["y", "volatility"] = "y",
     """A kernel estimate of the density of "y" or of the "volatility", `exp(h / 2)`, at each step of a forecast.
 
     `points` is the values at which to give it, or how many to spread over the draws' range.
+
+    Parameters
+    ----------
+    future
+        What `dz.forecast` returns.
+    of
+        Which to give the density of.
+    points
+        The values at which to give it, or how many.
+
+    Returns
+    -------
+    xarray.DataArray
+        By time, series and `value`.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> dz.predictive_density(future, points=50).shape
+    (5, 3, 50)
     """
     check_choice("of", of, ("y", "volatility") if "h" in future else ("y",))
     draws = future["y" if of == "y" else "h"]

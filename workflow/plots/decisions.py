@@ -11,7 +11,25 @@ from dynzoo.plots.base import along, legend, lines, panels, text
 
 
 def weights(table: pd.DataFrame) -> Figure:
-    """Weights against risk aversion, from a table with a row for each aversion and a column for each asset."""
+    """Weights against risk aversion, from a table with a row for each aversion and a column for each asset.
+
+    Parameters
+    ----------
+    table
+        Risk aversions down and assets across.
+
+    Returns
+    -------
+    Figure
+        A line for each asset.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dynzoo as dz
+    >>> len(dz.plots.weights(pd.DataFrame({"A": [0.9, 0.5], "B": [0.1, 0.5]}, index=[2, 20])).axes)
+    1
+    """
     figure, (axes,) = panels(["Weights"], height=3.2)
     lines(axes, table.index, table, marker=".")
     axes.set(xscale="log", xlabel="risk aversion")
@@ -19,7 +37,26 @@ def weights(table: pd.DataFrame) -> Figure:
 
 
 def comparison(table: pd.DataFrame) -> Figure:
-    """The table from `dz.compare_samplers`: speed, and distance from the other methods."""
+    """The table from `dz.compare_samplers`: speed, and distance from the other methods.
+
+    Parameters
+    ----------
+    table
+        What `dz.compare_samplers` returned.
+
+    Returns
+    -------
+    Figure
+        Two bar charts.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> table = dz.compare_samplers(dz.isv(returns["USD"]), ["default", "simpson"], draws=50, tune=50)
+    >>> len(dz.plots.comparison(table).axes)
+    2
+    """
     table = table.dropna(subset="ess_per_second").sort_values("ess_per_second")
     titles = ["Worst effective draws a second", "Distance from the others, in Monte Carlo errors"]
     figure, grid = panels(titles, columns=2, height=0.8 + 0.3 * len(table), sharey=True)
@@ -41,7 +78,26 @@ def comparison(table: pd.DataFrame) -> Figure:
 
 
 def backtest(result: Any) -> Figure:
-    """From `dz.backtest`: wealth, weights, projected against realised risk, and the forecasts' ranks."""
+    """From `dz.backtest`: wealth, weights, projected against realised risk, and the forecasts' ranks.
+
+    Parameters
+    ----------
+    result
+        What `dz.backtest` returned.
+
+    Returns
+    -------
+    Figure
+        Four panels.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
+    >>> result = dz.backtest(prices, "variance_discounting", workers=1, progressbar=False)
+    >>> len(dz.plots.backtest(result).axes)
+    4
+    """
     titles = [
         "Wealth",
         "Weights",

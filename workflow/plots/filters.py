@@ -11,7 +11,26 @@ from dynzoo.samplers.filters.kalman import KalmanFilter
 
 
 def states(result: KalmanFilter, which: Hashable | list[Hashable] | None = None) -> Figure:
-    """Filtered and smoothed states from `dz.kalman_filter`. `which` is a state's label or a list of them."""
+    """Filtered and smoothed states from `dz.kalman_filter`. `which` is a state's label or a list of them.
+
+    Parameters
+    ----------
+    result
+        What `dz.kalman_filter` returned.
+    which
+        By default the first twelve states.
+
+    Returns
+    -------
+    Figure
+        A panel for each state.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> len(dz.plots.states(dz.kalman_filter(dz.load_dataset("nile"), V=15000, W=1500)).axes)
+    1
+    """
     labels = result.filtered_means.columns
     z = stats.norm.ppf(QUANTILES)[:, None]
     picks = chosen(labels, which, "which")
@@ -34,7 +53,26 @@ def states(result: KalmanFilter, which: Hashable | list[Hashable] | None = None)
 
 
 def residuals(result: KalmanFilter, series: Hashable | list[Hashable] | None = None) -> Figure:
-    """A filter's standardised one-step errors: through time, their autocorrelation, and against normal quantiles."""
+    """A filter's standardised one-step errors: through time, their autocorrelation, and against normal quantiles.
+
+    Parameters
+    ----------
+    result
+        What `dz.kalman_filter` or `dz.mdm_filter` returned.
+    series
+        A label or a list of them. By default the first twelve.
+
+    Returns
+    -------
+    Figure
+        Three panels for each series.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> len(dz.plots.residuals(dz.kalman_filter(dz.load_dataset("nile"), V=15000, W=1500)).axes)
+    3
+    """
     errors = result.standardized_errors
     picks = chosen(errors.columns, series)
     titles = [

@@ -31,6 +31,30 @@ def paths(
     """The model's paths through time: volatilities, levels, components, and those that all series share.
 
     `series` is a label or a list of them; by default the first twelve.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    series
+        A label or a list of them. By default the first twelve.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Figure
+        A panel for each path.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> len(dz.plots.paths(model, idata).axes)
+    1
     """
     part = only_part(model, name)
     draws = Draws(model, idata).with_paths().thinned(1000)
@@ -44,7 +68,31 @@ def paths(
 
 
 def summary(model: pm.Model, idata: Fit, *, name: str | None = None) -> Figure:
-    """Heat maps of posterior means: a factor model's loadings and variance shares, or an MDM's parents."""
+    """Heat maps of posterior means: a factor model's loadings and variance shares, or an MDM's parents.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Figure
+        A heat map for each table.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.plots.summary(model, idata).axes[0].get_title("left")
+    'Loadings'
+    """
     tables = only_part(model, name).tables(Draws(model, idata))
     if not tables:
         raise InputError("This model has no loadings or parents to show.")
@@ -65,6 +113,31 @@ def correlation(
     """The errors' correlation through time, for pairs of series.
 
     By default the first series with each of the next six.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    pairs
+        Pairs of series' labels.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Figure
+        A panel for each pair.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> len(dz.plots.correlation(model, idata, [("USD", "GBP")]).axes)
+    1
     """
     part = only_part(model, name)
     draws = Draws(model, idata).with_paths().thinned(300)
@@ -86,7 +159,30 @@ def correlation(
 def forecast(
     future: xr.Dataset | xr.DataArray, history: Data | None = None, series: Hashable | list[Hashable] | None = None
 ) -> Figure:
-    """A fan of a forecast's draws, after the last rows of `history`."""
+    """A fan of a forecast's draws, after the last rows of `history`.
+
+    Parameters
+    ----------
+    future
+        What `dz.forecast` returns, or its `y`.
+    history
+        The data that the forecast follows.
+    series
+        A label or a list of them. By default the first twelve.
+
+    Returns
+    -------
+    Figure
+        A panel for each series.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> len(dz.plots.forecast(future, returns).axes)
+    3
+    """
     y = future["y"] if isinstance(future, xr.Dataset) else future
     past = None if history is None else as_table(history, "history")
     if "series" not in y.dims:
@@ -110,6 +206,26 @@ def traces(idata: Fit, entries: list[str] | None = None) -> Figure:
     """Each chain's trace, and a histogram of its ranks among all chains, which is flat when they agree.
 
     `entries` are row labels of `dz.diagnose(idata).table`; by default the first eight parameters.
+
+    Parameters
+    ----------
+    idata
+        A fit.
+    entries
+        Which to show.
+
+    Returns
+    -------
+    Figure
+        Two panels for each entry.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> len(dz.plots.traces(idata, ["phi"]).axes)
+    2
     """
     found = {label: entry for label, entry in entries_of(idata).items() if not entry.fixed}
     entries = entries or sorted(found, key=lambda label: found[label].of_path)[:8]

@@ -15,7 +15,27 @@ from dynzoo.samplers.filters.mdm_average import MDMAverage
 
 
 def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
-    """An arrow from each parent to its child, where the (series, parent) probability is at least `least`."""
+    """An arrow from each parent to its child, where the (series, parent) probability is at least `least`.
+
+    Parameters
+    ----------
+    inclusion
+        The `inclusion` of an average or a search.
+    least
+        The probability from which an arrow is drawn.
+
+    Returns
+    -------
+    Figure
+        The series on a circle.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> len(dz.plots.network(dz.mdm_average(returns).inclusion).axes)
+    1
+    """
     figure, (axes,) = panels([f"Parents with probability {least:g} or more"], height=6)
     angles = 2 * np.pi * np.arange(len(inclusion)) / len(inclusion)
     places = np.column_stack([np.sin(angles), np.cos(angles)])
@@ -39,7 +59,27 @@ def network(inclusion: pd.DataFrame, least: float = 0.5) -> Figure:
 
 
 def inclusion(average: MDMAverage, series: Hashable | list[Hashable] | None = None) -> Figure:
-    """From `dz.mdm_average`: the probability of each series' parents through time."""
+    """From `dz.mdm_average`: the probability of each series' parents through time.
+
+    Parameters
+    ----------
+    average
+        What `dz.mdm_average` returned.
+    series
+        A label or a list of them. By default the first twelve.
+
+    Returns
+    -------
+    Figure
+        A heat map for each series that can have parents.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> dz.plots.inclusion(dz.mdm_average(returns), "USD").axes[0].get_title("left")
+    'Parents of USD'
+    """
     path = average.inclusion_path
     labels = path.get_index("series")
     picks = [j for j in chosen(labels, series) if j < len(labels) - 1]
@@ -57,7 +97,25 @@ def inclusion(average: MDMAverage, series: Hashable | list[Hashable] | None = No
 
 
 def trajectories(average: MDMAverage) -> Figure:
-    """From `dz.mdm_average`: the posterior means of each series' lag and discounts through time."""
+    """From `dz.mdm_average`: the posterior means of each series' lag and discounts through time.
+
+    Parameters
+    ----------
+    average
+        What `dz.mdm_average` returned.
+
+    Returns
+    -------
+    Figure
+        Three panels.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> len(dz.plots.trajectories(dz.mdm_average(returns)).axes)
+    3
+    """
     table = average.trajectories
     figure, grid = panels(["lag", "delta", "beta"], sharex=True)
     for axes, name in zip(grid, ("lag", "delta", "beta")):
@@ -72,6 +130,28 @@ def load_curve(result: CSCDLMFilter, time: When = -1) -> Figure:
     """From `dz.cscdlm_filter`: one day's data, its smoothed fit, and the parts of that.
 
     `time` is a position or a label.
+
+    Parameters
+    ----------
+    result
+        What `dz.cscdlm_filter` returned.
+    time
+        A row's position, its label or its date. By default the last row.
+
+    Returns
+    -------
+    Figure
+        The day's fit above, and its parts below.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import dynzoo as dz
+    >>> hourly = pd.Series(range(72), pd.date_range("2024-01-01", periods=72, freq="h"))
+    >>> load = dz.electricity.by_day(hourly)
+    >>> running = dz.cscdlm_filter(load, dz.electricity.design(load, {"level": 1.0}, splines=4), V=1.0)
+    >>> len(dz.plots.load_curve(running).axes)
+    2
     """
     table = result._table
     states = result.smoothed()

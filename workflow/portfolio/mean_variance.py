@@ -58,7 +58,24 @@ def check_positive(argument: str, value: float) -> None:
 
 
 def equal_weights(assets: int | Iterable[Hashable]) -> Weights:
-    """The same weight for each of these names, or for each of so many assets."""
+    """The same weight for each of these names, or for each of so many assets.
+
+    Parameters
+    ----------
+    assets
+        Their names, or their number.
+
+    Returns
+    -------
+    Series or array
+        The weights.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.equal_weights(4).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
     names = pd.RangeIndex(assets) if isinstance(assets, int) else pd.Index(list(assets))
     return labelled(np.ones(len(names)) / as_count("assets", len(names)), names)
 
@@ -73,7 +90,36 @@ def exponential_utility(
     previous: Numbers | None = None,
     cost: Numbers = 0.0,
 ) -> Weights:
-    """The best `E[-exp(-risk_aversion * return)]` if returns are normal: `mean - risk_aversion * variance / 2`."""
+    """The best `E[-exp(-risk_aversion * return)]` if returns are normal: `mean - risk_aversion * variance / 2`.
+
+    Parameters
+    ----------
+    mean
+        The mean simple return of each asset.
+    cov
+        The covariance matrix of the simple returns.
+    risk_aversion
+        The larger, the more mean return is given up to avoid risk.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights, which sum to 1.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.exponential_utility([0.1, 0.05], [[0.04, 0.0], [0.0, 0.01]], risk_aversion=5).round(3).tolist()
+    [0.4, 0.6]
+    """
     check_positive("risk_aversion", risk_aversion)
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
@@ -91,7 +137,32 @@ def min_variance(
     previous: Numbers | None = None,
     cost: Numbers = 0.0,
 ) -> Weights:
-    """The least variance. With a `cost`, the least sum of the variance and the cost of trading."""
+    """The least variance. With a `cost`, the least sum of the variance and the cost of trading.
+
+    Parameters
+    ----------
+    cov
+        The covariance matrix of the simple returns.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights, which sum to 1.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.min_variance([[0.04, 0.0], [0.0, 0.01]]).round(3).tolist()
+    [0.2, 0.8]
+    """
     _, cov, assets = as_moments(None, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
     cash = np.diag(cov) == 0
@@ -133,6 +204,38 @@ def target_return(
 
     With `sum_to_one=False` the rest is held in cash that earns nothing. `neutral_to` names an asset, or gives the
     weights of a benchmark, with which the portfolio must be uncorrelated. A `cost` is added to the variance.
+
+    Parameters
+    ----------
+    mean
+        The mean simple return of each asset.
+    cov
+        The covariance matrix of the simple returns.
+    target
+        The mean return wanted.
+    long_only
+        Whether to forbid short positions.
+    sum_to_one
+        Whether all wealth is invested.
+    neutral_to
+        An asset's name, or a benchmark's weights.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.target_return([0.1, 0.05], [[0.04, 0.0], [0.0, 0.01]], target=0.08).round(3).tolist()
+    [0.6, 0.4]
     """
     mean, cov, assets = as_moments(mean, cov)
     problems = [Problem.of(assets, long_only, bounds, previous, cost, sum_to_one) for _ in range(2)]
@@ -166,7 +269,36 @@ def max_sharpe(
     previous: Numbers | None = None,
     cost: Numbers = 0.0,
 ) -> Weights:
-    """The best ratio of the mean return, less `risk_free` and costs, to its standard deviation."""
+    """The best ratio of the mean return, less `risk_free` and costs, to its standard deviation.
+
+    Parameters
+    ----------
+    mean
+        The mean simple return of each asset.
+    cov
+        The covariance matrix of the simple returns.
+    risk_free
+        The return of cash over one step.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights, which sum to 1.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.max_sharpe([0.1, 0.05], [[0.04, 0.0], [0.0, 0.01]]).round(3).tolist()
+    [0.333, 0.667]
+    """
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
     problem.solve(cov, problem.cost)  # Constraints that cannot be met get their own message.
@@ -225,6 +357,33 @@ def efficient_frontier(
     """Weights along the frontier, indexed by each portfolio's `mean` return and `risk`, its standard deviation.
 
     With `risk_free`, what the weights leave over is lent or borrowed at that rate.
+
+    Parameters
+    ----------
+    mean
+        The mean simple return of each asset.
+    cov
+        The covariance matrix of the simple returns.
+    risk_free
+        The return of cash over one step.
+    points
+        How many portfolios.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+
+    Returns
+    -------
+    DataFrame
+        A row of weights for each portfolio, from the safest to the boldest.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> frontier = dz.portfolio.efficient_frontier([0.1, 0.05], [[0.04, 0.0], [0.0, 0.01]], points=3, long_only=True)
+    >>> frontier[0].round(3).tolist()
+    [0.2, 0.6, 1.0]
     """
     mean, cov, assets = as_moments(mean, cov)
     cash = risk_free or 0.0

@@ -25,6 +25,13 @@ class Evaluation:
         The sum of absolute trades at the start of each row, as a share of wealth. The first row buys from cash.
     weights, drifted : DataFrame
         What was held at the start of each row, and what prices had made of it by the end.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> result = dz.portfolio.evaluate([[1.0], [1.0]], [[0.1], [-0.2]])
+    >>> round(float(result.summary()["max_drawdown"]), 3)
+    0.2
     """
 
     wealth: pd.Series
@@ -86,6 +93,26 @@ def evaluate(weights: Numbers, returns: Numbers, cost: Numbers = 0.0) -> Evaluat
     Weights drift with prices, and each trade from the drifted weights pays `cost`, a share of its size. A row of
     weights that is all NaN trades nothing. What the weights leave over is cash, which earns nothing. A missing return
     is a day with no price, and leaves that holding's value as it was.
+
+    Parameters
+    ----------
+    weights
+        Times down and assets across.
+    returns
+        Simple returns of the same shape.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Evaluation
+        Wealth, returns and turnover for each row.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> dz.portfolio.evaluate([[0.5, 0.5]], [[0.1, 0.0]]).wealth.round(3).tolist()
+    [1.05]
     """
     w, r = _aligned(weights, returns)
     missing = np.isnan(w.values)

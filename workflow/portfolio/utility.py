@@ -36,6 +36,19 @@ def simple_returns(
         What the model was fitted to. Returns must be fractions, not per cent.
     last : Series or array
         For prices and log prices, the last row of the data.
+
+    Returns
+    -------
+    DataFrame
+        Draws down and assets across.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> dz.portfolio.simple_returns(future).shape
+    (1000, 3)
     """
     check_choice("of", of, ("log returns", "simple returns", "log prices", "prices"))
     y = future["y"] if isinstance(future, xr.Dataset) else future
@@ -143,9 +156,32 @@ def expected_utility(
     ----------
     draws : array or DataFrame of shape (draw, asset), or a forecast
         Simple returns. A forecast, which has a time dimension, is taken as log returns and compounded.
+    risk_aversion
+        The larger, the more mean return is given up to avoid risk.
     utility : {"exponential", "power", "log"} or function
         Of the portfolio's simple return r: `-exp(-risk_aversion * r)`, `(1 + r)**(1 - risk_aversion)` over its
         power, `log(1 + r)`, or your own concave function of an array.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights, which sum to 1.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> list(dz.portfolio.expected_utility(future, risk_aversion=20, long_only=True).index)
+    ['USD', 'JPY', 'GBP']
     """
     if not callable(utility):
         check_choice("utility", utility, ("exponential", "power", "log"))
@@ -179,7 +215,36 @@ def min_expected_shortfall(
     previous: Numbers | None = None,
     cost: Numbers = 0.0,
 ) -> Weights:
-    """The least mean loss over the worst `1 - level` of the draws (Rockafellar and Uryasev 2000)."""
+    """The least mean loss over the worst `1 - level` of the draws (Rockafellar and Uryasev 2000).
+
+    Parameters
+    ----------
+    draws
+        Simple returns of shape (draw, asset), or a forecast of log returns.
+    level
+        The probability of doing no worse, such as 0.99.
+    long_only
+        Whether to forbid short positions.
+    bounds
+        (lowest, highest) weights: each None, a number, or one for each asset.
+    previous
+        The weights now held, from which trades are counted.
+    cost
+        Of a trade, as a share of its size: one number, or one for each asset.
+
+    Returns
+    -------
+    Series or array
+        The weights, which sum to 1.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> future = dz.variance_discounting(returns).forecast(5, draws=1000, random_seed=1)
+    >>> list(dz.portfolio.min_expected_shortfall(future, level=0.95).index)
+    ['USD', 'JPY', 'GBP']
+    """
     if not 0 < level < 1:
         raise InputError(f"level must lie in (0, 1), not {level}.")
     returns, assets = _as_draws(draws)

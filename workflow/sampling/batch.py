@@ -28,6 +28,14 @@ class ManyFits:
         The fit of each series that did not fail.
     table : DataFrame
         For every series: `converged`, the worst `r_hat` and `ess`, its `warnings`, and the `error` if it failed.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> fits = dz.fit_many(returns[["USD"]], draws=50, tune=50, chains=1, workers=1, progressbar=False)
+    >>> dz.forecast(fits.model("USD"), fits.idata["USD"])["y"].shape
+    (1, 50, 1)
     """
 
     idata: dict[Hashable, Fit]
@@ -39,7 +47,18 @@ class ManyFits:
         return repr(self.table)
 
     def model(self, series: Hashable) -> pm.Model:
-        """That series' model, built again, for `dz.forecast` or `dz.save`."""
+        """That series' model, built again, for `dz.forecast` or `dz.save`.
+
+        Parameters
+        ----------
+        series
+            A column's label.
+
+        Returns
+        -------
+        pm.Model
+            The one that was fitted.
+        """
         return self._choice(self._data[series])
 
 
@@ -80,14 +99,37 @@ def fit_many(
 
     Parameters
     ----------
+    y
+        Times down and series across, oldest first. NaN is a missing value.
     model : str or function
         A builder or its name, with `model_options`, or your own function from one Series to a model.
+    model_options
+        Keywords for the model.
     executor : concurrent.futures.Executor or Dask client, optional
         By default `workers` local processes, one for each core. The result does not depend on either.
+    workers
+        How many local workers. By default one for each core.
+    random_seed
+        Makes the result repeatable.
+    progressbar
+        Whether to show progress.
     path_memory : float
         Bytes of paths to keep for each series. Parameters and last states keep every draw.
     **keywords
         Those of `dz.sample`.
+
+    Returns
+    -------
+    ManyFits
+        The fits by series, and a table of how each went.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> fits = dz.fit_many(returns, "isv", draws=50, tune=50, chains=1, workers=1, progressbar=False)
+    >>> list(fits.idata)
+    ['USD', 'JPY', 'GBP']
     """
     y = pd.DataFrame(y).copy()
     choice = choose(model, model_options)

@@ -56,12 +56,22 @@ def compare_samplers(
 
     Parameters
     ----------
+    model
+        What a builder such as `dz.isv` returns.
     methods : list of str, optional
         By default all that fit the model.
+    draws
+        The most to keep from each chain.
+    tune
+        The most draws of tuning.
+    chains
+        How many, one after another.
     time_budget : float or None
         Seconds of sampling for each method, compiling apart. One that runs out is judged on the draws it made.
     options : dict, optional
         Settings by method, such as `{"simpson": {"block_length": 50}}`.
+    random_seed
+        Makes the result repeatable.
 
     Returns
     -------
@@ -69,6 +79,14 @@ def compare_samplers(
         A row for each method. Effective sizes (bulk), `r_hat` and Raftery and Lewis's `dependence_factor` are those
         of the worst parameter, and seconds include tuning. `distance` is the largest gap between a parameter's mean
         and that of the other exact methods, in Monte Carlo errors. `error` says why a method failed.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> table = dz.compare_samplers(dz.isv(returns["USD"]), ["default", "simpson"], draws=50, tune=50)
+    >>> table["exact"].tolist()
+    [True, True]
     """
     fitting = methods_for(model)
     options = options or {}

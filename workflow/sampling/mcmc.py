@@ -49,6 +49,8 @@ def sample(
     ----------
     model : pm.Model, optional
         By default the enclosing model.
+    draws
+        How many to keep from each chain.
     tune, chains : int or None
         None gives PyMC's defaults: 1,000 draws of tuning, and a chain for each of `cores`, but at least two.
     method : str
@@ -58,6 +60,21 @@ def sample(
     path_memory : float
         Bytes for the draws of paths. Past it they are thinned into `idata.posterior_paths`, while the posterior keeps
         every draw of the parameters and of the last states, such as `h_last`.
+    **kwargs
+        Those of `pm.sample`, such as `random_seed`, `cores` or `target_accept`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `pm.sample` returns on your version of PyMC.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> idata.posterior["h"].shape
+    (1, 50, 119)
     """
     if not (model is None or isinstance(model, pm.Model)):
         raise InputError(f"model must be a pm.Model, such as dz.isv(returns) gives, not {type(model).__name__}.")
