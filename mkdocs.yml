@@ -4,6 +4,7 @@ theme:
   highlightjs: false
 plugins:
   - search
+  - mkdocs-jupyter: {execute: false, include: ["*.ipynb"], ignore_h1_titles: false, include_requirejs: false}
   - mkdocstrings:
       handlers:
         python:
@@ -34,6 +35,19 @@ nav:
       - Files: files.md
       - Scaling out: scaling.md
       - Coming from R: from-r.md
+  - Notebooks:
+      - notebooks/01_first_tour.ipynb
+      - notebooks/02_own_priors.ipynb
+      - notebooks/03_nile.ipynb
+      - notebooks/04_components.ipynb
+      - notebooks/05_sampler_race.ipynb
+      - notebooks/06_currency_factors.ipynb
+      - notebooks/07_multiregression.ipynb
+      - notebooks/08_electricity.ipynb
+      - notebooks/09_backtest.ipynb
   - Benchmarks: benchmarks.md
   - API: api.md
+  - Glossary: glossary.md
+  - Papers: papers.md
+  - Adding a model: extending.md
   - Architecture: architecture.md

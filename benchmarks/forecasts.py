@@ -87,7 +87,10 @@ def risk() -> None:
                 ]
             )
             theirs = (weights * simple[-TEST:]).sum(axis=1) / weights.sum(axis=1)
-            gap = mean_and_error((ours**2 - theirs**2) / (2 * np.mean(theirs**2)))
+            # The ratio of risks less 1, as a mean of daily terms, with the delta method's spread.
+            ratio = ours.std() / theirs.std()
+            daily = (ours**2 - theirs**2) / (2 * ratio * np.mean(theirs**2))
+            gap = mean_and_error(daily - daily.mean() + ratio - 1)
             print(f"  {label}: {theirs.std() * np.sqrt(252):.2%}; relative gap of fsv's risk {gap}", flush=True)
 
 

@@ -1,5 +1,6 @@
 """How every kernel is compiled."""
 
+import ast
 import warnings
 import zlib
 from collections.abc import Callable
@@ -22,8 +23,35 @@ YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
 any_int: Any = np.int64
 
-_SOURCES = [path for path in sorted(Path(__file__).parent.rglob("*.py")) if path.stem != "exceptions"]
-_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_FOLDER = Path(__file__).parent
+_PACKAGE = __name__.rpartition(".")[0]
+
+
+@cache
+def _imports(file: Path) -> frozenset[Path]:
+    """The files of kernels that this one imports itself."""
+    names = []
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.ImportFrom):
+            names += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    inside = [name.removeprefix(f"{_PACKAGE}.") for name in names if name.startswith(f"{_PACKAGE}.")]
+    files = [_FOLDER / f"{name.replace('.', '/')}.py" for name in inside if name != "exceptions"]
+    return frozenset(file for file in files if file.is_file())
+
+
+def reached(file: Path) -> set[Path]:
+    """This file, and every file of kernels whose code can end up in its own."""
+    found = {file}
+    while more := {other for each in found for other in _imports(each)} - found:
+        found |= more
+    return found
+
+
+@cache
+def _digest(file: Path) -> int:
+    return zlib.crc32(b"".join(each.read_bytes() for each in sorted(reached(file))))
 
 
 @cache
@@ -55,7 +83,7 @@ class _OptionalCache(FunctionCache):
 def _compile(function: Function, **options: object) -> Function:
     # Numba's cache watches a kernel's own file, and not those of the kernels that it calls. The cache goes by name, so
     # a name that holds a digest of them all keeps an upgrade from running old code.
-    function.__qualname__ += f"_{_DIGEST:08x}"
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename)):08x}"
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     try:
         compiled._cache = _OptionalCache(function)

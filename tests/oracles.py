@@ -92,5 +92,8 @@ def posterior_z(first, second, names):
 
 
 def nuts_z(model, names, nuts="nuts", **keywords):
+    """NUTS is an oracle only where it hardly diverges. A prior that lets a path's sigma near 0 makes a funnel."""
     ours = fit(model, 3000, tune=500, **keywords)
-    return posterior_z(ours, fit(model, 1500, tune=700, method=nuts, random_seed=2), names)
+    theirs = fit(model, 1000, tune=500, method=nuts, target_accept=0.9, random_seed=2)
+    assert theirs.sample_stats["diverging"].mean() < 0.02, "NUTS diverged too often to serve as the oracle"
+    return posterior_z(ours, theirs, names)

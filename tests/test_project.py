@@ -1,16 +1,21 @@
 """The layout, the wheel, the manual and the notebooks."""
 
+import doctest
+import inspect
 import json
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import zipfile
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+from oracles import LIMIT, joint_distribution_z
 from support import ROOT, prices
 
 import dynzoo as dz
@@ -38,11 +43,20 @@ def test_every_path_of_the_first_manual_still_imports():
     assert import_module("dynzoo.scoring") is import_module("dynzoo.backtesting.results")
 
 
-def test_an_edit_to_any_kernel_changes_the_name_of_the_cache():
+def test_a_kernels_cache_watches_the_files_that_it_reaches_and_no_others():
     from dynzoo.kernels import jit
+    from dynzoo.kernels.volatility import sweep
 
-    assert {path.name for path in jit._SOURCES} == {path.name for path in (ROOT / "kernels").rglob("*.py")} - {
-        "exceptions.py"
+    reached = {file.stem for file in jit.reached(Path(sweep.__file__))}
+    assert reached == {
+        "sweep",
+        "log_variance",
+        "student_t",
+        "metropolis",
+        "autodiff",
+        "tridiagonal",
+        "vector_math",
+        "jit",
     }
 
 
@@ -96,7 +110,57 @@ def examples(path):
     return ["".join(cell["source"]) for cell in cells]
 
 
-PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if examples(path)]
+def public_objects():
+    found = {name: getattr(dz, name) for name in dz.__all__}
+    for name, module in list(found.items()):
+        if inspect.ismodule(module):
+            found |= {f"{name}.{each}": getattr(module, each) for each in module.__all__}
+    for path in re.findall(r"::: (\S+\.[A-Z]\w+)", (ROOT / "docs" / "api.md").read_text("utf-8")):
+        found[path] = pkgutil.resolve_name(path)
+    # The manual's page on adding a model is the example of the classes in `extend`.
+    return {
+        name: each
+        for name, each in found.items()
+        if callable(each) and not (inspect.isclass(each) and name.startswith(("exceptions.", "extend.")))
+    }
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_every_public_docstring_describes_its_arguments_and_has_an_example_that_runs(name, monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    public = public_objects()[name]
+    text = inspect.getdoc(public)
+    if inspect.isfunction(public):
+        described = set(re.findall(r"\w+", text.partition("Parameters\n---")[2].partition("Returns\n---")[0]))
+        assert set(inspect.signature(public).parameters) <= described
+        assert "Returns\n---" in text
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, name, None, 0)
+    )
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+def test_the_manuals_new_model_is_exact_and_its_file_imports_nothing(monkeypatch, tmp_path):
+    from dynzoo.models.core.call_record import REGISTERED
+
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for code in examples(ROOT / "docs" / "extending.md"):
+        exec(code, names)
+    assert "path_acceptance" in names["idata"].sample_stats
+    assert names["result"].coverage()[0.9] == pytest.approx(0.9, abs=0.1)
+    assert joint_distribution_z(names["fat_tails"]([0.5, -1.0, 2.0, 0.1], scale=1.0), draws=2000) < LIMIT
+    monkeypatch.delitem(REGISTERED, "fat_tails")
+    with pytest.raises(ValueError, match="called 'fat_tails'. Import the module that registers it"):
+        dz.load("fat_tails.nc")
+
+
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    if examples(path) and path.stem != "extending"
+]
 
 
 @pytest.mark.parametrize("path", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda path: path.name)

@@ -60,7 +60,7 @@ def _overload(operation: Any, instruction: str) -> None:
         return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
 
     @overload(operation, inline="always")
-    def choose(a: ir.Value, b: ir.Value) -> ir.Value:
+    def choose(a: types.Type, b: types.Type) -> Any:
         def operate(a: types.Type, b: types.Type) -> Any:
             return apply(a, b)
 

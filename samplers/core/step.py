@@ -115,7 +115,9 @@ class ZooStep(BlockedStep):
         self.jitter = False
         self.reset_tuning()
         self.tune = False
+        self.is_ready = False  # The chains may start elsewhere, so this point is not checked.
         self.step(point)  # Load the kernels once, before the chains fork.
+        self.is_ready = True
         self.set_rng(rng)
 
     @classmethod
@@ -194,7 +196,7 @@ class ZooStep(BlockedStep):
         """PyMC does not check a start that only our steps will move."""
         outside = [variable.name for variable in self.vars if not np.isfinite(point[variable.name]).all()]
         outside = outside or self.parameters.impossible()
-        if outside:
+        if outside and self.is_ready:
             names = [self.model.values_to_rvs[v].name for v in self.vars if v.name in outside]
             raise InputError(f"The starting value of {', '.join(names)} lies outside its support. Change initvals=.")
 

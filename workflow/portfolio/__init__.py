@@ -1,7 +1,7 @@
 """From a forecast to portfolio weights.
 
 Every rule works on simple returns; `simple_returns` makes them from a forecast. Weights sum to 1, and are labelled if
-the inputs are. The rules share these keywords:
+the inputs are. Most rules share these keywords:
 
 - `long_only`: no weight below 0.
 - `bounds`: (lowest, highest), each None, a number, or one for each asset.

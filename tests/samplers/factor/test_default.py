@@ -32,6 +32,7 @@ def small(kind):
                 factor_mu=pm.Normal("factor_mu", 0, 0.7, shape=1),
                 mean=pm.Normal("mean", shape=3),
                 loadings=pm.Normal("free", shape=2),
+                factor_sigma=pm.Gamma("factor_sigma", 6, 15, shape=1),
                 **own,
             )
         elif kind == "shared":

@@ -68,6 +68,12 @@ def test_cash_is_held_like_any_asset(rate):
     assert "CASH" in safest.notes[0]
 
 
+def test_a_rule_sees_the_lognormals_mean_and_variance():
+    forecasts = run(walks(62, "A"), lambda y: dz.kalman_filter(y, V=0.25, W=0.0, C0=0.0)).forecasts
+    np.testing.assert_allclose(forecasts["projected_return"], stats.lognorm(0.5).mean() - 1)
+    np.testing.assert_allclose(forecasts["projected_risk"], stats.lognorm(0.5).std())
+
+
 def test_a_late_listing_is_named_until_it_joins():
     table = prices(100)
     table.iloc[:50, 2] = np.nan

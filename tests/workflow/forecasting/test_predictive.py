@@ -132,3 +132,16 @@ def test_with_regressors_and_constant_variances_the_particle_filter_is_a_kalman_
         np.testing.assert_allclose(
             [draws["y"].mean(), draws["y"].var()], [mean.iloc[0], covariance.iloc[0, 0]], atol=0.06
         )
+
+
+def test_the_particle_filters_t_errors_have_unit_variance():
+    running = dz.particle_filter(dz.isv(Y["A"], errors="t", nu=9.0, **OWN), at(h=[0, 0, 0, 1.0]), 1000, random_seed=1)
+    draws = running.forecast(1, DRAWS, random_seed=1)["y"]
+    assert float(draws.var()) == pytest.approx(mean_variance(1.0, 1, *OWN.values()), rel=0.025)
+
+
+def test_cumulative_expected_shortfall_grows_with_the_root_of_the_horizon():
+    future = dz.forecast(dz.isv(Y["A"], mu=0.0, phi=0.0, sigma=1e-6), at(h=np.zeros(4)), 4, random_seed=1)
+    np.testing.assert_allclose(
+        dz.expected_shortfall(future, 0.95, cumulative=True), 2.063 * np.sqrt([1, 2, 3, 4]), rtol=0.02
+    )
