@@ -52,6 +52,10 @@ FILTERS = {
         {"random_seed": 1, "draws": 5},
     ),
     "variance_discounting": (lambda: dz.variance_discounting(Y), {"random_seed": 1, "draws": 5}),
+    "approximate_fsv_filter": (
+        lambda: dz.approximate_fsv_filter(Y[:25]).update(Y[25:]),
+        {"random_seed": 1, "draws": 5},
+    ),
     "mdm_filter": (lambda: dz.mdm_filter(Y[:25], {"a/b": ["=1+1"]}, 1).update(Y[25:]), {"random_seed": 1, "draws": 5}),
     "mdm_average": (lambda: dz.mdm_average(Y[:25], threshold=0.01).update(Y[25:]), {"random_seed": 1, "draws": 5}),
     "cscdlm_filter": (

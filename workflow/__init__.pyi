@@ -35,6 +35,7 @@ from .models.locally_linear import locally_linear as locally_linear
 from .models.mdm import mdm as mdm
 from .prices import log_returns as log_returns
 from .report import write_report as write_report
+from .samplers.filters.approximate_fsv import approximate_fsv_filter as approximate_fsv_filter
 from .samplers.filters.cscdlm import cscdlm_filter as cscdlm_filter
 from .samplers.filters.kalman import kalman_filter as kalman_filter
 from .samplers.filters.mdm import mdm_filter as mdm_filter

@@ -16,6 +16,7 @@ from dynzoo.models.data.dates import show
 from dynzoo.models.data.types import Numbers
 from dynzoo.portfolio.performance import evaluate, hold
 from dynzoo.portfolio.solver import per_asset
+from dynzoo.samplers.filters.factor.covariance import FactorCovariance, LowRank
 
 POOR_R_HAT = 1.05
 
@@ -24,9 +25,13 @@ class Outlook(NamedTuple):
     """The next simple returns of the assets that can be traded, and the weights now held in them."""
 
     mean: pd.Series
-    cov: pd.DataFrame
+    cov: pd.DataFrame | FactorCovariance
     draws: pd.DataFrame
     previous: pd.Series
+
+    def dense(self) -> "Outlook":
+        """With `cov` as a whole matrix, as a user's own rule expects it."""
+        return self._replace(cov=self.cov.to_frame()) if isinstance(self.cov, FactorCovariance) else self
 
 
 class _Day(NamedTuple):
@@ -34,7 +39,7 @@ class _Day(NamedTuple):
 
     known: Array
     mean: Array
-    cov: Array
+    cov: Array | LowRank
     log_draws: Array
 
 
@@ -88,13 +93,12 @@ class Book:
         known = ~np.isnan(self.cash[t - 1])
         log_draws = np.tile(np.nan_to_num(self.cash[t - 1]), (stretch.draws.shape[1], 1))
         mean = np.expm1(log_draws[0])
-        cov = np.zeros((len(known), len(known)))
-        growth = np.exp(stretch.mean[i] + np.diag(stretch.covariance[i]) / 2)
+        covariance = stretch.covariance_on(i)
+        growth = np.exp(stretch.mean[i] + covariance.diagonal() / 2)
         known[assets] = True
         log_draws[:, assets] = stretch.draws[i]
         mean[assets] = growth - 1
-        cov[np.ix_(assets, assets)] = np.outer(growth, growth) * np.expm1(stretch.covariance[i])
-        return _Day(known, mean, cov, log_draws)
+        return _Day(known, mean, _simple_covariance(covariance, growth, assets, len(known)), log_draws)
 
     def _wanted(self, day: _Day, t: int) -> Array:
         """The weights to trade to, or NaN for no trade."""
@@ -104,7 +108,7 @@ class Book:
         labels = self.prices.columns[free]
         outlook = Outlook(
             pd.Series(day.mean[free], labels),
-            pd.DataFrame(day.cov[np.ix_(free, free)], labels, labels),
+            _labelled_covariance(day.cov, free, labels),
             pd.DataFrame(np.expm1(day.log_draws[:, free]), columns=labels),
             pd.Series(self.drifted[free], labels),
         )
@@ -174,6 +178,29 @@ class Book:
             "These have no price at all": [str(name) for name in names[~self.priced.any(axis=0)]],
         }
         return [f"{words}: {', '.join(items)}." for words, items in lists.items() if items]
+
+
+def _simple_covariance(of_logs: Array | LowRank, growth: Array, assets: Array, count: int) -> Array | LowRank:
+    """Of `count` simple returns, of which those at `assets` are lognormal with mean `growth` - 1.
+
+    In factor form the variances are exact, and each covariance takes x for exp(x) - 1.
+    """
+    if isinstance(of_logs, LowRank):
+        variances = of_logs.diagonal()
+        low_rank = LowRank(np.zeros((count, of_logs.root.shape[1])), np.zeros(count))
+        low_rank.root[assets] = growth[:, None] * of_logs.root
+        low_rank.own[assets] = growth**2 * (of_logs.own + np.expm1(variances) - variances)
+        return low_rank
+    matrix = np.zeros((count, count))
+    matrix[np.ix_(assets, assets)] = np.outer(growth, growth) * np.expm1(of_logs)
+    return matrix
+
+
+def _labelled_covariance(cov: Array | LowRank, free: Array, labels: pd.Index) -> pd.DataFrame | FactorCovariance:
+    if isinstance(cov, LowRank):
+        factors = pd.DataFrame(np.eye(cov.root.shape[1]))
+        return FactorCovariance(pd.DataFrame(cov.root[free], labels), factors, pd.Series(cov.own[free], labels))
+    return pd.DataFrame(cov[np.ix_(free, free)], labels, labels)
 
 
 def _notes_on_days(forecasts: pd.DataFrame) -> list[str]:

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +24,8 @@ from dynzoo.portfolio.solver import per_asset
 from dynzoo.prices import as_prices
 from dynzoo.registry import choose
 from dynzoo.samplers.core.parallel import completed
+from dynzoo.samplers.filters.approximate_fsv import approximate_fsv_filter
+from dynzoo.samplers.filters.factor.starting import MOST_FACTORS
 
 RULES = (
     "min_variance",
@@ -141,7 +142,9 @@ def backtest(
     length = as_count("refit_every", refit_every)
     wave = as_count("refits_at_once", refits_at_once)
     window = None if window is None else as_count("window", window)
-    check_memory(wave * min(length, n) * m * (8 * m + 4 * as_count("draws", draws)), f"The forecasts of {m:,} assets")
+    columns = MOST_FACTORS if choice.function is approximate_fsv_filter else m
+    size = wave * min(length, n - first) * m * (8 * columns + 4 * as_count("draws", draws))
+    check_memory(size, f"The forecasts of {m:,} assets")
     plan = Plan(choice, inputs, window, sample_options or {}, particles, draws, 0)
     folder = None if checkpoint is None else Path(checkpoint)
     plan = plan._replace(seed=run_seed(folder, random_seed, (plan, market, first, length, wave)))
@@ -174,7 +177,7 @@ def _first_row(start: When | None, time: pd.Index) -> int:
 def _rule(rule: str | Callable[..., Numbers], options: Options) -> Callable[[Outlook], Numbers]:
     """The rule as a function of the day's outlook."""
     if callable(rule) and not getattr(rule, "__module__", "").startswith("dynzoo."):
-        return partial(rule, **options)
+        return lambda outlook: rule(outlook.dense(), **options)
     name = rule if isinstance(rule, str) else getattr(rule, "__name__", repr(rule))
     check_choice("rule", name, RULES)
     signature = inspect.signature(function := getattr(portfolio, name))

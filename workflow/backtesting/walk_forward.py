@@ -32,6 +32,7 @@ from dynzoo.models.data.types import Options
 from dynzoo.models.linear.components import Components
 from dynzoo.registry import Choice
 from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.filters.factor.covariance import LowRank
 from dynzoo.samplers.filters.from_fit import tracker
 from dynzoo.samplers.filters.results import Filter
 from dynzoo.sampling.mcmc import sample
@@ -69,14 +70,21 @@ class Stretch:
     assets: Array
     mean: Array
     covariance: Array
+    """(day, asset, asset). In factor form it is (day, asset, factor), the root of the part that assets share."""
     draws: Array
     log_density: Array
     r_hat: Array
     start: dict[str, Array]
     remarks: list[Remark]
+    own_variance: Array | None = None
+    """(day, asset), in factor form alone."""
+
+    def covariance_on(self, day: int) -> Array | LowRank:
+        matrix = self.covariance[day]
+        return matrix if self.own_variance is None else LowRank(matrix, self.own_variance[day])
 
     def write(self, path: Path) -> None:
-        arrays = {key: value for key, value in vars(self).items() if key not in ("start", "remarks")}
+        arrays = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         with atomic(path) as temporary, temporary.open("wb") as file:
             np.savez(file, *self.start.values(), **arrays, text=json.dumps([list(self.start), self.remarks]))
 
@@ -113,7 +121,7 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
             inputs = _today(_inputs(plan, data, t))
             draws = running.forecast(1, draws=plan.draws, random_seed=rng, **inputs)["y"].values.reshape(plan.draws, -1)
             try:
-                mean, covariance, _ = map(np.asarray, running.moments(**inputs))
+                mean, covariance = _moments(running, inputs)
             except (NoClosedFormError, NoVarianceError) as error:
                 remarks.append(Remark("no variance" if isinstance(error, NoVarianceError) else "no formula"))
                 mean = draws.mean(axis=0)
@@ -126,8 +134,29 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
         for notice in notices
         if notice.category is not ThinnedPathsWarning  # A back-test reads only the last states.
     ]
-    mean, covariance, draws = map(np.array, zip(*rows))
-    return Stretch(assets, mean, covariance, draws, density, np.array(r_hat), following, remarks)
+    means, covariances, all_draws = zip(*rows)
+    matrices, own = _stacked(covariances)
+    return Stretch(
+        assets, np.array(means), matrices, np.array(all_draws), density, np.array(r_hat), following, remarks, own
+    )
+
+
+def _moments(running: Filter, inputs: Options) -> tuple[Array, Array | LowRank]:
+    """The next row's mean and covariance. A filter that offers the factor form has a mean of 0."""
+    if hasattr(running, "factor_covariance"):
+        covariance = running.factor_covariance(**inputs)._low_rank()
+        return np.zeros(len(covariance.own)), covariance
+    mean, covariance, _ = running.moments(**inputs)
+    return np.asarray(mean), np.asarray(covariance)
+
+
+def _stacked(covariances: tuple[Any, ...]) -> tuple[Array, Array | None]:
+    """As a `Stretch` holds them. A day with fewer factors than another gets columns of zeros."""
+    if not isinstance(covariances[0], LowRank):
+        return np.array(covariances), None
+    most = max(each.root.shape[1] for each in covariances)
+    roots = [np.pad(each.root, [(0, 0), (0, most - each.root.shape[1])]) for each in covariances]
+    return np.array(roots), np.array([each.own for each in covariances])
 
 
 def _modelled(market: Market, oldest: int, first: int) -> Array:

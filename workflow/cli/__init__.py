@@ -1,7 +1,9 @@
 """The command line. It imports the rest of the package only once a command runs.
 
-This file reads the arguments, and `commands.py` does the work.
+This file reads the arguments, and `commands.py` and `daily.py` do the work.
 """
+
+from __future__ import annotations
 
 import logging
 import os
@@ -11,15 +13,18 @@ import traceback
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import pandas as pd
 
 from dynzoo import __version__, models
 from dynzoo.kernels.exceptions import DataWarning
 from dynzoo.models.data.notices import ignore_library_chatter, warn
-from dynzoo.models.data.types import Options
+
+if TYPE_CHECKING:  # Importing these takes a second, which --help should not wait for.
+    import pandas as pd
+
+    from dynzoo.models.data.types import Options
 
 _notes: list[str] = []
 """Warnings so far, which reports repeat."""
@@ -77,7 +82,7 @@ _writing = _options(
     click.option("--seed", default=1, type=click.IntRange(0)),
 )
 _modelling = _options(
-    click.option("--factors", type=_COUNT, help="For a factor model.  [default: 1]"),
+    click.option("--factors", type=_COUNT, help="For a factor model.  [default: 1, or a filter's own choice]"),
     click.option("--errors", type=click.Choice(["normal", "t"]), help="For isv."),
     click.option("--leverage", is_flag=True, default=None, help="For isv."),
     click.option("--lags", type=click.IntRange(0), help="For an MDM."),
@@ -213,7 +218,7 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 
 
 @dynzoo.command()
-@click.option("--model", default="isv", help=f"{_MODEL_HELP} Or a filter, such as variance_discounting.")
+@click.option("--model", default="isv", help=f"{_MODEL_HELP} Or a filter, such as approximate_fsv_filter.")
 @_modelling
 @click.option("--rule", default="min_variance", help="A rule of dz.portfolio.")
 @click.option("--risk-aversion", type=float, help="For the utility rules.")
@@ -239,6 +244,28 @@ def backtest(**given: Any) -> None:
 
     click.echo(commands.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
+
+
+@dynzoo.command()
+@click.option(
+    "--state",
+    required=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The saved filter. It is started if the file is not there.",
+)
+@click.option("--out", default="dynzoo-update", type=click.Path(file_okay=False, path_type=Path))
+@click.option("--factors", type=_COUNT, help="[default: chosen from the first rows]")
+@click.option("--zeros", type=click.Choice(["missing", "exact"]), help="What a return of 0 is.  [default: missing]")
+@_reading
+@_debugging
+def update(**given: Any) -> None:
+    """Take the new rows of FILES into a saved approximate_fsv_filter, and write the next day's risk."""
+    table, holds = _read(given)
+    from dynzoo.backtesting.market import Market
+    from dynzoo.cli import daily
+
+    market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
+    click.echo(daily.update(market.log_returns, **given))
 
 
 @dynzoo.command()

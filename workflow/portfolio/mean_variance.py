@@ -5,47 +5,15 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.data.inputs import as_count, as_covariance, as_numbers
-from dynzoo.models.data.types import Bounds, Numbers, Operand, Weights
+from dynzoo.models.data.inputs import as_count, as_numbers
+from dynzoo.models.data.types import Bounds, Numbers, Weights
+from dynzoo.portfolio.moments import as_moments
 from dynzoo.portfolio.solver import InfeasibleError, Problem, UnboundedError, per_asset
-
-
-def as_moments(mean: Numbers | None, cov: Numbers) -> tuple[Array, Array, pd.Index]:
-    """Arrays in one order, and the assets' names: a RangeIndex if they have none."""
-    mean = _as_pandas(mean)
-    cov = _as_pandas(cov)
-    if np.ndim(cov) != 2 or (mean is not None and np.ndim(mean) != 1):
-        raise InputError(
-            f"mean must be a vector and cov a matrix, but their shapes are {np.shape(mean)} and {np.shape(cov)}."
-        )
-    named = [axis for x in (mean, cov) if isinstance(x, pd.Series | pd.DataFrame) for axis in x.axes]
-    named = [axis for axis in named if not isinstance(axis, pd.RangeIndex)]
-    assets = named[0] if named else pd.RangeIndex(np.shape(cov if mean is None else mean)[0])
-    for axis in named:
-        if set(axis) != set(assets) or axis.has_duplicates:
-            odd = sorted(map(str, {*axis} ^ {*assets} | {*axis[axis.duplicated()]}))
-            raise InputError(f"The assets of mean and cov do not match one to one: {', '.join(odd)}.")
-    labels = assets if named else None
-    means = np.zeros(len(assets)) if mean is None else as_numbers("mean", mean, labels)
-    if np.shape(cov) != (means.size, means.size):
-        raise InputError(f"The assets do not match: mean has shape {means.shape}, but cov has shape {np.shape(cov)}.")
-    matrix = as_covariance("cov", cov, means.size, singular=True, labels=labels)
-    risky = np.diag(matrix) > 0  # An asset with no variance at all is cash.
-    scale = np.sqrt(np.diag(matrix)[risky])
-    values, vectors = np.linalg.eigh(matrix[np.ix_(risky, risky)] / np.outer(scale, scale))
-    if risky.any() and values[0] < 1e-12:
-        riskless = ", ".join(map(str, assets[risky][np.abs(vectors[:, 0]) > 0.01]))
-        raise InputError(f"cov is singular, not positive definite: a mix of {riskless} has no risk. Drop one of them.")
-    return means, matrix, assets
-
-
-def _as_pandas(value: Numbers | None) -> Operand:
-    return value.to_pandas() if isinstance(value, xr.DataArray) and value.ndim <= 2 else value
+from dynzoo.samplers.filters.factor.covariance import FactorCovariance, LowRank
 
 
 def labelled(weights: Array, assets: pd.Index) -> Weights:
@@ -82,7 +50,7 @@ def equal_weights(assets: int | Iterable[Hashable]) -> Weights:
 
 def exponential_utility(
     mean: Numbers,
-    cov: Numbers,
+    cov: Numbers | FactorCovariance,
     risk_aversion: float,
     *,
     long_only: bool = False,
@@ -97,7 +65,7 @@ def exponential_utility(
     mean
         The mean simple return of each asset.
     cov
-        The covariance matrix of the simple returns.
+        The covariance of the simple returns: a matrix, or a filter's `factor_covariance()`.
     risk_aversion
         The larger, the more mean return is given up to avoid risk.
     long_only
@@ -123,14 +91,15 @@ def exponential_utility(
     check_positive("risk_aversion", risk_aversion)
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
-    if problem.limit.size or not np.diag(cov).all():
+    if problem.limit.size or not (cov.own if isinstance(cov, LowRank) else cov.diagonal()).all():
         return labelled(problem.weights(problem.solve(risk_aversion * cov, -problem.net(mean))), assets)
-    safest, tilt = np.linalg.solve(cov, np.column_stack([np.ones(mean.size), mean / risk_aversion])).T
+    columns = np.column_stack([np.ones(mean.size), mean / risk_aversion])
+    safest, tilt = (cov.solve(columns) if isinstance(cov, LowRank) else np.linalg.solve(cov, columns)).T
     return labelled(tilt + safest * (1 - tilt.sum()) / safest.sum(), assets)
 
 
 def min_variance(
-    cov: Numbers,
+    cov: Numbers | FactorCovariance,
     *,
     long_only: bool = False,
     bounds: Bounds | None = None,
@@ -142,7 +111,7 @@ def min_variance(
     Parameters
     ----------
     cov
-        The covariance matrix of the simple returns.
+        The covariance of the simple returns: a matrix, or a filter's `factor_covariance()`.
     long_only
         Whether to forbid short positions.
     bounds
@@ -165,9 +134,12 @@ def min_variance(
     """
     _, cov, assets = as_moments(None, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
-    cash = np.diag(cov) == 0
+    cash = cov.diagonal() == 0
     if cash.any() and not problem.cost.any() and (problem.below @ (cash / cash.sum()) <= problem.limit).all():
         return labelled(cash / cash.sum(), assets)
+    if isinstance(cov, LowRank) and cov.own.all() and not problem.limit.size:
+        safest = cov.solve(np.ones((len(assets), 1)))[:, 0]
+        return labelled(safest / safest.sum(), assets)
     return labelled(problem.weights(problem.solve(2 * cov, problem.cost)), assets)
 
 
@@ -178,7 +150,7 @@ def _reach(problem: Problem, mean: Array) -> list[float]:
     if not problem.limit.size:  # The solver cannot always prove that such a problem has no bound.
         tied = problem.equal.toarray().T
         free = row - tied @ np.linalg.lstsq(tied, row)[0]
-        fixed = float(row @ problem.solve(np.eye(row.size), problem.cost))
+        fixed = float(row @ problem.solve(sparse.eye_array(row.size), problem.cost))
         return [-np.inf, np.inf] if np.abs(free).max() > 1e-12 * np.abs(row).max() else [fixed, fixed]
     for sign in (1, -1):
         try:
@@ -190,7 +162,7 @@ def _reach(problem: Problem, mean: Array) -> list[float]:
 
 def target_return(
     mean: Numbers,
-    cov: Numbers,
+    cov: Numbers | FactorCovariance,
     target: float,
     *,
     long_only: bool = False,
@@ -210,7 +182,7 @@ def target_return(
     mean
         The mean simple return of each asset.
     cov
-        The covariance matrix of the simple returns.
+        The covariance of the simple returns: a matrix, or a filter's `factor_covariance()`.
     target
         The mean return wanted.
     long_only
@@ -261,7 +233,7 @@ def target_return(
 
 def max_sharpe(
     mean: Numbers,
-    cov: Numbers,
+    cov: Numbers | FactorCovariance,
     *,
     risk_free: float = 0.0,
     long_only: bool = False,
@@ -276,7 +248,7 @@ def max_sharpe(
     mean
         The mean simple return of each asset.
     cov
-        The covariance matrix of the simple returns.
+        The covariance of the simple returns: a matrix, or a filter's `factor_covariance()`.
     risk_free
         The return of cash over one step.
     long_only
@@ -302,15 +274,15 @@ def max_sharpe(
     mean, cov, assets = as_moments(mean, cov)
     problem = Problem.of(assets, long_only, bounds, previous, cost)
     problem.solve(cov, problem.cost)  # Constraints that cannot be met get their own message.
-    cash = np.diag(cov) == 0
+    cash = cov.diagonal() == 0
     if (mean[cash] > risk_free + 1e-12).any():
         raise InputError(
             f"{assets[cash][np.argmax(mean[cash])]} has no risk, and earns more than risk_free. "
             "Set risk_free= to its return."
         )
     if bounds is None and (idle := cash & (np.abs(mean - risk_free) <= 1e-12)).any() and not problem.cost.any():
-        for row in np.eye(len(assets))[idle]:  # Cash changes no ratio, so none is held.
-            problem.fix(row, 0.0)
+        for i in np.flatnonzero(idle):  # Cash changes no ratio, so none is held.
+            problem.fix(np.eye(1, len(assets), i), 0.0)
     # Scale x by a free k >= 0 so that the excess return is fixed; the ratio is then best at the least variance.
     excess = problem.net(mean - risk_free)
     problem.equal = sparse.hstack([problem.equal, -problem.equal_to[:, None]])
@@ -319,7 +291,7 @@ def max_sharpe(
     problem.equal_to = 0 * problem.equal_to
     problem.limit = 0 * problem.limit
     problem.cost = np.zeros(excess.size + 1)
-    problem.keep_below(-np.eye(excess.size + 1)[-1], np.zeros(1))
+    problem.keep_below(-np.eye(1, excess.size + 1, excess.size), np.zeros(1))
     problem.fix(excess, np.abs(excess).max() or 1.0)
     try:
         x = problem.solve(cov, problem.cost)
@@ -333,7 +305,7 @@ def max_sharpe(
     return labelled(problem.weights(x / x[-1]), assets)
 
 
-def _frontier_point(problem: Problem, cov: Array, excess: Array, target: float, span: float) -> Array:
+def _frontier_point(problem: Problem, cov: Array | LowRank, excess: Array, target: float, span: float) -> Array:
     """At the frontier's top the constraints leave one point, which the solver may miss. So it steps just inside."""
     scale = np.abs(excess).max() or 1.0
     problem.keep_below(-excess / scale, np.zeros(1))
@@ -347,7 +319,7 @@ def _frontier_point(problem: Problem, cov: Array, excess: Array, target: float, 
 
 def efficient_frontier(
     mean: Numbers,
-    cov: Numbers,
+    cov: Numbers | FactorCovariance,
     *,
     risk_free: float | None = None,
     points: int = 25,
@@ -363,7 +335,7 @@ def efficient_frontier(
     mean
         The mean simple return of each asset.
     cov
-        The covariance matrix of the simple returns.
+        The covariance of the simple returns: a matrix, or a filter's `factor_covariance()`.
     risk_free
         The return of cash over one step.
     points

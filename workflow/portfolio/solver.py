@@ -1,7 +1,7 @@
 """Portfolio constraints and trading costs, and the convex solver behind every rule."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -12,6 +12,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_numbers
 from dynzoo.models.data.types import Bounds, Numbers
+from dynzoo.samplers.filters.factor.covariance import LowRank
 
 ATTEMPTS = ((1e-11, 0.99), (1e-11, 0.8), (1e-9, 0.5))
 """The solver's tolerance, and how far it steps towards a constraint. Long steps can cycle where risks differ widely."""
@@ -65,7 +66,6 @@ class Problem:
         if (costs < 0).any() or (costs.any() and previous is None):
             raise InputError("cost must be at least 0, and needs previous=, the weights now held.")
         held = per_asset("previous", 0.0 if previous is None else previous, assets)
-        eye = np.eye(n)
         problem = cls(
             n, sparse.csr_array((0, n)), np.zeros(0), sparse.csr_array((0, n)), np.zeros(0), np.zeros(n), held
         )
@@ -81,7 +81,8 @@ class Problem:
             problem.fix(np.ones(n), 1.0)
         if costs.any():
             problem.widen(costs)
-            problem.keep_below(np.block([[eye, -eye], [-eye, -eye]]), np.concatenate([held, -held]))
+            eye = sparse.eye_array(n)
+            problem.keep_below(sparse.block_array([[eye, -eye], [-eye, -eye]]), np.concatenate([held, -held]))
         return problem
 
     def _bound(self, sign: int, bound: Numbers, assets: pd.Index) -> None:
@@ -91,7 +92,8 @@ class Problem:
         is_open = bound == sign * np.inf
         finite = bound.mask(is_open, 0.0) if isinstance(bound, pd.Series) else np.where(is_open, 0.0, bound)
         limited = per_asset("bounds", is_open, assets) == 0
-        self.keep_below(sign * np.eye(len(assets))[limited], sign * per_asset("bounds", finite, assets)[limited])
+        rows = sparse.eye_array(len(assets), format="csr")[np.flatnonzero(limited)]
+        self.keep_below(sign * rows, sign * per_asset("bounds", finite, assets)[limited])
 
     def padded(self, rows: Array | sparse.sparray) -> sparse.csr_array:
         rows = sparse.csr_array(rows if sparse.issparse(rows) else np.atleast_2d(rows))
@@ -115,10 +117,12 @@ class Problem:
         """Rows that give the portfolio's return after costs, from rows of asset returns."""
         return np.pad(returns, [(0, 0)] * (returns.ndim - 1) + [(0, self.cost.size - self.count)]) - self.cost
 
-    def solve(self, quadratic: Array | None, linear: Array) -> Array:
+    def solve(self, quadratic: Array | sparse.sparray | LowRank | None, linear: Array) -> Array:
         """The x that minimises `x @ quadratic @ x / 2 + linear @ x`. `quadratic` may cover the first entries alone."""
+        if isinstance(quadratic, LowRank):
+            return self._solve_in_factor_form(quadratic, linear)
         size = self.cost.size
-        P = sparse.coo_array((size, size) if quadratic is None else np.triu(quadratic))
+        P = sparse.coo_array((size, size) if quadratic is None else sparse.triu(quadratic))
         P.resize((size, size))
         scale = max(np.abs(P.data).max(initial=0), np.abs(linear).max()) or 1.0
         P = sparse.csc_matrix(P / scale)
@@ -130,6 +134,19 @@ class Problem:
                 if (self.below @ x <= self.limit)[~near].all():
                     return x
         return self._solve(P, linear / scale, np.ones(near.size, bool))
+
+    def _solve_in_factor_form(self, quadratic: LowRank, linear: Array) -> Array:
+        """The exposures to the factors become unknowns too, which leaves the quadratic term diagonal."""
+        size = self.cost.size
+        k = quadratic.root.shape[1]
+        unit = np.abs(quadratic.root).max(initial=0) or 1.0
+        ties = sparse.hstack([self.padded(quadratic.root.T / unit), -sparse.eye_array(k)])
+        wider = replace(self)
+        wider.widen(np.zeros(k))
+        wider.equal = sparse.vstack([wider.equal, ties])
+        wider.equal_to = np.append(self.equal_to, np.zeros(k))
+        diagonal = np.concatenate([quadratic.own, np.zeros(size - self.count), np.full(k, unit**2)])
+        return wider.solve(sparse.diags_array(diagonal), np.pad(linear, (0, k)))[:size]
 
     def _solve(self, P: sparse.csc_matrix, linear: Array, limits: Array) -> Array:
         """Under only these of the `limits`."""

@@ -34,6 +34,11 @@ FILTERS = {
         lambda f, y, x: f.update(y),
         lambda f: [f.log_density, f.filtered_covariances],
     ),
+    "approximate_fsv_filter": (
+        lambda y, x: dz.approximate_fsv_filter(y),
+        lambda f, y, x: f.update(y),
+        lambda f: [f.log_density],
+    ),
     "mdm_filter": (
         lambda y, x: dz.mdm_filter(y, {"A": ["B", "C"]}, 1, regressors=x),
         lambda f, y, x: f.update(y, x),

@@ -75,7 +75,7 @@ def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
     [
         ([], "report.html exists"),
         (["--overwrite", "--columns", "Z"], "no series 'Z'"),
-        (["--overwrite", "--model", "x"], "one of 'isv'"),
+        (["--overwrite", "--model", "x"], "'fsv', 'isv', 'locally_constant'"),
         (["--draws", "0"], "--draws"),
     ],
 )

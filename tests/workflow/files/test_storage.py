@@ -120,7 +120,7 @@ def test_any_index_and_any_attribute_saves_and_loads(kind, tmp_path):
     idata["posterior"]["mu"].attrs["about"] = {"a": 1}
     dz.save(tmp_path / "fit.nc", model, idata)
     loaded = dz.load(tmp_path / "fit.nc")
-    assert list(loaded[1].posterior.get_index("time")) == list(idata.posterior.get_index("time"))
+    assert list(loaded[1].posterior.indexes["time"]) == list(idata.posterior.indexes["time"])
     assert loaded[1].posterior.attrs["tags"] == "['a', 1, None]"
     dz.save(tmp_path / "filter.nc", running := dz.variance_discounting(y))
     assert list(dz.load(tmp_path / "filter.nc").log_density.index) == list(y.index)

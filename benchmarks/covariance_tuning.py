@@ -1,0 +1,43 @@
+"""How the constants of `approximate_fsv_filter` are chosen: by log score, on days before the benchmark's.
+
+The search moves one constant at a time, up or down, while the score rises. It starts from the present constants.
+"""
+
+import numpy as np
+from covariances import SHARES, TEST_DAYS, log_returns
+
+from dynzoo.kernels.factor.daily_filter import Settings
+from dynzoo.samplers.filters.factor.progress import Progress
+
+FIRST_SCORED = 1000
+UNIVERSES = ((slice(100), 1), (slice(20), 2), (slice(150, 170), 2))
+"""Columns, and the weight of their score. Small universes have small scores, so they count twice."""
+LEAST_GAIN = 0.004
+
+
+def score(y: np.ndarray, settings: Settings) -> float:
+    total = 0.0
+    for columns, weight in UNIVERSES:
+        values = np.ascontiguousarray(y[:, columns])
+        m = values.shape[1]
+        progress = Progress(settings, None, 128, 0, np.zeros(m, int), np.arange(m))
+        total += weight * np.mean([progress.take(values, t) for t in range(len(values))][FIRST_SCORED:])
+    return total
+
+
+def moved(settings: Settings, name: str, ratio: float) -> Settings:
+    value = getattr(settings, name)
+    value = 1 - (1 - value) * ratio if name.endswith("phi") else value * ratio
+    return settings._replace(**{name: float(f"{value:.3g}")})
+
+
+if __name__ == "__main__":
+    earlier = log_returns(SHARES).to_numpy()[:-TEST_DAYS]
+    best = Settings()
+    highest = score(earlier, best)
+    for ratio in (1.5, 1 / 1.5, 1.25, 1 / 1.25):
+        for field in best._fields:
+            while (new := score(earlier, trial := moved(best, field, ratio))) > highest + LEAST_GAIN:
+                best = trial
+                highest = new
+        print(f"{highest:.3f}: {best}", flush=True)

@@ -1,0 +1,396 @@
+"""One day of the approximate factor filter. For series i and factor j, with Student-t shocks of unit variance:
+
+    y[i] = loadings[i] @ f + exp((h[i] + s) / 2) * e[i]
+    f[j] = links[j, :j] @ f[:j] + exp((g[j] + reach[j] * s) / 2) * u[j]
+    s    = c + a normal shock of the day
+
+`h`, `g` and `c` are autoregressions. Each is carried from day to day as a normal, by its mean and variance
+(assumed-density filtering; Opper 1998). In the day's density, `h` and `g` take the five values of a Gauss-Hermite rule.
+
+Given `f` and `s` the series are independent, so only those k + 1 numbers are sampled:
+
+1. Find their mode by reweighted least squares, and place importance samples around it.
+2. At each sample, sum over each log variance's five values. The mean weight is unbiased for the day's density.
+3. The weights give the log variances' new moments, and one step of online EM (Cappé and Moulines 2009) for the
+   loadings and the links.
+
+Shapes: m series, k factors, n samples. Samples are the last axis, so that loops over them vectorise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, inner, kernel
+
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(5)
+MASSES /= MASSES.sum()
+
+OWN_NU = 5
+FACTOR_NU = 9
+"""The shocks' degrees of freedom. They are odd, so that a density is a whole power."""
+
+MODE_STEPS = 5
+"""The weights correct for a rough mode, so it need not converge."""
+SCALE_INFORMATION = 0.28
+"""What one shock tells of a log variance: nu / (2 nu + 6) for a Student-t, less a little for the doubt about `h`."""
+SMALLEST_DENSITY = 1e-70
+"""Four of these can be multiplied before a logarithm is needed. Only a move of 1e11 standard deviations reaches it."""
+DOUBTFUL = 4.5
+"""A squared t-statistic below this leaves a link in doubt."""
+WILDEST_SHOCK = 4.0
+"""In standard deviations. A larger fall raises the next day's volatility no further."""
+
+
+class Settings(NamedTuple):
+    """The model's constants. `benchmarks/covariance_tuning.py` chose them, on days before those of the benchmark."""
+
+    own_phi: float = 0.986
+    own_sigma: float = 0.07
+    factor_phi: float = 0.98
+    factor_sigma: float = 0.1
+    market_phi: float = 0.97
+    market_sigma: float = 0.15
+    common_phi: float = 0.987
+    common_sigma: float = 0.105
+    daily_sigma: float = 0.2
+    """Of the day's shock to `s`."""
+    factor_reach: float = 1.0
+    market_reach: float = 1.5
+    """How strongly `s` scales the later factors, and the first."""
+    market_leverage: float = 0.12
+    common_leverage: float = 0.02
+    own_leverage: float = 0.015
+    """The rise in `g[0]` and in `c` after a fall of the first factor, and in `h` after a fall of its own series."""
+    own_level_rate: float = 0.0106
+    factor_level_rate: float = 0.00375
+    """The share of its distance from the level by which a log variance draws that level along, each day."""
+    loading_rate: float = 0.0045
+    link_rate: float = 0.0168
+    """One less the discount of each regression."""
+    link_shrinkage: float = 2.0
+    """A link with a t-statistic of z is shrunk by 1 / (1 + link_shrinkage / (DOUBTFUL + z^2))."""
+    flattening: float = 2.25
+    """How much of an outlier's loss of curvature the proposal allows for."""
+    narrowing: float = 0.85
+    """The proposal's precision, as a share of that at the mode."""
+
+
+class LogVariances(NamedTuple):
+    """Each is normal with this `mean` and `variance` on the day to come, and reverts to its `level`."""
+
+    mean: Array
+    variance: Array
+    level: Array
+
+
+class State(NamedTuple):
+    """All that the filter knows before a day. A day changes its arrays in place."""
+
+    loadings: Array  # (m, k)
+    learnt: Array  # The columns of `loadings` that are learnt. Any other is the same for all series, and fixed.
+    gram: Array  # (m, k, k): discounted sums of f f', weighted by the series' precision
+    cross: Array  # (m, k): the same of f y
+    links: Array  # (k, k), zero on and above the diagonal
+    link_gram: Array  # (k, k, k): as `gram`, weighted by each factor's precision
+    own: LogVariances  # h, (m,)
+    factor: LogVariances  # g, (k,)
+    common: LogVariances  # c, (1,)
+    floor: Array  # (m,): the least h, which keeps a copied or frozen series from a variance of 0
+
+
+class Points(NamedTuple):
+    """Draws from a standard proposal, and their log densities. The last row is for `s`."""
+
+    values: Array  # (k + 1, n)
+    log_density: Array  # (n,)
+
+
+@kernel
+def reaches(k: int, settings: Settings) -> Array:
+    reach = np.full(k, settings.factor_reach)
+    reach[0] = settings.market_reach
+    return reach
+
+
+@inner
+def _cholesky(matrix: Array) -> Array:
+    k = len(matrix)
+    root = np.zeros((k, k))
+    for j in range(k):
+        for i in range(j + 1):
+            rest = matrix[j, i]
+            for earlier in range(i):
+                rest -= root[j, earlier] * root[i, earlier]
+            root[j, i] = math.sqrt(max(rest, 1e-14 * matrix[j, j])) if i == j else rest / root[i, i]
+    return root
+
+
+@inner
+def _solve(root: Array, b: Array) -> Array:
+    """The x for which root @ root.T @ x = b."""
+    x = b.copy()
+    for j in range(len(x)):
+        for i in range(j):
+            x[j] -= root[j, i] * x[i]
+        x[j] /= root[j, j]
+    for j in range(len(x) - 1, -1, -1):
+        x[j] /= root[j, j]
+        for i in range(j):
+            x[i] -= root[j, i] * x[j]
+    return x
+
+
+@inner
+def _weighted_gram(design: Array, weights: Array) -> Array:
+    scaled = np.empty_like(design)
+    for i in range(len(design)):
+        for j in range(design.shape[1]):
+            scaled[i, j] = weights[i] * design[i, j]
+    return design.T @ scaled
+
+
+class _Shocks(NamedTuple):
+    """The day's shocks as one regression, `target - design @ f`: first the series that are seen, then the factors."""
+
+    target: Array
+    design: Array
+    mean: Array  # Of each log variance.
+    variance: Array
+    reach: Array
+    seen: int
+
+
+@inner
+def _shocks(state: State, row: Array, seen: Array, settings: Settings) -> _Shocks:
+    k = len(state.links)
+    size = len(seen) + k
+    shocks = _Shocks(np.zeros(size), np.empty((size, k)), np.empty(size), np.empty(size), np.ones(size), len(seen))
+    for at, i in enumerate(seen):
+        shocks.target[at] = row[i]
+        shocks.mean[at] = state.own.mean[i]
+        shocks.variance[at] = state.own.variance[i]
+        for j in range(k):
+            shocks.design[at, j] = state.loadings[i, j]
+    reach = reaches(k, settings)
+    for j in range(k):
+        at = len(seen) + j
+        shocks.mean[at] = state.factor.mean[j]
+        shocks.variance[at] = state.factor.variance[j]
+        shocks.reach[at] = reach[j]
+        for other in range(k):
+            shocks.design[at, other] = state.links[j, other]
+        shocks.design[at, j] = -1.0
+    return shocks
+
+
+@inner
+def _propose(
+    shocks: _Shocks, c: float, s_variance: float, points: Points, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """Samples of f (k, n) and of s (n,) around their mode, and the log of s's prior density over the proposal's."""
+    size, k = shocks.design.shape
+    variances = np.exp(shocks.mean)
+    weights = math.exp(-c) / variances
+    curvatures = np.empty(size)
+    s_precision = 1 / s_variance + SCALE_INFORMATION * shocks.seen
+    s = c
+    for _ in range(MODE_STEPS):
+        root = _cholesky(_weighted_gram(shocks.design, weights))
+        mode = _solve(root, (weights * shocks.target) @ shocks.design)
+        residuals = shocks.target - shocks.design @ mode
+        slope = (c - s) / s_variance + k / 2  # Integrating f out gives back k of the shocks.
+        for i in range(size):
+            nu = OWN_NU if i < shocks.seen else FACTOR_NU
+            square = residuals[i] ** 2
+            spread = (nu - 2) * variances[i] * math.exp(shocks.reach[i] * s) + square
+            weights[i] = (nu + 1) / spread
+            curvatures[i] = settings.narrowing * weights[i] * max(1 - settings.flattening * square / spread, 0.1)
+            slope += shocks.reach[i] * (weights[i] * square - 1) / 2
+        s += min(max(slope / s_precision, -1.0), 1.0)
+
+    root = _cholesky(_weighted_gram(shocks.design, curvatures))
+    n = len(points.log_density)
+    f = points.values[:k].copy()
+    log_height = math.log(s_precision) / 2
+    for j in range(k - 1, -1, -1):
+        log_height += math.log(root[j, j])
+        for sample in range(n):
+            f[j, sample] /= root[j, j]
+        for i in range(j):
+            for sample in range(n):
+                f[i, sample] -= root[j, i] * f[j, sample]
+        for sample in range(n):
+            f[j, sample] += mode[j]
+    scales = np.empty(n)
+    log_weights = np.empty(n)
+    for sample in range(n):
+        scales[sample] = s + points.values[k, sample] / math.sqrt(s_precision)
+        prior = -(math.log(2 * math.pi * s_variance) + (scales[sample] - c) ** 2 / s_variance) / 2
+        log_weights[sample] = prior - log_height - points.log_density[sample]
+    return f, scales, log_weights
+
+
+@inner
+def _sum_over_nodes(squares: Array, precisions: Array, is_own: bool, product: Array, moments: Array) -> None:
+    """Multiply `product` by one shock's density at each sample, up to a constant.
+
+    `moments` (3, n) gets the posterior means of the node, of its square, and of the shock's precision.
+    """
+    for sample in range(len(squares)):
+        total = first = second = precision = 0.0
+        for q in range(len(NODES)):
+            closeness = 1 / (1 + precisions[0, q] * squares[sample])
+            own_power = closeness ** ((OWN_NU + 1) // 2)
+            factor_power = closeness ** ((FACTOR_NU + 1) // 2)
+            mass = precisions[1, q] * (own_power if is_own else factor_power) + SMALLEST_DENSITY
+            total += mass
+            first += mass * NODES[q]
+            second += mass * NODES[q] ** 2
+            precision += mass * precisions[0, q] * closeness
+        product[sample] *= total
+        share = 1 / total
+        moments[0, sample] = first * share
+        moments[1, sample] = second * share
+        moments[2, sample] = precision * share
+
+
+@inner
+def _weigh(shocks: _Shocks, f: Array, scales: Array, log_weights: Array) -> Array:
+    """Add each sample's log density of all the shocks to `log_weights`. Returns their moments, (shock, 3, n)."""
+    size = len(shocks.target)
+    n = len(scales)
+    fitted = shocks.design @ f
+    moments = np.empty((size, 3, n))
+    squares = np.empty(n)
+    inverse_scales = np.empty(n)
+    precisions = np.empty((2, len(NODES)))  # Of each node, and its weight in the sum.
+    product = np.ones(n)
+    constant = 0.0
+    for i in range(size):
+        nu = OWN_NU if i < shocks.seen else FACTOR_NU
+        if i == 0 or shocks.reach[i] != shocks.reach[i - 1]:
+            for sample in range(n):
+                inverse_scales[sample] = math.exp(-shocks.reach[i] * scales[sample])
+        constant += (
+            math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - (math.log((nu - 2) * math.pi) + shocks.mean[i]) / 2
+        )
+        unit = math.exp(-shocks.mean[i]) / (nu - 2)
+        for q in range(len(NODES)):
+            height = math.exp(-math.sqrt(shocks.variance[i]) * NODES[q] / 2)
+            precisions[0, q] = unit * height**2
+            precisions[1, q] = MASSES[q] * height
+        for sample in range(n):
+            squares[sample] = (shocks.target[i] - fitted[i, sample]) ** 2 * inverse_scales[sample]
+        _sum_over_nodes(squares, precisions, i < shocks.seen, product, moments[i])
+        for sample in range(n):
+            moments[i, 2, sample] *= (nu + 1) * inverse_scales[sample]
+        if i % 4 == 3 or i == size - 1:
+            for sample in range(n):
+                log_weights[sample] += math.log(product[sample])
+                product[sample] = 1.0
+    reach = shocks.reach.sum()
+    for sample in range(n):
+        log_weights[sample] += constant - reach * scales[sample] / 2
+    return moments
+
+
+@inner
+def _absorb(logs: LogVariances, i: int, first: float, second: float) -> None:
+    """Move one log variance to the posterior moments of its node. The bounds keep five nodes from a false certainty."""
+    logs.mean[i] += math.sqrt(logs.variance[i]) * first
+    logs.variance[i] *= min(max(second - first**2, 0.2), 1.5)
+
+
+@inner
+def _regress(coefficients: Array, gram: Array, cross: Array, learnt: Array, shrinkage: float) -> None:
+    """One Gauss-Seidel sweep of the coefficients at `learnt`. Those that the data leave in doubt shrink most."""
+    for j in learnt:
+        rest = cross[j]
+        for other in range(len(coefficients)):
+            rest -= gram[j, other] * coefficients[other]
+        free = coefficients[j] + rest / gram[j, j]
+        coefficients[j] = free / (1 + shrinkage / (DOUBTFUL + free**2 * gram[j, j]))
+
+
+@inner
+def _discount(sums: Array, rate: float, weight: float, new: Array) -> None:
+    for at in range(len(new)):
+        sums[at] = (1 - rate) * sums[at] + weight * new[at]
+
+
+@inner
+def _learn(
+    state: State, shocks: _Shocks, seen: Array, f: Array, weights: Array, moments: Array, settings: Settings
+) -> None:
+    """Update `h`, `g`, the loadings and the links from the weighted samples."""
+    k, n = f.shape
+    expected = (moments.reshape(-1, n) @ weights).reshape(-1, 3)
+    f_mean = f @ weights
+    f_squares = _weighted_gram(f.T.copy(), weights).reshape(k * k)
+    residuals = shocks.target - shocks.design @ f_mean
+    for at, i in enumerate(seen):
+        first, second, precision = expected[at]
+        _absorb(state.own, i, first, second)
+        state.own.mean[i] -= settings.own_leverage * residuals[at] * math.sqrt(precision)
+        state.own.level[i] += settings.own_level_rate * (state.own.mean[i] - state.own.level[i])
+        _discount(state.gram[i].reshape(k * k), settings.loading_rate, precision, f_squares)
+        _discount(state.cross[i], settings.loading_rate, precision * shocks.target[at], f_mean)
+        _regress(state.loadings[i], state.gram[i], state.cross[i], state.learnt, 0.0)
+    for j in range(k):
+        first, second, precision = expected[len(seen) + j]
+        _absorb(state.factor, j, first, second)
+        state.factor.level[j] += settings.factor_level_rate * (state.factor.mean[j] - state.factor.level[j])
+        gram = state.link_gram[j]
+        _discount(gram.reshape(k * k), settings.link_rate, precision, f_squares)
+        _regress(state.links[j], gram, gram[j], np.arange(j), settings.link_shrinkage)
+
+
+@inner
+def _revert(logs: LogVariances, i: int, phi: float, sigma: float) -> None:
+    logs.mean[i] = logs.level[i] + phi * (logs.mean[i] - logs.level[i])
+    logs.variance[i] = phi**2 * logs.variance[i] + sigma**2
+
+
+@inner
+def _step(state: State, market_shock: float, settings: Settings) -> None:
+    """Carry each log variance on to the next day."""
+    for i in range(len(state.floor)):
+        _revert(state.own, i, settings.own_phi, settings.own_sigma)
+        state.own.mean[i] = max(state.own.mean[i], state.floor[i])
+    _revert(state.factor, 0, settings.market_phi, settings.market_sigma)
+    for j in range(1, len(state.links)):
+        _revert(state.factor, j, settings.factor_phi, settings.factor_sigma)
+    _revert(state.common, 0, settings.common_phi, settings.common_sigma)
+    state.factor.mean[0] -= settings.market_leverage * market_shock
+    state.common.mean[0] -= settings.common_leverage * market_shock
+
+
+@kernel
+def take_day(state: State, row: Array, points: Points, settings: Settings) -> float:
+    """Take in one `row` (m,), in which NaN is a gap. Returns its log density given the days before."""
+    seen = np.flatnonzero(row == row)
+    if not seen.size:
+        _step(state, 0.0, settings)
+        return 0.0
+    c = state.common.mean[0]
+    c_variance = state.common.variance[0]
+    s_variance = c_variance + settings.daily_sigma**2
+    shocks = _shocks(state, row, seen, settings)
+    f, scales, log_weights = _propose(shocks, c, s_variance, points, settings)
+    moments = _weigh(shocks, f, scales, log_weights)
+
+    highest = log_weights.max()
+    weights = np.exp(log_weights - highest)
+    total = weights.sum()
+    weights /= total
+    market_shock = (weights @ f[0]) * math.exp(-(state.factor.mean[0] + settings.market_reach * c) / 2)
+    _learn(state, shocks, seen, f, weights, moments, settings)
+
+    gain = c_variance / s_variance
+    s_mean = weights @ scales
+    state.common.mean[0] = c + gain * (s_mean - c)
+    state.common.variance[0] = (1 - gain) * c_variance + gain**2 * (weights @ (scales - s_mean) ** 2)
+    _step(state, min(max(market_shock, -WILDEST_SHOCK), WILDEST_SHOCK), settings)
+    return highest + math.log(total / len(weights))
