@@ -1,6 +1,8 @@
 """How the constants of `approximate_fsv_filter` are chosen: by log score, on days before the benchmark's.
 
 The search moves one constant at a time, up or down, while the score rises. It starts from the present constants.
+`level_caution` is not searched: it makes the projected and the realised risk of the minimum-variance portfolio of the
+first 100 shares equal on those days.
 """
 
 import numpy as np
@@ -36,7 +38,7 @@ if __name__ == "__main__":
     best = Settings()
     highest = score(earlier, best)
     for ratio in (1.5, 1 / 1.5, 1.25, 1 / 1.25):
-        for field in best._fields:
+        for field in (name for name in best._fields if name != "level_caution"):
             while (new := score(earlier, trial := moved(best, field, ratio))) > highest + LEAST_GAIN:
                 best = trial
                 highest = new

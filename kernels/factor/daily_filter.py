@@ -1,8 +1,10 @@
 """One day of the approximate factor filter. For series i and factor j, with Student-t shocks of unit variance:
 
     y[i] = loadings[i] @ f + exp((h[i] + s) / 2) * e[i]
-    f[j] = links[j, :j] @ f[:j] + exp((g[j] + reach[j] * s) / 2) * u[j]
+    f[j] = links[j, :j] @ f[:j] + centre[j] + exp((g[j] + reach[j] * s) / 2) * u[j]
     s    = c + a normal shock of the day
+
+For a market factor, `u` is stretched by 1 + skew below 0 and 1 - skew above, and `centre` keeps the mean at 0.
 
 `h`, `g` and `c` are autoregressions. Each is carried from day to day as a normal, by its mean and variance
 (assumed-density filtering; Opper 1998). In the day's density, `h` and `g` take the five values of a Gauss-Hermite rule.
@@ -30,6 +32,8 @@ MASSES /= MASSES.sum()
 OWN_NU = 5
 FACTOR_NU = 9
 """The shocks' degrees of freedom. They are odd, so that a density is a whole power."""
+MEAN_SIZE = math.sqrt((FACTOR_NU - 2) / math.pi) * math.gamma((FACTOR_NU - 1) / 2) / math.gamma(FACTOR_NU / 2)
+"""E|u|, before any skew."""
 
 MODE_STEPS = 5
 """The weights correct for a rough mode, so it need not converge."""
@@ -52,17 +56,20 @@ class Settings(NamedTuple):
     factor_sigma: float = 0.1
     market_phi: float = 0.97
     market_sigma: float = 0.15
+    level_caution: float = 0.005
+    """A daily push up on the fixed factor's `g`. It is set so that the least-variance portfolio's risk is honest."""
     common_phi: float = 0.987
     common_sigma: float = 0.105
     daily_sigma: float = 0.2
     """Of the day's shock to `s`."""
     factor_reach: float = 1.0
-    market_reach: float = 1.5
-    """How strongly `s` scales the later factors, and the first."""
+    market_reach: float = 1.2
+    """How strongly `s` scales the other factors, and the market's."""
+    market_skew: float = 0.17
     market_leverage: float = 0.12
     common_leverage: float = 0.02
     own_leverage: float = 0.015
-    """The rise in `g[0]` and in `c` after a fall of the first factor, and in `h` after a fall of its own series."""
+    """The rise in the market's `g` and in `c` after a fall of the first factor, and in `h` after its series' own."""
     own_level_rate: float = 0.0106
     factor_level_rate: float = 0.00375
     """The share of its distance from the level by which a log variance draws that level along, each day."""
@@ -90,6 +97,7 @@ class State(NamedTuple):
 
     loadings: Array  # (m, k)
     learnt: Array  # The columns of `loadings` that are learnt. Any other is the same for all series, and fixed.
+    is_market: Array  # (k,): true of the first factor, and of a fixed one
     gram: Array  # (m, k, k): discounted sums of f f', weighted by the series' precision
     cross: Array  # (m, k): the same of f y
     links: Array  # (k, k), zero on and above the diagonal
@@ -108,10 +116,22 @@ class Points(NamedTuple):
 
 
 @kernel
-def reaches(k: int, settings: Settings) -> Array:
+def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array]:
+    """Each factor's reach, skew and centre on the day to come."""
+    k = len(state.links)
     reach = np.full(k, settings.factor_reach)
-    reach[0] = settings.market_reach
-    return reach
+    skew = np.zeros(k)
+    centre = np.zeros(k)
+    s_variance = state.common.variance[0] + settings.daily_sigma**2
+    for j in range(k):
+        if state.is_market[j]:
+            reach[j] = settings.market_reach
+            skew[j] = settings.market_skew
+            log_scale = (state.factor.mean[j] + reach[j] * state.common.mean[0]) / 2 + reach[j] ** 2 * s_variance / 8
+            for q in range(len(NODES)):
+                scale = math.exp(log_scale + math.sqrt(state.factor.variance[j]) * NODES[q] / 2)
+                centre[j] += 2 * skew[j] * MEAN_SIZE * MASSES[q] * scale
+    return reach, skew, centre
 
 
 @inner
@@ -159,6 +179,7 @@ class _Shocks(NamedTuple):
     mean: Array  # Of each log variance.
     variance: Array
     reach: Array
+    skew: Array
     seen: int
 
 
@@ -166,19 +187,23 @@ class _Shocks(NamedTuple):
 def _shocks(state: State, row: Array, seen: Array, settings: Settings) -> _Shocks:
     k = len(state.links)
     size = len(seen) + k
-    shocks = _Shocks(np.zeros(size), np.empty((size, k)), np.empty(size), np.empty(size), np.ones(size), len(seen))
+    shocks = _Shocks(
+        np.zeros(size), np.empty((size, k)), np.empty(size), np.empty(size), np.ones(size), np.zeros(size), len(seen)
+    )
     for at, i in enumerate(seen):
         shocks.target[at] = row[i]
         shocks.mean[at] = state.own.mean[i]
         shocks.variance[at] = state.own.variance[i]
         for j in range(k):
             shocks.design[at, j] = state.loadings[i, j]
-    reach = reaches(k, settings)
+    reach, skew, centre = factor_shapes(state, settings)
     for j in range(k):
         at = len(seen) + j
         shocks.mean[at] = state.factor.mean[j]
         shocks.variance[at] = state.factor.variance[j]
         shocks.reach[at] = reach[j]
+        shocks.skew[at] = skew[j]
+        shocks.target[at] = -centre[j]
         for other in range(k):
             shocks.design[at, other] = state.links[j, other]
         shocks.design[at, j] = -1.0
@@ -281,8 +306,11 @@ def _weigh(shocks: _Shocks, f: Array, scales: Array, log_weights: Array) -> Arra
             height = math.exp(-math.sqrt(shocks.variance[i]) * NODES[q] / 2)
             precisions[0, q] = unit * height**2
             precisions[1, q] = MASSES[q] * height
+        below = 1 / (1 + shocks.skew[i])
+        above = 1 / (1 - shocks.skew[i])
         for sample in range(n):
-            squares[sample] = (shocks.target[i] - fitted[i, sample]) ** 2 * inverse_scales[sample]
+            shock = shocks.target[i] - fitted[i, sample]
+            squares[sample] = (shock * (below if shock < 0 else above)) ** 2 * inverse_scales[sample]
         _sum_over_nodes(squares, precisions, i < shocks.seen, product, moments[i])
         for sample in range(n):
             moments[i, 2, sample] *= (nu + 1) * inverse_scales[sample]
@@ -359,11 +387,14 @@ def _step(state: State, market_shock: float, settings: Settings) -> None:
     for i in range(len(state.floor)):
         _revert(state.own, i, settings.own_phi, settings.own_sigma)
         state.own.mean[i] = max(state.own.mean[i], state.floor[i])
-    _revert(state.factor, 0, settings.market_phi, settings.market_sigma)
-    for j in range(1, len(state.links)):
-        _revert(state.factor, j, settings.factor_phi, settings.factor_sigma)
+    for j in range(len(state.links)):
+        if state.is_market[j]:
+            _revert(state.factor, j, settings.market_phi, settings.factor_sigma if j else settings.market_sigma)
+            state.factor.mean[j] += settings.level_caution if j else 0.0
+            state.factor.mean[j] -= settings.market_leverage * market_shock
+        else:
+            _revert(state.factor, j, settings.factor_phi, settings.factor_sigma)
     _revert(state.common, 0, settings.common_phi, settings.common_sigma)
-    state.factor.mean[0] -= settings.market_leverage * market_shock
     state.common.mean[0] -= settings.common_leverage * market_shock
 
 

@@ -158,6 +158,7 @@ def first_state(loadings: Array, own_variance: Array, days: float, fixed: int | 
     return State(
         loadings=np.array(loadings, order="C"),
         learnt=np.array([j for j in range(k) if j != fixed]),
+        is_market=np.array([j in (0, fixed) for j in range(k)]),
         gram=weights[:, None, None] * np.eye(k),
         cross=np.ascontiguousarray(weights[:, None] * loadings),
         links=np.zeros((k, k)),
