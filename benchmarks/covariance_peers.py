@@ -89,6 +89,7 @@ def decay(half_life: float) -> float:
 def weighted_moments(y: np.ndarray, half_life: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Before each day: the volatilities, the scaled returns' mean products, and their recent mean square."""
     variance = (y[:60] ** 2).mean(axis=0)
+    variance = np.where(variance > 0, variance, variance.mean())  # A price may stand still at first.
     products = np.eye(y.shape[1])
     regime = 1.0
     for row in y:

@@ -1,11 +1,11 @@
-"""`approximate_fsv_filter` out of sample, beside six peers; its value at risk; its cost; its distance from exact."""
+"""`approximate_fsv_filter` out of sample, beside six peers; its value at risk; its cost; and the exact `fsv`."""
 
 import resource
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import main, show, table, timed
+from common import QUIET, main, show, table, timed
 from covariance_peers import COPULA, PEERS
 from scipy import stats
 
@@ -13,6 +13,7 @@ import dynzoo as dz
 
 SHARES = "stocks_us_250_2007_2024.csv.gz"
 TEST_DAYS = 1500
+HEAVY = {"errors": "t", "leverage": True, "common_volatility": True}
 BLOCKS = 25
 """Standard errors come from so many blocks of days, which allows for dependence."""
 
@@ -96,5 +97,28 @@ def scale() -> None:
     show("CPU seconds for 2,000 days of 2,500 series", seconds[2500], "250 series", seconds[250])
 
 
+def exact_score() -> None:
+    """Five factors, refitted every 250 days to the last 1,500."""
+    prices = table(SHARES).iloc[:, :20]
+    walk = {"start": len(prices) - TEST_DAYS, "window": 1500, "workers": 1, "random_seed": 1, "progressbar": False}
+    scores = {}
+    for name, options in (("With all options", HEAVY), ("Plain", {})):
+        model = {"factors": 5, "zeros": "exact"} | options
+        result = dz.backtest(prices, "fsv", model_options=model, sample_options={"draws": 400, "tune": 300}, **walk)
+        scores[name] = result.forecasts["log_density"].to_numpy()
+        risk = result.summary()["risk"] * np.sqrt(252)
+        print(f"{name}: {scores[name].mean():.2f}, {risk:.2%}", result.breaches(), *result.notes, sep="\n", flush=True)
+    gain = scores["With all options"] - scores["Plain"]
+    print(f"Gain: {gain.mean():+.2f} ({standard_error(gain):.2f})")
+
+
+def exact_convergence() -> None:
+    """With default settings, on the 1,500 days before the test days."""
+    returns = log_returns(SHARES).iloc[-2 * TEST_DAYS : -TEST_DAYS, :20]
+    model = dz.fsv(returns, zeros="exact", **HEAVY)
+    idata, seconds = timed(lambda: dz.sample(model, cores=1, random_seed=1, **QUIET))
+    print(f"{seconds:.0f} CPU seconds. {dz.diagnose(idata).verdict}")
+
+
 if __name__ == "__main__":
-    main(scale, shares, others)
+    main(scale, shares, others, exact_score, exact_convergence)

@@ -11,7 +11,7 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import as_series
 from dynzoo.models.data.types import Data, Parameter
 from dynzoo.models.linear.variance_priors import change_variance
-from dynzoo.models.volatility.factors import independent_factors
+from dynzoo.models.volatility.factors import add_factors, factor_log_variances
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
 from dynzoo.models.volatility.log_variance import log_variance
 from dynzoo.models.volatility.with_states import PRIORS, SHARE, observe_with_states
@@ -101,9 +101,10 @@ def dlm_fsv(
     with building(table, name) as graph:
         inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
-        inputs["factors"] = independent_factors(
+        factor_h = factor_log_variances(
             graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, PRIORS
         )
+        inputs["factors"] = add_factors(graph, factor_h)
         options = {"title": "Dynamic linear model with factor volatility", "mirrored": mirrored}
         observe_with_states(graph, None, F, G, W, m0, C0, options, **inputs)
     return graph.model

@@ -1,18 +1,22 @@
 """Factor stochastic volatility (Simpson, chapter 4)."""
 
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import pymc as pm
 
 from dynzoo import _aliases
+from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
-from dynzoo.models.data.inputs import as_returns
+from dynzoo.models.core.priors import DegreesOfFreedom
+from dynzoo.models.data.inputs import as_returns, check_choice
 from dynzoo.models.data.types import Data, Parameter, Zeros
-from dynzoo.models.volatility.factors import FactorReturns, independent_factors, series_mean
+from dynzoo.models.volatility.factors import FactorReturns, add_factors, factor_log_variances, series_mean
+from dynzoo.models.volatility.heavy_factors import PERSISTENT, HeavyFactorReturns, common_scale, heavy_factors
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
-from dynzoo.models.volatility.log_variance import log_variance
+from dynzoo.models.volatility.log_variance import VAGUE, log_variance
 from dynzoo.models.volatility.rounding import tick_inputs
 
 
@@ -33,6 +37,15 @@ def fsv(
     mean: Parameter = 0.0,
     zeros: Zeros = "missing",
     tick: Parameter = None,
+    errors: Literal["normal", "t"] = "normal",
+    nu: Parameter = None,
+    factor_nu: Parameter = None,
+    leverage: bool = False,
+    factor_rho: Parameter = None,
+    common_volatility: bool = False,
+    common_phi: Parameter = None,
+    common_sigma: Parameter = None,
+    daily_sigma: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
     """Factor stochastic volatility of a table of returns.
@@ -72,6 +85,20 @@ def fsv(
         What a return of exactly zero means, as in `dz.isv`.
     tick
         The smallest move that shows, as in `dz.isv`.
+    errors
+        With "t", `eps` and `xi` are Student-t with unit variance.
+    nu, factor_nu
+        Their degrees of freedom, for each series and each factor.
+    leverage
+        Whether a factor's shock has a correlation with the next step of its log variance.
+    factor_rho
+        That correlation, for each factor.
+    common_volatility
+        Whether every `h[t]` gains one shared `log_scale[t]`: an AR(1), `common_h`, plus a normal shock of the day.
+    common_phi, common_sigma
+        The persistence of `common_h`, and the standard deviation of its steps.
+    daily_sigma
+        The standard deviation of the day's shock.
     name
         A prefix for the variables, so that two builders can share a model.
 
@@ -87,19 +114,42 @@ def fsv(
     >>> dz.fsv(returns, factors=1).named_vars_to_dims["loadings"]
     ('series', 'factor')
     """
+    check_choice("errors", errors, ("normal", "t"))
+    student = errors == "t"
+    for needs, has, given in (
+        ("errors='t'", student, {"nu": nu, "factor_nu": factor_nu}),
+        ("leverage=True", leverage, {"factor_rho": factor_rho}),
+        (
+            "common_volatility=True",
+            common_volatility,
+            {"common_phi": common_phi, "common_sigma": common_sigma, "daily_sigma": daily_sigma},
+        ),
+    ):
+        if not has and (unused := [argument for argument, value in given.items() if value is not None]):
+            raise InputError(f"{unused[0]} needs {needs}.")
     returns = as_returns(y, zeros)
     k = check_factors(returns.values, returns.series, factors, unit_diagonal)
     with building(returns, name) as graph:
         variance = np.nanvar(returns.values, axis=0)
         inputs = {
             "mean": series_mean(graph, mean),
-            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma, PERSISTENT if student else VAGUE),
         }
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
-        inputs["factors"] = independent_factors(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
-        graph.observe(
-            FactorReturns, {"zeros": zeros, "mirrored": mirrored}, **inputs, **tick_inputs(graph, zeros, tick)
-        )
+        factor_h = factor_log_variances(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
+        is_plain = not (student or leverage or common_volatility)
+        if is_plain:
+            inputs["factors"] = add_factors(graph, factor_h)
+        else:
+            inputs["factors"] = heavy_factors(graph, factor_h, student, leverage, factor_nu, factor_rho)
+        if student:
+            inputs["nu"] = graph.parameter("nu", nu, graph.prior(DegreesOfFreedom, rate=0.1), graph.series, (2, np.inf))
+        if common_volatility:
+            inputs["log_scale"] = common_scale(graph, common_phi, common_sigma, daily_sigma)
+        # The user's own leverage may tell a factor from its mirror image.
+        options = {"zeros": zeros, "mirrored": mirrored if factor_rho is None else None}
+        kind = FactorReturns if is_plain else HeavyFactorReturns
+        graph.observe(kind, options, **inputs, **tick_inputs(graph, zeros, tick))
     return graph.model
 
 

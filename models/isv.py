@@ -17,11 +17,12 @@ from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
 from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
-from dynzoo.models.core.random_variable import ZooVariable, inputs_of, skip_missing
+from dynzoo.models.core.random_variable import inputs_of, skip_missing
 from dynzoo.models.data.inputs import as_numbers, as_returns, check_choice
 from dynzoo.models.data.regressors import as_regressors, future_regressors
 from dynzoo.models.data.types import Data, FutureInputs, Parameter, Tensor, Zeros
 from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, at_time, carry_on, log_variance, shocks_of
+from dynzoo.models.volatility.mixing import LogMixing, draw_mixing, log_student
 from dynzoo.models.volatility.rounding import log_chance_of_zero, rounded, tick_inputs, with_hidden_moves
 
 
@@ -145,24 +146,6 @@ def whole_mean(inputs: dict[str, Tensor]) -> Tensor:
     return inputs["mean"] + inputs["regressors"].dot(inputs["coefficients"])
 
 
-def draw_mixing(rng: np.random.Generator, nu: Array, shape: tuple[int, ...]) -> Array:
-    return (nu - 2) / rng.chisquare(nu, shape)
-
-
-class LogMixing(ZooVariable):
-    """`log(tau)`, where `tau ~ InverseGamma(nu / 2, nu / 2 - 1)` turns a normal into a unit-variance Student-t.
-
-    Leverage ties the step in `h` to that normal, so with both the mixing variable is part of the graph.
-    """
-
-    def draw(self, rng: np.random.Generator, like: Array, nu: Array) -> Array:
-        return np.log(draw_mixing(rng, nu, like.shape))
-
-    def log_density(self, x: Tensor, nu: Tensor) -> Tensor:
-        a = nu / 2
-        return check_parameters(a * (pt.log(a - 1) - x) - pt.gammaln(a) - (a - 1) * pt.exp(-x), nu > 2, msg="nu > 2")
-
-
 class Volatility(Part):
     title = "Stochastic volatility"
     of_returns = True
@@ -275,9 +258,7 @@ class Returns(Observed):
         log_variance = h + inputs.get("log_tau", 0.0)
         eps = (y - whole_mean(inputs)) * pt.exp(-log_variance / 2)
         if "nu" in inputs:
-            nu = inputs["nu"]
-            density = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log((nu - 2) * np.pi) / 2
-            density = check_parameters(density - (nu + 1) / 2 * pt.log1p(eps**2 / (nu - 2)), nu > 2, msg="nu > 2")
+            density = log_student(eps, inputs["nu"])
         elif "rho" in inputs:
             rho = inputs["rho"]
             eta = shocks_of(h, inputs["mu"], inputs["phi"], inputs["sigma"])

@@ -11,6 +11,7 @@ from dynzoo.samplers import assign as _assign  # noqa: F401
 from dynzoo.samplers.discount.cscdlm import CSCDLMStep
 from dynzoo.samplers.discount.mdm import MDMStep
 from dynzoo.samplers.factor.default import FactorStep
+from dynzoo.samplers.factor.heavy import HeavyFactorStep
 from dynzoo.samplers.factor.with_states import CombinedStep
 from dynzoo.samplers.linear.default import LinearStep
 from dynzoo.samplers.linear.gibbs import GibbsStep
@@ -35,6 +36,7 @@ __all__ = [
     "CorrectedMixtureStep",
     "FactorStep",
     "GibbsStep",
+    "HeavyFactorStep",
     "InnovationStep",
     "LinearStep",
     "MDMStep",

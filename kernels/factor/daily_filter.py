@@ -134,6 +134,12 @@ def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array
     return reach, skew, centre
 
 
+@kernel
+def caution(state: State, settings: Settings) -> float:
+    """Among 20 series an optimiser finds few errors, and needs none. It grows to the whole of it at 100."""
+    return settings.level_caution * min(max(math.log(len(state.floor) / 20) / math.log(5), 0.0), 1.0)
+
+
 @inner
 def _cholesky(matrix: Array) -> Array:
     k = len(matrix)
@@ -390,7 +396,7 @@ def _step(state: State, market_shock: float, settings: Settings) -> None:
     for j in range(len(state.links)):
         if state.is_market[j]:
             _revert(state.factor, j, settings.market_phi, settings.factor_sigma if j else settings.market_sigma)
-            state.factor.mean[j] += settings.level_caution if j else 0.0
+            state.factor.mean[j] += caution(state, settings) if j else 0.0
             state.factor.mean[j] -= settings.market_leverage * market_shock
         else:
             _revert(state.factor, j, settings.factor_phi, settings.factor_sigma)

@@ -168,8 +168,8 @@ def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure:
 
 
 @inner
-def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
-    """Remove series i from what is known of the factors."""
+def subtract(panel: Panel, paths: Paths, registers: Array, i: int) -> bool:
+    """Remove series i from what is known of the factors, if a subtraction can. Returns whether it could."""
     gain = panel.work[GAIN]
     common = panel.work[COMMON]
     own = panel.work[OWN]
@@ -181,9 +181,15 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
         gain[t] = -seen[t] / (own[t] - seen[t] * common[t])
         fragile += not own[t] - seen[t] * common[t] > FRAGILE * own[t]
     if fragile:  # The series all but fixes a factor, and a subtraction would lose what the others say.
+        return False
+    absorb(panel)
+    return True
+
+
+@inner
+def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    if not subtract(panel, paths, registers, i):
         rebuild(panel, paths, registers, any_int(i), NO)
-    else:
-        absorb(panel)
 
 
 @inner

@@ -257,16 +257,27 @@ def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float)
 
 @kernel
 def shear(
-    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, a: int, b: int, rng: np.random.Generator
+    panel: Panel,
+    paths: Paths,
+    registers: Array,
+    program: Array,
+    terms: Array,
+    a: int,
+    b: int,
+    centre: Array,
+    rng: np.random.Generator,
 ) -> None:
-    """Given the factors: add some of column b to column a, and take as much of factor a from factor b."""
+    """Given the factors: add some of column b to column a, and take as much of factor a from factor b.
+
+    `centre` is factor b's prior mean.
+    """
     m = panel.y.shape[0]
     weight = panel.work[WEIGHT]
     error = panel.work[ERROR]
     f = panel.f
     variances(paths.record[m + b, H], -1.0, weight)
     precision = weighted_sum(weight, f[a], f[a])
-    linear = weighted_sum(weight, f[a], f[b])
+    linear = weighted_sum(weight, f[a], f[b]) - weighted_sum(weight, f[a], centre)
     for i in range(m):
         row = row_of(panel, registers, i)
         seen = paths.record[i, SEEN]

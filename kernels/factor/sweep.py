@@ -77,7 +77,7 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
         if panel.U.size:
             accepted += correlated_volatility.move_path(panel, paths, j, registers, rate, rng)
         else:
-            accepted += _move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
+            accepted += move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
         factor_posterior.reweigh_factor(panel, paths, j)
     factor_posterior.draw_factors(panel, rng)
     return accepted / (m + k)
@@ -121,7 +121,7 @@ def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generat
 
 
 @kernel
-def _move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
+def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
     """Move path i and the parameters that only it reads. Returns the acceptance of its blocks."""
     accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
     for turn in range(rounds):
@@ -147,7 +147,7 @@ def _move_series(
             if rows.paths[b] == i:
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         factor_posterior.expose_series(panel, paths, own.registers, i)
-        accepted += _move_own(paths, own, i, rounds, rate, rng)
+        accepted += move_own(paths, own, i, rounds, rate, rng)
         factor_posterior.put_in(panel, paths, own.registers, i)
     return accepted
 
@@ -156,10 +156,11 @@ def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.
     """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
     accepted = integrated(panel, paths, moves, rate, rng)
     registers = moves.own.registers
+    no_centre = np.zeros(panel.y.shape[1])
     for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
         for b in range(panel.step.size):
             if a != b:
-                loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, rng)
+                loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, no_centre, rng)
     if moves.shared.size.size or moves.linked.size.size:
         factor_posterior.expose_given_factors(panel, paths, registers)
     for b in range(moves.shared.size.size):

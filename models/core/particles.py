@@ -105,6 +105,10 @@ class Cloud:
             return cloud
         return replace(cloud, x=_times(self.G, self.x), C=self.G @ self.C @ self.G.swapaxes(1, 2) + self.W)
 
+    def autoregressions(self) -> Array:
+        """`h` as the graph has it."""
+        return self.h
+
     def error_covariance(self) -> Array:
         if self.V is not None:
             return self.V

@@ -37,7 +37,7 @@ def series_mean(graph: Graph, mean: Parameter) -> Tensor:
     return graph.parameter("mean", mean, lambda name, dims: pm.Normal(name, 0.0, spread, dims=dims), graph.series)
 
 
-def independent_factors(
+def factor_log_variances(
     graph: Graph,
     variance: Array,
     unit_diagonal: bool,
@@ -47,20 +47,16 @@ def independent_factors(
     priors: Defaults = VAGUE,
 ) -> Tensor:
     dims = (graph.dim("factor", range(1, len(variance) + 1)),)
-    return add_factors(
-        graph,
-        log_variance(
-            graph, "factor_", dims, variance, 0.0 if mu is None and not unit_diagonal else mu, phi, sigma, priors
-        ),
-    )
+    level = 0.0 if mu is None and not unit_diagonal else mu
+    return log_variance(graph, "factor_", dims, variance, level, phi, sigma, priors)
 
 
-def add_factors(graph: Graph, h: Tensor) -> Tensor:
+def add_factors(graph: Graph, h: Tensor, kind: type[ZooVariable] | None = None, **inputs: Tensor) -> Tensor:
     dims = graph.model.named_vars_to_dims[h.name]
     n, m = graph.table.values.shape
     k = graph.shape(dims)[1]
     check_memory(8 * n * (32 * (m + k) + k * k), f"One chain for {m:,} series, {k} factors and {n:,} days")
-    return graph.path("factors", FactorPath.of(graph.like(dims), h=h), dims)
+    return graph.path("factors", (kind or FactorPath).of(graph.like(dims), None, h=h, **inputs), dims)
 
 
 class LinkedLogVariance(ZooVariable):
@@ -143,7 +139,7 @@ class Factors(Part):
         for step in range(horizon):
             cloud, errors, factors[:, step] = cloud.stepped(rng).errors(rng)
             y[:, step] = cloud.mean + errors
-            h[:, step] = cloud.h
+            h[:, step] = cloud.autoregressions()
         common = {"factor_h": (self.factor_dims, h[..., m:]), "factors": (self.factor_dims, factors)}
         return {"y": self.by_series(y), "h": self.by_series(h[..., :m])} | (common if self.factor_dims else {})
 
@@ -165,7 +161,7 @@ class Factors(Part):
         model = self.model
         if free is None or self.loadings.name not in groups["posterior"]:
             return
-        mirrored = {model[free], self.loadings, self.inputs["factors"]}
+        mirrored = {model[free], self.loadings, self.inputs["factors"], *self.signed()}
         others = [
             v for v in (*model.basic_RVs, *model.potentials, *model.deterministics) if v not in (*mirrored, self.y)
         ]
@@ -181,13 +177,21 @@ class Factors(Part):
                 self.loadings.name: kept[:, :, None],
                 factors: kept[:, :, None],
                 factors + LAST: kept,
+                **{parameter.name: kept for parameter in self.signed()},
                 free: kept[..., np.nonzero(np.tri(m, k))[1]],
             }
             for name in flips.keys() & set(groups[key].data_vars):
                 groups[key][name].values *= flips[name]
 
+    def signed(self) -> list[Tensor]:
+        """Parameters, one for each factor, that change sign with it."""
+        return []
+
+    def own_log_variance(self, draws: Draws, i: int) -> Array:
+        return np.atleast_3d(draws.of(self.inputs["h"]))[..., i]
+
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
-        variance = np.exp(np.atleast_3d(draws.of(self.inputs["h"]))[..., i])
+        variance = np.exp(self.own_log_variance(draws, i))
         if self.factor_dims:
             variance = variance + (
                 draws.of(self.loadings)[:, None, i] ** 2 * np.exp(draws.of(self.volatilities[1]))

@@ -32,7 +32,8 @@ BATCHES = {"dlm": {"components": components.level()}, "cscdlm": {"common": np.on
 NAMES = [
     pytest.param(name, marks=pytest.mark.xdist_group("factors")) if name.endswith(("fsv", "factor", "_isv")) else name
     for name in MODELS | FILTERS
-    if name not in ("own_priors", "rounded", "particle_filter")  # Any sampled model's back-test runs that filter.
+    if name
+    not in ("own_priors", "rounded", "heavy_fsv", "particle_filter")  # Any sampled model's back-test runs that filter.
 ]
 
 

@@ -83,8 +83,9 @@ _writing = _options(
 )
 _modelling = _options(
     click.option("--factors", type=_COUNT, help="For a factor model.  [default: 1, or a filter's own choice]"),
-    click.option("--errors", type=click.Choice(["normal", "t"]), help="For isv."),
-    click.option("--leverage", is_flag=True, default=None, help="For isv."),
+    click.option("--errors", type=click.Choice(["normal", "t"]), help="For isv and fsv."),
+    click.option("--leverage", is_flag=True, default=None, help="For isv and fsv."),
+    click.option("--common-volatility", is_flag=True, default=None, help="For fsv."),
     click.option("--lags", type=click.IntRange(0), help="For an MDM."),
 )
 
@@ -120,7 +121,8 @@ def _problem(given: Options, walking: bool = False) -> tuple[Any, Any]:
     from dynzoo.backtesting.market import Market
 
     table, holds = _read(given)
-    options = {key: value for key in ("factors", "errors", "leverage", "lags") if (value := given.pop(key)) is not None}
+    keys = ("factors", "errors", "leverage", "common_volatility", "lags")
+    options = {key: value for key in keys if (value := given.pop(key)) is not None}
     choice = registry.choose(
         given.pop("model"), options, lambda each: not each.needs_inputs and (walking or not each.is_filter)
     )

@@ -26,6 +26,7 @@ CLASSES = {
     "_Block": "models.linear.components",
     "System": "kernels.linear.kalman",
     "Cloud": "models.core.particles",
+    "HeavyCloud": "models.core.heavy_particles",
     "Varying": "models.core.particles",
     "Regressions": "models.discount.regressions",
     "Grid": "samplers.filters.model_grid",

@@ -10,6 +10,7 @@ from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, same_labels
 from dynzoo.models.data.types import Fit
 from dynzoo.models.volatility.factors import Factors
+from dynzoo.models.volatility.heavy_factors import HeavyFactors
 from dynzoo.samplers.filters.factor.progress import JOINING_MOVES, LONGEST_WAIT, Progress
 from dynzoo.samplers.filters.factor.starting import find_leaders, first_state
 
@@ -19,7 +20,7 @@ def begin(progress: Progress, start: tuple[pm.Model, Fit]) -> Table:
     if not isinstance(start, tuple | list) or len(start) != 2 or not isinstance(start[0], pm.Model):
         raise InputError("start must be a pair (model, idata), from dz.fsv and dz.sample.")
     part = only_part(start[0])
-    if type(part) is not Factors or not part.factor_dims:
+    if type(part) not in (Factors, HeavyFactors) or not isinstance(part, Factors) or not part.factor_dims:
         raise InputError(f"start must be a fit of dz.fsv, not of this model: {part.title}.")
     cloud = part.clouds(Draws(*start), np.random.default_rng(0))[0]
     if cloud.mix is not None or cloud.mean.any():

@@ -13,6 +13,7 @@ from dynzoo.kernels.factor.daily_filter import (
     LogVariances,
     Settings,
     State,
+    caution,
     factor_shapes,
 )
 from dynzoo.kernels.jit import Array
@@ -60,7 +61,7 @@ def simulate(state: State, settings: Settings, horizon: int, draws: int, rng: np
     exposures = state.loadings @ _mixing(state)
     factor_phi = np.where(state.is_market, settings.market_phi, settings.factor_phi)
     factor_sigma = np.where(np.arange(k) == 0, settings.market_sigma, settings.factor_sigma)
-    caution = settings.level_caution * (state.is_market & (np.arange(k) > 0))
+    push = caution(state, settings) * (state.is_market & (np.arange(k) > 0))
     h = _at_nodes(state.own, draws, rng)
     g = _at_nodes(state.factor, draws, rng)
     c = rng.normal(state.common.mean, np.sqrt(state.common.variance), (draws, 1))
@@ -79,6 +80,6 @@ def simulate(state: State, settings: Settings, horizon: int, draws: int, rng: np
         h = rng.normal(state.own.level + settings.own_phi * (h - state.own.level), settings.own_sigma)
         h -= settings.own_leverage * np.clip(e, -WILDEST_SHOCK, WILDEST_SHOCK)
         g = rng.normal(state.factor.level + factor_phi * (g - state.factor.level), factor_sigma)
-        g += caution - state.is_market * settings.market_leverage * market
+        g += push - state.is_market * settings.market_leverage * market
         c = rng.normal(settings.common_phi * c, settings.common_sigma) - settings.common_leverage * market
     return y

@@ -1,0 +1,301 @@
+"""The step for factor stochastic volatility with heavy tails, leverage or a common scale.
+
+`models/volatility/heavy_factors.py` has the model. A sweep has four parts:
+
+1. Given the factors, every path is a univariate model, and moves with its parameters as in `VolatilityStep`.
+2. The common scale moves (`common_scale.py`).
+3. The series' mixing variables are drawn, which makes the model Gaussian. The loadings and the series' log variances
+   then move with the factors integrated out, and the factors are drawn.
+4. Each column of loadings is rescaled against its factor.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from dynzoo.kernels.factor import scaled_sweep
+from dynzoo.kernels.factor.loadings import RESCALE_ACCEPTANCE
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, SEEN, STUDENT, H
+from dynzoo.models.data.types import Tensor
+from dynzoo.models.volatility.heavy_factors import HeavyFactors
+from dynzoo.models.volatility.rounding import with_hidden_moves
+from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.core.step import sweeps_for
+from dynzoo.samplers.core.walk import Walk
+from dynzoo.samplers.factor import common_scale
+from dynzoo.samplers.factor.common_scale import Likelihood, ar_log_density
+from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
+from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths, put_data
+
+SURROGATE_STEPS = 6
+"""Of the common scale's parameters under the sites, between two exact decisions."""
+RESCALINGS = 4
+
+
+class HeavyFactorStep(FactorStep):
+    """The step for an `fsv` with `errors="t"`, `leverage=True` or `common_volatility=True`.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        Those to sample. By default all that it can.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> with dz.fsv(returns, common_volatility=True):
+    ...     step = dz.samplers.HeavyFactorStep()  # For pm.sample(step=step).
+    >>> sorted(variable.name for variable in step.vars)[0]
+    'common_h'
+    """
+
+    name = "heavy_factor"
+    serves = HeavyFactors
+    parts: Sequence[HeavyFactors]
+
+    def outputs(self) -> list[Tensor | float]:
+        part = self.parts[0]
+        tails = [NO_NU, NO_NU] if part.nu is None else [part.nu, part.factor_nu]
+        return [*super().outputs(), *tails, 0.0 if part.rho is None else part.rho, *part.common_parameters()]
+
+    def prepare(self) -> None:
+        super().prepare()
+        part = self.parts[0]
+        parameters = self.parameters
+        m, n = self.panel.y.shape
+        k = len(self.panel.step)
+        nu, factor_nu, rho, *common = parameters.outputs[OWN_OUTPUTS:]
+        at = self.paths.parameters.copy()
+        zero = np.full(n, at[0, 4])
+        at[:m, 3] = nu
+        at[m:, 3] = factor_nu
+        at[m:, 4] = rho
+        heavy = part.nu is not None
+        plans = [PathPlan(STUDENT if heavy else NORMAL, n, row) for row in at[:m]]
+        plans += [PathPlan(LEVERAGE, n, row, zero, mixed=heavy) for row in at[m:]]
+        self.given = make_paths(plans)
+        self.common = np.array(common, np.int64)
+        self.mixing_slots = [Slot(part.log_tau.name, slice(m, m + k), MIXING)] if heavy else []
+        self.site_centre = np.zeros(n)
+        self._sort_entries(at)
+
+    def _sort_entries(self, at: Array) -> None:
+        """Give each entry to the moves that allow for all that it reaches."""
+        parameters = self.parameters
+        in_rows = {entry for row, size in zip(self.moves.rows.entries, self.moves.rows.size) for entry in row[:size]}
+        of_paths = []
+        of_common = []
+        rest = []
+        for i, entry in enumerate(parameters.entries):
+            marked = parameters.reach(parameters.entries[i : i + 1])[1]
+            reaches_loadings = marked[self.panel.loadings].any()
+            if not reaches_loadings and not marked[self.common].any():
+                of_paths.append(i)
+            elif not reaches_loadings and not marked[at].any():
+                of_common.append(i)
+            elif entry not in in_rows:
+                rest.append(i)
+        self.blocks = make_blocks(parameters, list(at), self.scales, of_paths)
+        self.common_walk = Walk(parameters, of_common, self.scales)
+        self.other_walks = [Walk(parameters, [i], self.scales) for i in rest]
+
+    @property
+    def h(self) -> Array:
+        """(path, time): a view of the series' log variances, then of the factors'."""
+        return self.paths.record[:, H, : self.panel.y.shape[1]]
+
+    @property
+    def seen(self) -> Array:
+        m, n = self.panel.y.shape
+        return self.paths.record[:m, SEEN, :n]
+
+    def processes(self, rows: slice) -> Array:
+        """mu, phi, sigma, nu and rho of these paths, each as (path, 1)."""
+        return self.parameters.registers[self.given.parameters[rows]].T[..., None]
+
+    def fitted(self) -> Array:
+        return self.parameters.registers[self.panel.loadings] @ self.panel.f
+
+    def likelihood(self) -> Likelihood:
+        m = len(self.panel.y)
+        squares = self.seen * (self.panel.y - self.fitted()) ** 2 * np.exp(-self.h[:m])
+        return Likelihood(squares, self.seen, None if self.parts[0].nu is None else self.processes(slice(m))[3])
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        part = self.parts[0]
+        factors = part.inputs["factors"].name
+        n = self.panel.y.shape[1]
+        for slot in self.slots:
+            slot.load(self.paths, point)
+        for slot in self.mixing_slots:
+            slot.load(self.given, point)
+        self.c = np.zeros(n) if part.common_h is None else point[part.common_h.name]
+        self.s = np.zeros(n) if part.log_scale is None else point[part.log_scale.name]
+        fresh = self.count == 0 and self.tune and not np.ptp(self.h, axis=1).any()
+        if self.count == 0:
+            self.begin(fresh)
+        if not fresh:
+            self.panel.f[:-1] = point[factors].T
+        if self.count == 0:
+            self._expose_given_factors()
+            volatility_sweep.settle(self.given, self.parameters.registers, False, self.rng)
+
+        rates = np.mean([self._sweep_once() for _ in range(self.sweeps)], axis=0)
+        for slot in self.slots:
+            slot.store(self.paths, point)
+        for slot in self.mixing_slots:
+            slot.store(self.given, point)
+        point[factors] = self.panel.f[:-1].T.copy()
+        if part.log_scale is not None:
+            point[part.common_h.name] = self.c
+            point[part.log_scale.name] = self.s
+        return rates[0], rates[1]
+
+    def _sweep_once(self) -> tuple[float, float]:
+        if self.ticks is not None:
+            self._draw_hidden_moves(self.ticks)
+        self._expose_given_factors()
+        rates = self._move_paths()
+        if self.common.size:
+            self._move_common_scale()
+        for walk in self.other_walks:
+            walk.move(self._log_density, 2, self.rate, self.rng)
+        self._move_with_factors_integrated_out()
+        for j in range(len(self.panel.step)):
+            self._rescale(j)
+        return rates
+
+    def _draw_hidden_moves(self, ticks: Array) -> None:
+        m = len(self.panel.y)
+        nu = None if self.parts[0].nu is None else self.processes(slice(m))[3, :, 0]
+        scale = np.exp((self.h[:m] + self.s) / 2)
+        self.put_errors(with_hidden_moves(self.rng, self.returns, self.fitted().T, scale.T, ticks, nu))
+
+    def _expose_given_factors(self) -> None:
+        errors = (self.panel.y - self.fitted()) * np.exp(-self.s / 2)
+        put_data(self.given, 0, np.vstack([np.where(self.seen, errors, np.nan), self.panel.f[:-1]]).T)
+        self.given.record[:, H] = self.paths.record[:, H]
+
+    def _move_paths(self) -> tuple[float, float]:
+        rates = volatility_sweep.sweep(self.given, self.blocks, 1, self.rate, self.rng)
+        self.paths.record[:, H] = self.given.record[:, H]
+        return rates
+
+    def _move_common_scale(self) -> None:
+        registers = self.parameters.registers
+        m = len(self.panel.y)
+        likelihood = self.likelihood()
+        # The sites may not depend on s itself, or the proposal would not be reversible. Tuning centres them.
+        self.site_centre += self.rate**2 * (self.s - self.site_centre)
+        sites = likelihood.sites(self.site_centre)
+
+        def error(s: Array) -> Array:
+            return likelihood.at(s) - sites.at(s)
+
+        before = registers.copy()
+        self.common_walk.move(
+            lambda: common_scale.log_evidence(sites, registers[self.common]), SURROGATE_STEPS, self.rate, self.rng
+        )
+        s = common_scale.draw_scale(sites, registers[self.common], self.rng)
+        if error(s).sum() - error(self.s).sum() > -self.rng.standard_exponential():
+            self.s = s
+        else:
+            registers[:] = before
+        theta = registers[self.common]
+        c, s = common_scale.move_days(error, sites, self.s, theta, self.rng)
+        mu, phi, sigma = self.processes(slice(m))[:3]
+        gaps = np.vstack([self.h[:m] - mu, -c])
+        shift = common_scale.exchange(gaps, np.vstack([phi, theta[0]]), np.vstack([sigma, theta[1]]), self.rng)
+        self.h[:m] -= shift
+        self.c = c + shift
+        self.s = s + shift
+
+    def _factor_prior(self) -> tuple[Array, Array]:
+        """Given all of g and `log_tau`: each factor's mean, and what they add to its log variance."""
+        m, n = self.panel.y.shape
+        mu, phi, sigma, _, rho = self.processes(slice(m, None))
+        g = self.h[m:]
+        offsets = self.given.record[m:, MIXING, :n].copy()
+        centres = np.zeros(g.shape)
+        eta = (g[:, 1:] - mu - phi * (g[:, :-1] - mu)) / sigma
+        centres[:, :-1] = rho * eta * np.exp((g + offsets)[:, :-1] / 2)
+        offsets[:, :-1] += np.log1p(-(rho**2))
+        return centres, offsets
+
+    def _move_with_factors_integrated_out(self) -> None:
+        squares, seen, nu = self.likelihood()
+        own_offsets = np.zeros(squares.shape) + self.s
+        if nu is not None:
+            own_offsets += np.log((nu - 2 + squares * np.exp(-self.s)) / self.rng.chisquare(nu + seen))
+        centres, factor_offsets = self._factor_prior()
+        offsets = np.vstack([own_offsets, factor_offsets])
+        scaled_sweep.sweep(self.panel, self.paths, self.moves, offsets, centres, self.rate, self.rng)
+
+    def _log_factor_density(self) -> float:
+        """Of the factors and their log variances."""
+        m = len(self.panel.y)
+        mu, phi, sigma = self.processes(slice(m, None))[:3]
+        centres, offsets = self._factor_prior()
+        log_variances = self.h[m:] + offsets
+        of_factors = -np.sum(log_variances + (self.panel.f[:-1] - centres) ** 2 * np.exp(-log_variances)) / 2
+        return of_factors + ar_log_density(self.h[m:] - mu, phi, sigma)
+
+    def _log_density(self) -> float:
+        """Of the data and all paths, up to terms that hold no parameter."""
+        m, n = self.panel.y.shape
+        mu, phi, sigma = self.processes(slice(m))[:3]
+        likelihood = self.likelihood()
+        total = likelihood.at(self.s).sum() + ar_log_density(self.h[:m] - mu, phi, sigma) + self._log_factor_density()
+        if (nu := likelihood.nu) is not None:
+            total += np.sum(self.seen * (gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu - 2) / 2))
+            a = self.processes(slice(m, None))[3] / 2
+            log_tau = self.given.record[m:, MIXING, :n]
+            total += np.sum(a * (np.log(a - 1) - log_tau) - gammaln(a) - (a - 1) * np.exp(-log_tau))
+        if self.common.size:
+            common_phi, common_sigma, daily_sigma = self.parameters.registers[self.common]
+            total += ar_log_density(self.c[None], common_phi, common_sigma)
+            total += ar_log_density((self.s - self.c)[None], np.zeros(1), daily_sigma)
+        return float(total)
+
+    def _scale_column(self, j: int, factor: float) -> None:
+        panel = self.panel
+        registers = self.parameters.registers
+        registers[panel.loadings[panel.direct[:, j], j]] *= factor
+        panel.f[j] /= factor
+        self.h[len(panel.y) + j] -= 2 * np.log(abs(factor))
+        if panel.level[j] >= 0:
+            registers[panel.level[j]] -= 2 * np.log(abs(factor))
+
+    def _rescale(self, j: int) -> None:
+        """Scale column j against its factor. The data notice only where a loading is pinned."""
+        panel = self.panel
+        parameters = self.parameters
+        pinned = parameters.registers[panel.loadings[~panel.direct[:, j], j]].any()
+        density: Callable[[], float] = self._log_density if pinned else self._log_factor_density
+        power = panel.direct[:, j].sum() - panel.y.shape[1]  # Of the map's determinant.
+        current = parameters.run() + density()
+        for attempt in range(RESCALINGS + 1):
+            flip = attempt == RESCALINGS
+            factor = -1.0 if flip else np.exp(panel.step[j] * self.rng.standard_normal())
+            self._scale_column(j, factor)
+            proposed = parameters.run() + density()
+            accepted = proposed - current + power * np.log(abs(factor)) > -self.rng.standard_exponential()
+            # A flip that nothing can tell from its mirror image is left out, so that signs stay readable.
+            if accepted and not (flip and abs(proposed - current) < 1e-9):
+                current = proposed
+            else:
+                self._scale_column(j, 1 / factor)
+            panel.step[j] *= 1.0 if flip else np.exp(0.5 * self.rate * (accepted - RESCALE_ACCEPTANCE))
+        parameters.run()
+
+    def adapt(self, last: bool) -> None:
+        for blocks in (self.blocks, self.moves.own):
+            fit_blocks(blocks, self.parameters, self.recent())
+        self.common_walk.fit(self.recent())
+        if last:
+            self.sweeps = sweeps_for(self.recent(), most=4, target=5)

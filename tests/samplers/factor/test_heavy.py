@@ -1,0 +1,145 @@
+"""`fsv` with Student-t errors, leverage and a common volatility: the proofs, the filter and forecasts."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from oracles import LIMIT, assert_gaussian, joint_distribution_z, nuts_z
+from scipy import stats
+from support import fit, returns
+
+import dynzoo as dz
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.samplers.factor import common_scale
+
+pytestmark = pytest.mark.xdist_group("factors")
+ALL = {"errors": "t", "leverage": True, "common_volatility": True}
+KINDS = ["all", "normal", "unit", "tangled"]
+
+
+def small(kind):
+    m = 5 if kind == "all" else 3
+    y = 100 * returns(6, m)
+    y.iloc[2] = y.iloc[0, 0] = np.nan
+    with pm.Model() as model:
+        own = {"mu": pm.Normal("mu", 0, 0.7, shape=m), "sigma": pm.Gamma("sigma", 6, 15), "phi": 0.6}
+        if kind != "unit":
+            own["common_sigma"] = pm.Gamma("common_sigma", 6, 12)
+            own["daily_sigma"] = own["sigma"] if kind == "tangled" else pm.Gamma("daily_sigma", 6, 12)
+            own["common_phi"] = pm.Uniform("common_phi", 0, 0.8)
+        if kind == "all":
+            free = pm.Normal("free", 0.3, 0.8, shape=9)
+            dz.fsv(y, 2, loadings=free, factor_sigma=0.6, factor_phi=0.5, factor_rho=[-0.7, 0.6], **own, **ALL)
+        elif kind == "normal":
+            free = pm.Normal("free", 0.5, 0.5, shape=3)
+            dz.fsv(y, loadings=free, factor_sigma=0.5, factor_phi=0.5, leverage=True, common_volatility=True, **own)
+        elif kind == "unit":
+            level = pm.Normal("factor_mu", 0, 0.7, shape=1)
+            extras = {"mean": pm.Normal("mean", shape=3), "loadings": pm.Normal("free", shape=2), "factor_mu": level}
+            dz.fsv(y, unit_diagonal=True, factor_sigma=0.4, factor_phi=0.5, errors="t", **extras, **own)
+        else:  # Parameters that reach unrelated parts of the model.
+            scale = pm.Gamma("scale", 8, 8)
+            extras = {"nu": 2 + 3 * scale, "factor_nu": 2 + 5 * scale, "factor_rho": -scale / (0.5 + scale)}
+            free = scale * pm.Gamma("free", 3, 4, shape=3)
+            dz.fsv(y, loadings=free, factor_sigma=own["sigma"], factor_phi=0.5, **extras, **own, **ALL)
+    return model
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_step_keeps_the_joint_distribution(kind, draws):
+    assert joint_distribution_z(small(kind), draws=draws) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_step_agrees_with_nuts(kind, compiled):
+    model = small(kind)
+    assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
+
+
+def test_the_common_scales_gaussian_parts_equal_a_dense_gaussians():
+    rng = np.random.default_rng(0)
+    w = np.array([2.0, 0.5, 1e-9, 3.0, 1.0])
+    z = rng.normal(size=5)
+    sites = common_scale.Sites(w, w * z)
+    gaps = []
+    for theta in ([0.8, 0.5, 0.3], [-0.2, 1.0, 0.7]):
+        phi, sigma, daily = theta
+        prior = sigma**2 / (1 - phi**2) * phi ** np.abs(np.subtract.outer(range(5), range(5))) + daily**2 * np.eye(5)
+        covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(w))
+        dense = (sites.b @ covariance @ sites.b + np.linalg.slogdet(covariance @ np.linalg.inv(prior))[1]) / 2
+        gaps.append(common_scale.log_evidence(sites, np.array(theta)) - dense)
+    np.testing.assert_allclose(gaps, 0, atol=1e-10)
+    draws = np.array([common_scale.draw_scale(sites, np.array(theta), rng) for _ in range(4000)])
+    assert_gaussian(draws, covariance @ sites.b, covariance)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = dz.fsv(returns(80, 3), **ALL)
+    return model, fit(model, 40)
+
+
+@pytest.mark.parametrize("tails", [True, False])
+def test_a_particles_weight_is_the_density_of_its_own_draws(fitted, tails):
+    rng = np.random.default_rng(0)
+    (cloud,) = only_part(fitted[0]).clouds(Draws(*fitted), rng)
+    cloud = cloud.take(np.zeros(400_000, int))
+    cloud = replace(cloud, nu=0 * cloud.nu + 4 if tails else None)
+    y = cloud.errors(rng)[1][:, 1]
+    spread = y.std()
+    for x in (0.0, 1.5 * spread):
+        density = np.exp(cloud.weigh(np.array([np.nan, x, np.nan]), rng)[1]).mean()
+        assert density == pytest.approx((np.abs(y - x) < spread / 10).mean() * 5 / spread, rel=0.04)
+    if not tails:
+        row = np.array([0.01, -0.02, 0.005])
+        exact = stats.multivariate_normal(cov=cloud.take([0]).error_covariance()[0]).logpdf(row)
+        np.testing.assert_allclose(cloud.take([0, 1]).weigh(row, rng)[1], exact)
+
+
+def test_forecasts_have_the_covariance_and_the_leverage_of_the_graph():
+    fixed = {"mu": -2.0, "phi": 0.5, "sigma": 0.1, "nu": 12, "factor_nu": 12, "loadings": np.ones((3, 1))}
+    fixed |= {"factor_phi": 0.5, "factor_sigma": 0.7, "factor_rho": -0.8}
+    fixed |= {"common_phi": 0.5, "common_sigma": 0.5, "daily_sigma": 0.5}
+    model = dz.fsv(100 * returns(30, 3), **fixed, **ALL)
+    ours = dz.forecast(model, fit(model, 300), 820, random_seed=1)["y"].values[:, :, 20:].reshape(-1, 100, 3)
+    graphs = pm.draw(model["y"], 10_000, random_seed=1)
+
+    def features(y):
+        market = y.mean(axis=2)
+        sizes = np.abs(y - market[..., None])
+        shared = np.corrcoef(sizes[:, 1:, 0].ravel(), sizes[:, :-1, 1].ravel())[0, 1]
+        leverage = np.corrcoef(market[:, :-1].ravel(), np.abs(market[:, 1:]).ravel())[0, 1]
+        return market.std(), sizes.mean(), shared, leverage
+
+    np.testing.assert_allclose(features(ours), features(graphs), rtol=0.02, atol=0.015)
+    assert features(ours)[3] < -0.2
+
+
+def test_signs_are_aligned_with_the_leverage(fitted):
+    posterior = fitted[1].posterior
+    posterior = posterior.to_dataset() if hasattr(posterior, "to_dataset") else posterior
+    groups = {"posterior": posterior.copy(deep=True)}
+    for name in ("loadings", "loadings_free", "factors", "factor_rho"):
+        groups["posterior"][name].values[1] *= -1
+    only_part(fitted[0]).align(groups)
+    np.testing.assert_allclose(groups["posterior"]["factor_rho"], posterior["factor_rho"])
+
+
+def test_a_fit_starts_both_filters_and_they_save(fitted, tmp_path):
+    later = returns(90, 3)[80:]
+    for running in (
+        dz.particle_filter(*fitted, 2000, random_seed=1).update(later),
+        dz.approximate_fsv_filter(later, start=fitted),
+    ):
+        assert 8 < running.log_density[-10:].mean() < 11
+        dz.save(tmp_path / "filter.nc", running)
+        np.testing.assert_allclose(dz.load(tmp_path / "filter.nc").log_density, running.log_density)
+
+
+@pytest.mark.parametrize("argument", ["nu", "factor_nu", "factor_rho", "common_phi", "common_sigma", "daily_sigma"])
+def test_a_parameter_without_its_option_is_refused(argument):
+    with pytest.raises(ValueError, match=f"{argument} needs"):
+        dz.fsv(returns(), **{argument: 0.5})
