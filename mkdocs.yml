@@ -25,6 +25,7 @@ nav:
       - Dynamic linear models: models/linear.md
       - Stochastic volatility: models/volatility.md
       - Factor models: models/factors.md
+      - A daily risk model: models/daily.md
       - Combined models: models/combined.md
       - Multiregression: models/multiregression.md
       - Common states: models/coupled.md
@@ -45,6 +46,7 @@ nav:
       - notebooks/07_multiregression.ipynb
       - notebooks/08_electricity.ipynb
       - notebooks/09_backtest.ipynb
+      - notebooks/10_risk_model.ipynb
   - Benchmarks: benchmarks.md
   - API: api.md
   - Glossary: glossary.md

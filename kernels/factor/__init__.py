@@ -2,4 +2,5 @@
 
 Start with `sweep.py`, which orders the moves. `factor_posterior.py` integrates the factors out, `loadings.py` moves the
 loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py` draws two paths at once.
+`scaled_sweep.py` serves heavy tails. `daily_filter.py` stands alone: it is one day of `approximate_fsv_filter`.
 """

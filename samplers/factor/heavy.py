@@ -80,7 +80,7 @@ class HeavyFactorStep(FactorStep):
         plans += [PathPlan(LEVERAGE, n, row, zero, mixed=heavy) for row in at[m:]]
         self.given = make_paths(plans)
         self.common = np.array(common, np.int64)
-        self.mixing_slots = [Slot(part.log_tau.name, slice(m, m + k), MIXING)] if heavy else []
+        self.mixing_slots = [Slot(part.log_tau.name, slice(m, m + k), MIXING)] if part.log_tau is not None else []
         self.site_centre = np.zeros(n)
         self._sort_entries(at)
 
@@ -151,7 +151,7 @@ class HeavyFactorStep(FactorStep):
         for slot in self.mixing_slots:
             slot.store(self.given, point)
         point[factors] = self.panel.f[:-1].T.copy()
-        if part.log_scale is not None:
+        if part.common_h is not None and part.log_scale is not None:
             point[part.common_h.name] = self.c
             point[part.log_scale.name] = self.s
         return rates[0], rates[1]

@@ -84,7 +84,7 @@ class Stretch:
         return matrix if self.own_variance is None else LowRank(matrix, self.own_variance[day])
 
     def write(self, path: Path) -> None:
-        arrays = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
+        arrays: Options = {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         with atomic(path) as temporary, temporary.open("wb") as file:
             np.savez(file, *self.start.values(), **arrays, text=json.dumps([list(self.start), self.remarks]))
 
