@@ -37,6 +37,8 @@ W, B, OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED = range(tridiagon
 SCRATCH_ROWS = tridiagonal.ROWS + 8
 
 
+LOWEST = -600.0
+"""Further down `exp(-h)` would overflow, and a Student-t density would seem to rise again as `h` fell."""
 LONGEST_NEWTON_STEP = 2.0
 """Of a site's centre. Far from the mode, Newton's method on an exponential overshoots."""
 SETTLING_STEPS = 40
@@ -73,7 +75,8 @@ def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
         power = 0.5 * (p.nu + 1.0)
         shrink = 1.0 / (p.nu - 2.0)
         for t in range(p.n):
-            out[t] = seen[t] * (constant - 0.5 * h[t]) - power * log(1.0 + shrink * r[t] * r[t] * exp(-h[t]))
+            level = h[t] if h[t] > LOWEST else LOWEST
+            out[t] = seen[t] * (constant - 0.5 * level) - power * log(1.0 + shrink * r[t] * r[t] * exp(-level))
     elif p.kind == LEVERAGE:
         log_share = math.log1p(-(p.rho**2))
         precision = 1.0 / (1.0 - p.rho**2)
