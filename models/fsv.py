@@ -14,9 +14,16 @@ from dynzoo.models.core.priors import DegreesOfFreedom
 from dynzoo.models.data.inputs import as_returns, check_choice
 from dynzoo.models.data.types import Data, Parameter, Zeros
 from dynzoo.models.volatility.factors import FactorReturns, add_factors, factor_log_variances, series_mean
-from dynzoo.models.volatility.heavy_factors import PERSISTENT, HeavyFactorReturns, common_scale, heavy_factors
+from dynzoo.models.volatility.heavy_factors import (
+    PERSISTENT,
+    HeavyFactorPath,
+    HeavyFactorReturns,
+    common_scale,
+    tails_and_leverage,
+)
 from dynzoo.models.volatility.loadings import add_loadings, check_factors
 from dynzoo.models.volatility.log_variance import VAGUE, log_variance
+from dynzoo.models.volatility.observed_factors import add_observed_factors
 from dynzoo.models.volatility.rounding import tick_inputs
 
 
@@ -46,6 +53,13 @@ def fsv(
     common_phi: Parameter = None,
     common_sigma: Parameter = None,
     daily_sigma: Parameter = None,
+    observed_factors: Data | None = None,
+    observed_loadings: Parameter = None,
+    observed_mu: Parameter = None,
+    observed_phi: Parameter = None,
+    observed_sigma: Parameter = None,
+    observed_nu: Parameter = None,
+    observed_rho: Parameter = None,
     name: str | None = None,
 ) -> pm.Model:
     """Factor stochastic volatility of a table of returns.
@@ -99,6 +113,13 @@ def fsv(
         The persistence of `common_h`, and the standard deviation of its steps.
     daily_sigma
         The standard deviation of the day's shock.
+    observed_factors
+        Returns of further factors that are data, such as an index, with no gaps on the days of `y`. Each gets a
+        volatility, and the tails and leverage of the latent factors, so forecasts need no future values.
+    observed_loadings
+        The (series, observed factor) loadings on them.
+    observed_mu, observed_phi, observed_sigma, observed_nu, observed_rho
+        The parameters of their volatilities, tails and leverage.
     name
         A prefix for the variables, so that two builders can share a model.
 
@@ -116,9 +137,18 @@ def fsv(
     """
     check_choice("errors", errors, ("normal", "t"))
     student = errors == "t"
+    observed = {
+        "observed_loadings": observed_loadings,
+        "observed_mu": observed_mu,
+        "observed_phi": observed_phi,
+        "observed_sigma": observed_sigma,
+        "observed_nu": observed_nu,
+        "observed_rho": observed_rho,
+    }
     for needs, has, given in (
-        ("errors='t'", student, {"nu": nu, "factor_nu": factor_nu}),
-        ("leverage=True", leverage, {"factor_rho": factor_rho}),
+        ("errors='t'", student, {"nu": nu, "factor_nu": factor_nu, "observed_nu": observed_nu}),
+        ("observed_factors", observed_factors is not None, observed),
+        ("leverage=True", leverage, {"factor_rho": factor_rho, "observed_rho": observed_rho}),
         (
             "common_volatility=True",
             common_volatility,
@@ -137,11 +167,14 @@ def fsv(
         }
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
         factor_h = factor_log_variances(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
-        is_plain = not (student or leverage or common_volatility)
+        is_plain = not (student or leverage or common_volatility) and observed_factors is None
         if is_plain:
             inputs["factors"] = add_factors(graph, factor_h)
         else:
-            inputs["factors"] = heavy_factors(graph, factor_h, student, leverage, factor_nu, factor_rho)
+            shapes = tails_and_leverage(graph, "factor_", factor_h, student, leverage, factor_nu, factor_rho)
+            inputs["factors"] = add_factors(graph, factor_h, HeavyFactorPath, **shapes)
+        if observed_factors is not None:
+            inputs |= add_observed_factors(graph, observed_factors, observed, student, leverage)
         if student:
             inputs["nu"] = graph.parameter("nu", nu, graph.prior(DegreesOfFreedom, rate=0.1), graph.series, (2, np.inf))
         if common_volatility:

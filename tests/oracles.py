@@ -58,7 +58,8 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
     """The largest z between draws from the prior and a chain that alternates the step with fresh data (Geweke 2004)."""
     rng, (part,) = np.random.default_rng(seed), parts_of(model)
     data, op, gaps = model.rvs_to_values[part.y], part.y.owner.op, np.isnan(part.data())
-    tape = Parameters(model, [*model.free_RVs, *part.y.owner.inputs[2:]], [], [], model.initial_point())
+    others = [x for other in part.other_data for x in other.owner.inputs[2:]]
+    tape = Parameters(model, [*model.free_RVs, *part.y.owner.inputs[2:], *others], [], [], model.initial_point())
     prior = np.hstack([x.reshape(draws, -1) for x in pm.draw(model.free_RVs, draws, random_seed=seed)]).astype(float)
     point, count, chain = model.initial_point(), len(model.free_RVs), []
     (step,) = [step] if step else make_steps(model, method, model.value_vars, point, **options)
@@ -71,7 +72,11 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
         point = step.step(point)[0]
         tape.load(point)
         values = [tape.registers[at] for at in tape.outputs]
-        y = op.rng_fn(rng, *values[count:], None)
+        inputs = values[count : len(values) - len(others)]
+        for other in part.other_data:  # Observed factors are data too, so they are drawn afresh before y.
+            x = inputs[part.y.owner.inputs[2:].index(other)] = other.owner.op.rng_fn(rng, *values[-len(others) :], None)
+            model.rvs_to_values[other].set_value(x)
+        y = op.rng_fn(rng, *inputs, None)
         data.set_value(np.where(gaps.reshape(y.shape), np.nan, y))
         chain.append(np.concatenate([np.ravel(x) for x in values[:count]]))
     moving = np.ptp(prior, axis=0) > 0

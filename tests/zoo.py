@@ -39,7 +39,7 @@ MODELS = {
         {"regressors": X[N:]},
     ),
     "fsv": (lambda: dz.fsv(Y), {}),
-    "heavy_fsv": (lambda: dz.fsv(Y, errors="t", leverage=True, common_volatility=True), {}),
+    "heavy_fsv": (lambda: dz.fsv(Y, errors="t", leverage=True, common_volatility=True, observed_factors=X[:N]), {}),
     "dynamic_factor": (lambda: dz.dynamic_factor(Y), {}),
     "dlm_isv": (lambda: dz.dlm_isv(LEVELS.iloc[:, 0].to_numpy()), {}),
     "dlm_fsv": (lambda: dz.dlm_fsv(LEVELS), {}),

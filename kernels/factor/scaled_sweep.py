@@ -4,7 +4,8 @@
     f[j, t] ~ N(centres[j, t], exp(h[m + j, t] + offsets[m + j, t]))
 
 Given its mixing variables, its common scale and the factors' log variances, the heavy-tailed factor model has this
-form. Leverage gives the centres. `offsets` is (path, time), and `centres` is (factor, time).
+form. Leverage gives the centres. An observed factor comes after the latent ones, and is its centre with no variance.
+`offsets` is (path, time), and `centres` is (factor, time).
 """
 
 import numpy as np
@@ -28,6 +29,8 @@ def _rebuild(panel: Panel, paths: Paths, registers: Array, centres: Array, witho
         for b in range(a):
             fill(panel.C[a, b], 0.0)
         variances(paths.record[m + a, H], 1.0, panel.C[a, a])
+        if a >= panel.step.size:
+            fill(panel.C[a, a], 0.0)
     for i in range(m):
         if i != without:
             factor_posterior.put_in(panel, paths, registers, i)
@@ -78,7 +81,7 @@ def sweep(
     _move_series(panel, paths, moves.own, moves.rows, offsets, centres, rate, rng)
     factor_posterior.draw_factors(panel, rng)
     for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
-        for b in range(len(centres)):
+        for b in range(panel.step.size):
             if a != b:
                 loadings.shear(panel, paths, moves.own.registers, moves.program, moves.terms, a, b, centres[b], rng)
     log_variances -= offsets

@@ -29,6 +29,7 @@ class HeavyCloud(Cloud):
     common: Any = None  # (draw, 3): phi and sigma of `c`, and the daily sigma.
     c: Any = None  # (draw, 1)
     s: Any = None
+    observed: Any = None  # The values of the last factors, while a row is weighed together with them.
 
     def autoregressions(self) -> Array:
         return self.h if self.s is None else self.h - (np.arange(self.h.shape[1]) < self.mean.shape[1]) * self.s
@@ -52,6 +53,10 @@ class HeavyCloud(Cloud):
         unit = seen * np.exp(-self.h / 2)
         target = unit * np.hstack([np.nan_to_num(y - self.mean), np.zeros((n, k))])
         design = unit[..., None] * np.concatenate([self.loadings, np.broadcast_to(-np.eye(k), (n, k, k))], axis=1)
+        if self.observed is not None:
+            latent = k - self.observed.shape[1]
+            target -= (design[..., latent:] @ self.observed[..., None])[..., 0]
+            design = design[..., :latent]
         f, log_proposal = self._propose_factors(target, design, rng)
         shocks = target - (design @ f)[..., 0]
         if self.nu is None:

@@ -1,5 +1,6 @@
 """What one builder added to a model, as steps, forecasts and reports see it."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -95,6 +96,14 @@ class Part:
     def paths(self) -> list[Tensor]:
         """The latent variables that our steps draw."""
         raise NotImplementedError
+
+    @property
+    def other_data(self) -> list[Tensor]:
+        """Observed variables besides `y`, whose likelihood the part's step allows for."""
+        return []
+
+    def factor_labels(self) -> list[Hashable]:
+        return []
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         """Carry each draw on from its last state. Takes from `future` the future inputs that it needs."""

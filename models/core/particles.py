@@ -30,6 +30,8 @@ class Varying:
     """Where the regressors lie in F. With none, they act on the mean through the cloud's `coefficients`."""
     matrices: tuple[str, ...] = ()
     """Which of F and G are given whole."""
+    observed: tuple[str, ...] = ()
+    """Observed factors. An update needs their values, and a forecast does not."""
 
     def rows(self, cloud: "Cloud", count: int, given: FutureInputs) -> list[dict[str, Array]]:
         """The cloud's fields for so many rows, from the user's `regressors`, `F` and `G`."""

@@ -1,5 +1,6 @@
 """Factor stochastic volatility, and the dynamic factor model of Aguilar and West."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -111,6 +112,16 @@ class Factors(Part):
         found = [inputs_of(h) for h in self.volatilities]
         return [each | ({"sigma": pt.sqrt(pt.diagonal(each["U"]))} if "U" in each else {}) for each in found]
 
+    def factor_labels(self) -> list[Hashable]:
+        return list(self.model.coords[self.factor_dims[0]]) if self.factor_dims else []
+
+    def all_loadings(self, draws: Draws) -> Array:
+        """(draw, series, factor), with a column for each of `factor_labels`."""
+        return draws.of(self.loadings)
+
+    def _factor_variances(self, draws: Draws) -> Array:
+        return np.exp(np.concatenate([draws.of(path) for path in self.volatilities[1:]], axis=2))
+
     def _errors(self, draws: Draws, row: int) -> Cloud:
         """The draws of everything that the errors depend on, at one row."""
         h = [at_time(draws, path, row) for path in self.volatilities]
@@ -122,7 +133,7 @@ class Factors(Part):
         if "U" in processes[-1]:
             values["mix"] = square_root(draws.of(processes[-1]["U"])) / values["sigma"][:, len(self.series) :, None]
         return Cloud(
-            columns(draws.of(self.inputs["mean"])) + 0 * h[0], np.hstack(h), loadings=draws.of(self.loadings), **values
+            columns(draws.of(self.inputs["mean"])) + 0 * h[0], np.hstack(h), loadings=self.all_loadings(draws), **values
         )
 
     def clouds(self, draws: Draws, rng: np.random.Generator) -> list[Cloud]:
@@ -193,24 +204,24 @@ class Factors(Part):
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         variance = np.exp(self.own_log_variance(draws, i))
         if self.factor_dims:
-            variance = variance + (
-                draws.of(self.loadings)[:, None, i] ** 2 * np.exp(draws.of(self.volatilities[1]))
-            ).sum(axis=2)
+            variance = variance + (self.all_loadings(draws)[:, None, i] ** 2 * self._factor_variances(draws)).sum(
+                axis=2
+            )
         return {"volatility": np.sqrt(variance)}
 
     def common_curves(self, draws: Draws) -> dict[str, Array]:
-        paths = np.exp(draws.of(self.volatilities[1]) / 2).transpose(2, 0, 1) if self.factor_dims else ()
-        return {f"Factor {j + 1}: volatility": path for j, path in enumerate(paths)}
+        paths = np.sqrt(self._factor_variances(draws)).transpose(2, 0, 1) if self.factor_dims else ()
+        return {f"Factor {label}: volatility": path for label, path in zip(self.factor_labels(), paths)}
 
     def tables(self, draws: Draws) -> dict[str, pd.DataFrame]:
         if not self.factor_dims:
             return {}
-        factors = pd.Index(self.model.coords[self.factor_dims[0]], name="factor")
+        factors = pd.Index(self.factor_labels(), name="factor")
         shares = pd.DataFrame(
             self.variance_shares(draws, -1).mean(axis=0), self.series, pd.Index([*factors, "own"], name="factor")
         )
         return {
-            "Loadings": pd.DataFrame(draws.of(self.loadings).mean(axis=0), self.series, factors),
+            "Loadings": pd.DataFrame(self.all_loadings(draws).mean(axis=0), self.series, factors),
             "Shares of variance on the last day": shares,
         }
 

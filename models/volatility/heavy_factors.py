@@ -5,9 +5,11 @@
     s[t]    ~ N(c[t], daily_sigma**2),    c an AR(1) about 0
 
 `e` is Student-t with unit variance. `exp(log_tau)` is inverse gamma, which makes the factors so too. In the graph,
-`g`, `c` and `s` are `factor_h`, `common_h` and `log_scale`.
+`g`, `c` and `s` are `factor_h`, `common_h` and `log_scale`. Observed factors follow the same equation as `f`, and are
+data.
 """
 
+from collections.abc import Hashable
 from dataclasses import fields
 
 import numpy as np
@@ -15,14 +17,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
+from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Graph
-from dynzoo.models.core.draws import Draws, columns
+from dynzoo.models.core.draws import Draws, columns, current_value
 from dynzoo.models.core.heavy_particles import HeavyCloud
+from dynzoo.models.core.part import Forecast
+from dynzoo.models.core.particles import Varying
 from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
 from dynzoo.models.core.random_variable import ZooVariable, inputs_of, skip_missing
-from dynzoo.models.data.types import Parameter, Tensor
-from dynzoo.models.volatility.factors import FactorReturns, Factors, add_factors
+from dynzoo.models.data.types import FutureInputs, Operand, Parameter, Tensor
+from dynzoo.models.volatility.factors import FactorReturns, Factors
 from dynzoo.models.volatility.log_variance import HALF_LOG_TAU, VAGUE, at_time, log_variance, shocks_of
 from dynzoo.models.volatility.mixing import LogMixing, draw_mixing, log_student
 from dynzoo.models.volatility.rounding import log_chance_of_zero
@@ -43,17 +48,19 @@ def common_scale(graph: Graph, phi: Parameter, sigma: Parameter, daily_sigma: Pa
     return graph.path("log_scale", LogScale.of(graph.like((graph.time,)), c=c, sigma=daily), (graph.time,))
 
 
-def heavy_factors(graph: Graph, h: Tensor, student: bool, leverage: bool, nu: Parameter, rho: Parameter) -> Tensor:
-    """Add the factors, given their log variances `h`, with the parameters of their tails and their leverage."""
+def tails_and_leverage(
+    graph: Graph, prefix: str, h: Tensor, student: bool, leverage: bool, nu: Parameter, rho: Parameter
+) -> dict[str, Tensor]:
+    """Add them for the factors whose log variances are `h`. Returns the inputs of their `HeavyFactorPath`."""
     dims = graph.model.named_vars_to_dims[h.name]
     inputs = {}
     if student:
-        nu = graph.parameter("factor_nu", nu, graph.prior(DegreesOfFreedom, rate=0.1), dims[1:], (2, np.inf))
-        inputs["log_tau"] = graph.path("factor_log_tau", LogMixing.of(graph.like(dims), nu=nu), dims)
+        nu = graph.parameter(f"{prefix}nu", nu, graph.prior(DegreesOfFreedom, rate=0.1), dims[1:], (2, np.inf))
+        inputs["log_tau"] = graph.path(f"{prefix}log_tau", LogMixing.of(graph.like(dims), nu=nu), dims)
     if leverage:
-        inputs["rho"] = graph.parameter("factor_rho", rho, graph.prior(SignedBeta, a=4, b=4), dims[1:], (-1, 1))
+        inputs["rho"] = graph.parameter(f"{prefix}rho", rho, graph.prior(SignedBeta, a=4, b=4), dims[1:], (-1, 1))
         inputs |= inputs_of(h)
-    return add_factors(graph, h, HeavyFactorPath, **inputs)
+    return inputs
 
 
 class LogScale(ZooVariable):
@@ -89,21 +96,62 @@ class HeavyFactorPath(ZooVariable):
 
 
 class HeavyFactors(Factors):
-    """Whatever the graph lacks is None."""
+    """`groups` holds the latent factors, and then any observed ones. Whatever else the graph lacks is None."""
 
     def __init__(self, model: pm.Model, y: Tensor) -> None:
         super().__init__(model, y)
-        of_factors = inputs_of(self.inputs["factors"])
+        self.observed = self.inputs.get("observed_factors")
+        self.groups = [self.inputs["factors"], *self.other_data]
+        self.volatilities += [inputs_of(each)["h"] for each in self.other_data]
         self.nu = self.inputs.get("nu")
-        self.rho = of_factors.get("rho")
-        self.log_tau = of_factors.get("log_tau")
-        self.factor_nu = None if self.log_tau is None else inputs_of(self.log_tau)["nu"]
+        self.rhos = self._of_groups("rho")
+        self.log_taus = self._of_groups("log_tau")
+        self.factor_nus = [inputs_of(log_tau)["nu"] for log_tau in self.log_taus]
         self.log_scale = self.inputs.get("log_scale")
         self.common_h = None if self.log_scale is None else inputs_of(self.log_scale)["c"]
 
+    def _of_groups(self, key: str) -> list[Tensor]:
+        return [inputs_of(each)[key] for each in self.groups if key in inputs_of(each)]
+
+    @property
+    def other_data(self) -> list[Tensor]:
+        return [] if self.observed is None else [self.observed]
+
     @property
     def paths(self) -> list[Tensor]:
-        return [*super().paths, *(path for path in (self.log_tau, self.common_h, self.log_scale) if path is not None)]
+        return [*super().paths, *self.log_taus, *(path for path in (self.common_h, self.log_scale) if path is not None)]
+
+    def observed_values(self) -> Array:
+        """(time, observed factor), as they now stand."""
+        if self.observed is None:
+            return np.zeros((len(self.data()), 0))
+        values = current_value(self.model.rvs_to_values[self.observed])
+        if len(values) != len(self.data()) or not np.isfinite(values).all():
+            raise InputError(f"{self.observed.name}_data must be finite, with a row for each row of the data.")
+        return values
+
+    def observed_names(self) -> list[str]:
+        return [name for each in self.other_data for name in self.model.coords[self.dims(each)[1]]]
+
+    def factor_labels(self) -> list[Hashable]:
+        return [*super().factor_labels(), *self.observed_names()]
+
+    def all_loadings(self, draws: Draws) -> Array:
+        observed = [draws.of(self.inputs["observed_loadings"]) for _ in self.other_data]
+        return np.concatenate([super().all_loadings(draws), *observed], axis=2)
+
+    def varying(self) -> Varying:
+        return Varying(observed=tuple(self.observed_names()))
+
+    def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
+        result = super().forecast(draws, horizon, rng, future)
+        k = len(super().factor_labels())
+        for each in self.other_data:
+            for latent, observed in (("factors", "observed_factors"), ("factor_h", "observed_h")):
+                dims, values = result[latent]
+                result[latent] = dims, values[..., :k]
+                result[observed] = self.dims(each)[1:], values[..., k:]
+        return result
 
     def common_parameters(self) -> list[Tensor]:
         """phi and sigma of `c`, and the daily sigma; or none."""
@@ -113,21 +161,24 @@ class HeavyFactors(Factors):
         return [process["phi"], process["sigma"], inputs_of(self.log_scale)["sigma"]]
 
     def signed(self) -> list[Tensor]:
-        return [] if self.rho is None else [self.rho]
+        return self.rhos[:1]
 
     def _errors(self, draws: Draws, row: int) -> HeavyCloud:
         plain = super()._errors(draws, row)
         m = len(self.series)
         given = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        of_series = np.zeros((draws.count, m))
         g = plain.h[:, m:]
+        shapes = [np.zeros_like(at_time(draws, path, row)) for path in self.volatilities]
         if self.nu is not None:
-            given["nu"] = np.hstack([columns(draws.of(self.nu)) + of_series, columns(draws.of(self.factor_nu)) + 0 * g])
-        if self.rho is not None:
-            log_tau = 0.0 if self.log_tau is None else at_time(draws, self.log_tau, row)
-            u = at_time(draws, self.inputs["factors"], row) * np.exp(-(g + log_tau) / 2)
-            given["rho"] = np.hstack([of_series, columns(draws.of(self.rho)) + 0 * g])
-            given["shock"] = np.hstack([of_series, u])
+            given["nu"] = np.hstack([columns(draws.of(nu)) + x for nu, x in zip([self.nu, *self.factor_nus], shapes)])
+        if self.rhos:
+            log_tau = np.hstack([at_time(draws, path, row) for path in self.log_taus]) if self.log_taus else 0.0
+            observed = np.tile(self.observed_values()[row], (draws.count, 1))
+            u = np.hstack([at_time(draws, self.inputs["factors"], row), observed]) * np.exp(-(g + log_tau) / 2)
+            given["rho"] = np.hstack(
+                [shapes[0], *(columns(draws.of(rho)) + x for rho, x in zip(self.rhos, shapes[1:]))]
+            )
+            given["shock"] = np.hstack([shapes[0], u])
         if self.log_scale is not None:
             given["common"] = np.column_stack([draws.of(parameter) for parameter in self.common_parameters()])
             given["c"] = at_time(draws, self.common_h, row)
@@ -148,6 +199,12 @@ class HeavyFactors(Factors):
 
 class HeavyFactorReturns(FactorReturns):
     part = HeavyFactors
+
+    def centre(self, mean: Operand, loadings: Operand = None, factors: Operand = None, **rest: Operand) -> Operand:
+        latent = super().centre(mean, loadings, factors)
+        return (
+            latent + rest["observed_factors"].dot(rest["observed_loadings"].T) if "observed_factors" in rest else latent
+        )
 
     def draw(self, rng: np.random.Generator, like: Array, h: Array, **inputs: Array) -> Array:
         if "log_scale" in inputs:

@@ -34,7 +34,7 @@ def obstacle(part: Part) -> str | None:
         if path not in model.free_RVs or model.rvs_to_transforms[path] is not None:
             return f"{path.name or 'a path'} is not a free, untransformed variable"
     values = {model.rvs_to_values[path]: path for path in part.paths}
-    for variable, term in other_terms(model, [part.y, *part.paths]).items():
+    for variable, term in other_terms(model, [part.y, *part.other_data, *part.paths]).items():
         for value in values.keys() & set(ancestors([term])):
             return f"{variable.name} depends on {values[value].name}"
     return None
@@ -97,7 +97,7 @@ class ZooStep(BlockedStep):
         paths = [model.rvs_to_values[path] for part in self.parts for path in part.paths]
         every_path = {model.rvs_to_values.get(path) for part in parts_of(model) for path in part.paths}
         offered = {*asked, *(also or ())} - every_path
-        served = [variable for part in self.parts for variable in (part.y, *part.paths)]
+        served = [variable for part in self.parts for variable in (part.y, *part.other_data, *part.paths)]
         self.parameters = Parameters(model, self.outputs(), served, self.choose(offered), point)
         self.vars = [*paths, *self.parameters.owned]
         if vars is not None and (left := [v.name for v in asked if v not in self.vars]):
@@ -110,7 +110,7 @@ class ZooStep(BlockedStep):
             )
         if vars is not None and (more := [path.name for path in paths if path not in asked]):
             warn(f"{type(self).__name__} also samples {', '.join(more)}: it moves a model's paths together.")
-        self.data = Watch([model.rvs_to_values[part.y] for part in self.parts])
+        self.data = Watch([model.rvs_to_values[y] for part in self.parts for y in (part.y, *part.other_data)])
         self.rng = np.random.default_rng(0)
         self.jitter = False
         self.reset_tuning()

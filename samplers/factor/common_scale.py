@@ -3,8 +3,9 @@
     s[t] ~ N(c[t], daily_sigma**2),    c[t + 1] = phi * c[t] + sigma * eta[t]
 
 Each day's likelihood of s is nearly normal, since it pools the series. Its second-order expansion, the day's *site*,
-makes the model linear and Gaussian. That model proposes the parameters and both paths at once, and the exact
-likelihood decides (a surrogate transition; Liu 2001). Tridiagonal matrices are in SciPy's lower banded form.
+makes the model linear and Gaussian. Both paths are turned into white noise under that model, and rebuilt from it as
+the parameters move, as in `kernels/volatility/sweep.py`. The exact likelihood decides. Tridiagonal matrices are
+in SciPy's lower banded form.
 """
 
 from collections.abc import Callable
@@ -64,43 +65,62 @@ def ar_log_density(gaps: Array, phi: Array, sigma: Array) -> float:
     return float(np.sum(np.log1p(-(phi**2)) / 2 - gaps.shape[1] * np.log(sigma) - squares / (2 * sigma**2)))
 
 
+def _colour(root: Array, white: Array) -> Array:
+    """Noise whose precision matrix has this Cholesky factor."""
+    return solve_banded((0, 1), np.array([np.roll(root[1], 1), root[0]]), white)
+
+
 def _draw(precision: Array, linear: Array, rng: np.random.Generator) -> Array:
     """From the normal whose log density is `linear @ x - x @ precision @ x / 2`."""
     root = cholesky_banded(precision, lower=True)
-    transposed = np.array([np.roll(root[1], 1), root[0]])
-    return cho_solve_banded((root, True), linear) + solve_banded((0, 1), transposed, rng.standard_normal(len(linear)))
+    return cho_solve_banded((root, True), linear) + _colour(root, rng.standard_normal(len(linear)))
 
 
-def _given_sites(sites: Sites, theta: Array) -> tuple[Array, Array, Array]:
-    """The precision and linear term of c with s integrated out, and by how much that widens each site."""
-    phi, sigma, daily_sigma = theta
-    widening = 1 + daily_sigma**2 * sites.w
-    precision = ar_precision(phi, sigma, len(widening))
-    precision[0] += sites.w / widening
-    return precision, sites.b / widening, widening
-
-
-def log_evidence(sites: Sites, theta: Array) -> float:
-    """Of the parameters under the sites, with both paths integrated out."""
-    phi, sigma, daily_sigma = theta
-    if not (abs(phi) < 1 and 1e-100 < sigma < np.inf and 0 < daily_sigma < np.inf):
-        return -np.inf
-    precision, linear, widening = _given_sites(sites, theta)
-    root = cholesky_banded(precision, lower=True)
-    of_s = np.sum(daily_sigma**2 * sites.b * linear - np.log(widening)) / 2
-    of_c = linear @ cho_solve_banded((root, True), linear) / 2 - np.log(root[0]).sum()
-    return of_s + of_c + np.log1p(-(phi**2)) / 2 - len(linear) * np.log(sigma)
-
-
-def _draw_s(sites: Sites, c: Array, daily_sigma: float, rng: np.random.Generator) -> Array:
+def _moments_of_s(sites: Sites, c: Array, daily_sigma: float) -> tuple[Array, Array]:
+    """The mean and standard deviation of each day's s given c, under the sites."""
     precision = sites.w + daily_sigma**-2
-    return rng.normal((sites.b + c / daily_sigma**2) / precision, precision**-0.5)
+    return (sites.b + c / daily_sigma**2) / precision, precision**-0.5
 
 
-def draw_scale(sites: Sites, theta: Array, rng: np.random.Generator) -> Array:
-    """s under the sites, with c integrated out."""
-    c = _draw(*_given_sites(sites, theta)[:2], rng)
-    return _draw_s(sites, c, theta[2], rng)
+class Approximation:
+    """The Gaussian posterior of c and s under the sites. `theta` is phi, sigma and the daily sigma."""
+
+    def __init__(self, sites: Sites, theta: Array) -> None:
+        phi, sigma, self.daily_sigma = theta
+        self.sites = sites
+        widening = 1 + self.daily_sigma**2 * sites.w  # Of each site, when s is integrated out.
+        linear = sites.b / widening
+        precision = ar_precision(phi, sigma, len(linear))
+        precision[0] += sites.w / widening
+        self.root = cholesky_banded(precision, lower=True)
+        self.mean = cho_solve_banded((self.root, True), linear)
+        of_s = np.sum(self.daily_sigma**2 * sites.b * linear - np.log(widening)) / 2
+        of_c = linear @ self.mean / 2 - np.log(self.root[0]).sum()
+        self.log_evidence = of_s + of_c + np.log1p(-(phi**2)) / 2 - len(linear) * np.log(sigma)
+
+    def colour(self, white: Array) -> tuple[Array, Array]:
+        """c and s, from (2, time) standard normal noise."""
+        c = self.mean + _colour(self.root, white[0])
+        mean, spread = _moments_of_s(self.sites, c, self.daily_sigma)
+        return c, mean + spread * white[1]
+
+    def whiten(self, c: Array, s: Array) -> Array:
+        """The inverse of `colour`."""
+        gap = c - self.mean
+        mean, spread = _moments_of_s(self.sites, c, self.daily_sigma)
+        return np.array([self.root[0] * gap + self.root[1] * np.roll(gap, -1), (s - mean) / spread])
+
+
+def is_valid(theta: Array) -> bool:
+    return abs(theta[0]) < 1 and theta[1:].min() > 1e-100 and theta[1:].max() < 1e100
+
+
+def refresh(error: Callable[[Array], Array], gaussian: Approximation, white: Array, rng: np.random.Generator) -> Array:
+    """Swap a random share of the noise for new noise: all of it may be too much where the sites are poor."""
+    share = rng.random() ** 2 if rng.random() < 0.5 else 1.0
+    proposed = np.sqrt(1 - share) * white + np.sqrt(share) * rng.standard_normal(white.shape)
+    gain = error(gaussian.colour(proposed)[1]).sum() - error(gaussian.colour(white)[1]).sum()
+    return proposed if gain > -rng.standard_exponential() else white
 
 
 def move_days(
@@ -111,7 +131,7 @@ def move_days(
     precision = ar_precision(phi, sigma, len(s))
     precision[0] += daily_sigma**-2
     c = _draw(precision, s / daily_sigma**2, rng)
-    proposed = _draw_s(sites, c, daily_sigma, rng)
+    proposed = rng.normal(*_moments_of_s(sites, c, daily_sigma))
     return c, np.where(error(proposed) - error(s) > -rng.standard_exponential(len(s)), proposed, s)
 
 

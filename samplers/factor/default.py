@@ -58,13 +58,17 @@ class FactorStep(ZooStep):
     def outputs(self) -> list[Tensor | float]:
         part = self.parts[0]
         series = part.processes()[0]
-        factor = part.processes()[-1]
+        factor = part.processes()[:2][-1]
         three = [each[key] for each in (series, factor) for key in ("mu", "phi", "sigma")]
         return [*three, NO_NU, 0.0, part.loadings, part.inputs["mean"], factor.get("U", pt.zeros((0, 0)))]
 
     def known_loadings(self) -> Array:
         """The registers of further columns, on factors of variance 1 that the graph does not hold."""
         return np.zeros((len(self.parts[0].series), 0), np.int64)
+
+    def outputs_of_other_moves(self) -> list[Array]:
+        """Whatever reaches these registers is left to a subclass's moves."""
+        return self.parameters.outputs[OWN_OUTPUTS:]
 
     def prepare(self) -> None:
         part = self.parts[0]
@@ -102,7 +106,7 @@ class FactorStep(ZooStep):
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
         parameters = self.parameters
         m = len(loadings)
-        later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in parameters.outputs[OWN_OUTPUTS:])])
+        later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.outputs_of_other_moves())])
         kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[3:]}
         alone = []
         for i, entry in enumerate(parameters.entries):

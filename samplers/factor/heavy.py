@@ -1,4 +1,4 @@
-"""The step for factor stochastic volatility with heavy tails, leverage or a common scale.
+"""The step for factor stochastic volatility with heavy tails, leverage, a common scale or observed factors.
 
 `models/volatility/heavy_factors.py` has the model. A sweep has four parts:
 
@@ -12,6 +12,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from dynzoo.kernels.factor import scaled_sweep
@@ -27,17 +28,17 @@ from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.core.walk import Walk
 from dynzoo.samplers.factor import common_scale
-from dynzoo.samplers.factor.common_scale import Likelihood, ar_log_density
+from dynzoo.samplers.factor.common_scale import Approximation, Likelihood, ar_log_density
 from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
 from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths, put_data
 
-SURROGATE_STEPS = 6
-"""Of the common scale's parameters under the sites, between two exact decisions."""
+COMMON_STEPS = 4
+"""Of the common scale's parameters, in a row. They share the cost of the sites."""
 RESCALINGS = 4
 
 
 class HeavyFactorStep(FactorStep):
-    """The step for an `fsv` with `errors="t"`, `leverage=True` or `common_volatility=True`.
+    """The step for an `fsv` with Student-t errors, leverage, a common volatility or observed factors.
 
     Parameters
     ----------
@@ -59,30 +60,50 @@ class HeavyFactorStep(FactorStep):
     parts: Sequence[HeavyFactors]
 
     def outputs(self) -> list[Tensor | float]:
+        """After the plain model's: the observed loadings, the common parameters, and five for each group of paths."""
         part = self.parts[0]
-        tails = [NO_NU, NO_NU] if part.nu is None else [part.nu, part.factor_nu]
-        return [*super().outputs(), *tails, 0.0 if part.rho is None else part.rho, *part.common_parameters()]
+        observed_loadings = part.inputs.get("observed_loadings", pt.zeros((len(part.series), 0)))
+        common = pt.stack(part.common_parameters()) if part.common_parameters() else pt.zeros(0)
+        outputs = [*super().outputs(), observed_loadings, common]
+        count = len(part.volatilities)
+        nus = [NO_NU] * count if part.nu is None else [part.nu, *part.factor_nus]
+        rhos = [0.0, *part.rhos] if part.rhos else [0.0] * count
+        for process, nu, rho in zip(part.processes(), nus, rhos):
+            outputs += [process["mu"], process["phi"], process["sigma"], nu, rho]
+        return outputs
+
+    def known_loadings(self) -> Array:
+        return np.array(self.parameters.outputs[OWN_OUTPUTS], np.int64)
+
+    def outputs_of_other_moves(self) -> list[Array]:
+        _, common, *fives = self.parameters.outputs[OWN_OUTPUTS:]
+        return [common, *fives[3::5], *fives[4::5], *fives[10:]]
 
     def prepare(self) -> None:
         super().prepare()
         part = self.parts[0]
-        parameters = self.parameters
         m, n = self.panel.y.shape
         k = len(self.panel.step)
-        nu, factor_nu, rho, *common = parameters.outputs[OWN_OUTPUTS:]
+        _, common, *fives = self.parameters.outputs[OWN_OUTPUTS:]
+        groups = [slice(m), slice(m, m + k), slice(m + k, None)][: len(part.volatilities)]
         at = self.paths.parameters.copy()
-        zero = np.full(n, at[0, 4])
-        at[:m, 3] = nu
-        at[m:, 3] = factor_nu
-        at[m:, 4] = rho
+        for group, rows in enumerate(groups):
+            for column in range(5):
+                at[rows, column] = fives[5 * group + column]
         heavy = part.nu is not None
+        zero = np.full(n, at[0, 4])  # The register of a series' rho.
         plans = [PathPlan(STUDENT if heavy else NORMAL, n, row) for row in at[:m]]
         plans += [PathPlan(LEVERAGE, n, row, zero, mixed=heavy) for row in at[m:]]
         self.given = make_paths(plans)
         self.common = np.array(common, np.int64)
-        self.mixing_slots = [Slot(part.log_tau.name, slice(m, m + k), MIXING)] if part.log_tau is not None else []
+        self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, groups)]
+        self.mixing_slots = [Slot(path.name, rows, MIXING) for path, rows in zip(part.log_taus, groups[1:])]
         self.site_centre = np.zeros(n)
         self._sort_entries(at)
+
+    def read_data(self) -> None:
+        super().read_data()
+        self.observed = self.parts[0].observed_values().T
 
     def _sort_entries(self, at: Array) -> None:
         """Give each entry to the moves that allow for all that it reaches."""
@@ -136,25 +157,47 @@ class HeavyFactorStep(FactorStep):
             slot.load(self.given, point)
         self.c = np.zeros(n) if part.common_h is None else point[part.common_h.name]
         self.s = np.zeros(n) if part.log_scale is None else point[part.log_scale.name]
-        fresh = self.count == 0 and self.tune and not np.ptp(self.h, axis=1).any()
         if self.count == 0:
-            self.begin(fresh)
-        if not fresh:
-            self.panel.f[:-1] = point[factors].T
-        if self.count == 0:
-            self._expose_given_factors()
-            volatility_sweep.settle(self.given, self.parameters.registers, False, self.rng)
+            self._start(point[factors].T)
+        else:
+            self.panel.f[:-1] = np.vstack([point[factors].T, self.observed])
 
         rates = np.mean([self._sweep_once() for _ in range(self.sweeps)], axis=0)
         for slot in self.slots:
             slot.store(self.paths, point)
         for slot in self.mixing_slots:
             slot.store(self.given, point)
-        point[factors] = self.panel.f[:-1].T.copy()
+        point[factors] = self.panel.f[: len(self.panel.step)].T.copy()
         if part.common_h is not None and part.log_scale is not None:
             point[part.common_h.name] = self.c
             point[part.log_scale.name] = self.s
         return rates[0], rates[1]
+
+    def _start(self, factors: Array) -> None:
+        """A fresh chain starts from a regression on the observed factors, and a static fit to what that leaves."""
+        m = len(self.panel.y)
+        k = len(self.panel.step)
+        registers = self.parameters.registers
+        fresh = self.tune and not np.ptp(self.h, axis=1).any()
+        observed_h = self.h[m + k :].copy()
+        slopes = np.linalg.lstsq(self.observed.T, self.panel.y.T)[0]
+        if fresh:
+            self.put_errors(self.returns - self.observed.T @ slopes)
+        self.begin(fresh)
+        self.put_errors(self.returns)
+        self.h[m + k :] = observed_h
+        self.panel.f[k:-1] = self.observed
+        if fresh:
+            before = registers.copy()
+            direct = self.panel.direct[:, k:-1]
+            registers[self.panel.loadings[:, k:-1][direct]] = slopes.T[direct]
+            if not np.isfinite(self.parameters.run()):
+                registers[:] = before
+        else:
+            self.panel.f[:k] = factors
+        self._expose_given_factors()
+        volatility_sweep.settle(self.given, registers, fresh, self.rng)
+        self.paths.record[:, H] = self.given.record[:, H]
 
     def _sweep_once(self) -> tuple[float, float]:
         if self.ticks is not None:
@@ -197,17 +240,18 @@ class HeavyFactorStep(FactorStep):
         def error(s: Array) -> Array:
             return likelihood.at(s) - sites.at(s)
 
-        before = registers.copy()
-        self.common_walk.move(
-            lambda: common_scale.log_evidence(sites, registers[self.common]), SURROGATE_STEPS, self.rate, self.rng
-        )
-        s = common_scale.draw_scale(sites, registers[self.common], self.rng)
-        if error(s).sum() - error(self.s).sum() > -self.rng.standard_exponential():
-            self.s = s
-        else:
-            registers[:] = before
+        def log_likelihood() -> float:
+            if not common_scale.is_valid(registers[self.common]):
+                return -np.inf
+            gaussian = Approximation(sites, registers[self.common])
+            return gaussian.log_evidence + error(gaussian.colour(white)[1]).sum()
+
+        white = Approximation(sites, registers[self.common]).whiten(self.c, self.s)
+        self.common_walk.move(log_likelihood, COMMON_STEPS, self.rate, self.rng)
         theta = registers[self.common]
-        c, s = common_scale.move_days(error, sites, self.s, theta, self.rng)
+        gaussian = Approximation(sites, theta)
+        s = gaussian.colour(common_scale.refresh(error, gaussian, white, self.rng))[1]
+        c, s = common_scale.move_days(error, sites, s, theta, self.rng)
         mu, phi, sigma = self.processes(slice(m))[:3]
         gaps = np.vstack([self.h[:m] - mu, -c])
         shift = common_scale.exchange(gaps, np.vstack([phi, theta[0]]), np.vstack([sigma, theta[1]]), self.rng)
@@ -233,6 +277,7 @@ class HeavyFactorStep(FactorStep):
         if nu is not None:
             own_offsets += np.log((nu - 2 + squares * np.exp(-self.s)) / self.rng.chisquare(nu + seen))
         centres, factor_offsets = self._factor_prior()
+        centres[len(self.panel.step) :] = self.observed
         offsets = np.vstack([own_offsets, factor_offsets])
         scaled_sweep.sweep(self.panel, self.paths, self.moves, offsets, centres, self.rate, self.rng)
 

@@ -1,6 +1,7 @@
 """The auxiliary particle filter of Pitt and Shephard (1999), started from a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from dynzoo.kernels.exceptions import ParticleCollapseWarning, ParticleVarietyWarning
+from dynzoo.kernels.exceptions import InputError, ParticleCollapseWarning, ParticleVarietyWarning
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
@@ -16,8 +17,9 @@ from dynzoo.models.core.particles import Cloud, Varying
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, next_rows
 from dynzoo.models.data.notices import warn
-from dynzoo.models.data.types import Data, Fit, Numbers, Seed
+from dynzoo.models.data.types import Data, Fit, Numbers, Options, Seed
 from dynzoo.models.linear.states import square_root
+from dynzoo.models.volatility.observed_factors import observed_rows
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments
 
 COLLAPSE = 0.01
@@ -96,8 +98,27 @@ class ParticleFilter:
     def _inputs(self, count: int, regressors: Data, F: Numbers, G: Numbers) -> list[dict[str, Array]]:
         return self._varying.rows(self._clouds[0], count, {"regressors": regressors, "F": F, "G": G})
 
+    def _observed(self, data: Data | None, time: pd.Index) -> Array:
+        names = list(self._varying.observed)
+        if data is None and not names:
+            return np.zeros((len(time), 0))
+        if data is None or not names:
+            need = f"needs observed_factors= for these rows: {', '.join(names)}"
+            raise InputError(f"This model {need if names else 'has no use for observed_factors'}.")
+        table = observed_rows(data, time)
+        given = names if isinstance(table.series, pd.RangeIndex) else [str(name) for name in table.series]
+        if sorted(given) != sorted(names) or len(table.series) != len(names):
+            raise InputError(f"observed_factors has the columns {list(table.series)}, but the model has {names}.")
+        return table.values[:, [given.index(name) for name in names]]
+
     def update(
-        self, rows: Data, regressors: Data | None = None, *, F: Numbers | None = None, G: Numbers | None = None
+        self,
+        rows: Data,
+        regressors: Data | None = None,
+        *,
+        F: Numbers | None = None,
+        G: Numbers | None = None,
+        observed_factors: Data | None = None,
     ) -> "ParticleFilter":
         """Take in later `rows`, one at a time, and return this filter. Give whatever else varies with time for them.
 
@@ -111,6 +132,8 @@ class ParticleFilter:
             Its values in those rows, if it varies with time.
         G
             Its values in those rows, if it varies with time.
+        observed_factors
+            Their values in those rows, if the model has any. A row is scored before they are seen.
 
         Returns
         -------
@@ -122,11 +145,13 @@ class ParticleFilter:
         values = np.where((new.values == 0) & self._skip_zeros, np.nan, new.values)
         clouds = list(self._clouds)
         weights = list(self._weights)
-        for row, inputs in zip(values, self._inputs(len(values), regressors, F, G)):
+        observed = self._observed(observed_factors, new.time)
+        for row, x, inputs in zip(values, observed, self._inputs(len(values), regressors, F, G)):
             rng = np.random.default_rng([self._seed, len(history)])
             density = 0.0
             for i, own_values in enumerate(np.split(row, len(clouds))):
-                clouds[i], weights[i], own_density = _step(clouds[i].given(inputs), weights[i], own_values, rng)
+                step = partial(_step_with_observed, x) if x.size else _step
+                clouds[i], weights[i], own_density = step(clouds[i].given(inputs), weights[i], own_values, rng)
                 density += own_density
             volatility = [w @ np.sqrt(cloud.error_variances()) for cloud, w in zip(clouds, weights)]
             history.append(np.concatenate([[density, min(1 / (w @ w) for w in weights)], *volatility]))
@@ -241,6 +266,16 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
         log_weights = log_weights[rows] - np.log(first[rows] * len(rows))
     cloud, density = cloud.stepped(rng).weigh(row, rng)
     return cloud, softmax(log_weights + density), float(logsumexp(log_weights + density) - logsumexp(log_weights))
+
+
+def _step_with_observed(
+    x: Array, cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator
+) -> tuple[Cloud, Array, float]:
+    """Score the row as a forecast must, without the observed factors `x`. Then learn from both."""
+    density = _step(cloud, weights, row, rng)[2]
+    cloud, weights, _ = _step(cloud.given({"observed": x}), weights, row, rng)
+    unseen: Options = {"observed": None}
+    return replace(cloud, **unseen), weights, density
 
 
 def particle_filter(

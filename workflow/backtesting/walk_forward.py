@@ -37,6 +37,7 @@ from dynzoo.samplers.filters.from_fit import tracker
 from dynzoo.samplers.filters.results import Filter
 from dynzoo.sampling.mcmc import sample
 
+OBSERVED = "observed_factors"
 RECENT_DAYS = 10
 """An asset with no price in so many days before a refit is left out of it."""
 _KINDS: dict[type[Warning], str] = {
@@ -119,6 +120,8 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
         levels = np.zeros(data.shape) if plan.choice.of_returns else data.ffill().to_numpy()
         for t in range(len(data) - days, len(data)):
             inputs = _today(_inputs(plan, data, t))
+            # Observed factors come with the day's returns, so no forecast may see them.
+            in_inputs = inputs.pop(OBSERVED, None) is not None
             draws = running.forecast(1, draws=plan.draws, random_seed=rng, **inputs)["y"].values.reshape(plan.draws, -1)
             try:
                 mean, covariance = _moments(running, inputs)
@@ -127,7 +130,7 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
                 mean = draws.mean(axis=0)
                 covariance = np.atleast_2d(np.cov(draws.T))
             rows.append((mean - levels[t - 1], covariance, (draws - levels[t - 1]).astype(np.float32)))
-            running.update(data.iloc[t : t + 1], **inputs)
+            running.update(data.iloc[t : t + 1], **inputs, **_observed(plan, data, t, in_inputs))
     density = pd.DataFrame(running.log_density).iloc[-days:].sum(axis=1, min_count=1).to_numpy()
     remarks += [
         Remark(_KINDS.get(notice.category, "other"), notice.text)
@@ -173,6 +176,13 @@ def _modelled(market: Market, oldest: int, first: int) -> Array:
 def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> Options:
     """The user's inputs for the rows up to t, made with row t hidden."""
     return {} if plan.inputs is None else plan.inputs(data.iloc[:t].reindex(data.index[: t + 1]))
+
+
+def _observed(plan: Plan, data: pd.DataFrame, t: int, in_inputs: bool) -> Options:
+    """The observed factors of row t, once it is known: from the user's inputs, or else by date from the options."""
+    if in_inputs and plan.inputs is not None:
+        return {OBSERVED: _rows(plan.inputs(data.iloc[: t + 1])[OBSERVED], slice(-1, None))}
+    return {key: value for key, value in plan.choice.options.items() if key == OBSERVED and value is not None}
 
 
 def _rows(value: Any, which: slice) -> Any:

@@ -209,5 +209,8 @@ def variance_shares(model: pm.Model, idata: Fit, time: When = -1, *, name: str |
     row = _row(part, time)
     draws = draws if row == -1 else draws.with_paths()
     values = part.variance_shares(draws, row)[..., :-1]
-    coords = _coords(draws) | {"series": pd.Index(part.series, name="series"), "factor": 1 + np.arange(values.shape[2])}
+    coords = _coords(draws) | {
+        "series": pd.Index(part.series, name="series"),
+        "factor": pd.Index(part.factor_labels() or np.zeros(0, int), name="factor"),
+    }
     return xr.DataArray(values.reshape(*draws.shape, *values.shape[1:]), coords, list(coords), name="variance_share")

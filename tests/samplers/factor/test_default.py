@@ -72,13 +72,18 @@ def test_steps_agree_with_nuts(kind, compiled):
     assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
 
 
-def test_covariances_agree_with_factorstochvol():
-    """The second reference set is in test_mode_jumps.py."""
+NEARLY_PLAIN = {"errors": "t", "nu": 1e4, "factor_nu": 1e4, "leverage": True, "factor_rho": 0.0}
+NEARLY_PLAIN |= {"common_volatility": True, "common_phi": 0.0, "common_sigma": 0.001, "daily_sigma": 0.001}
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param(NEARLY_PLAIN, marks=pytest.mark.slow)])
+def test_covariances_agree_with_factorstochvol(options):
+    """The options bring in the heavy-tailed model's step. The second reference set is in test_mode_jumps.py."""
     theirs = reference("factorstochvol")["first"]
     y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[theirs["series"]])[-1000:]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", 6), ("factor_phi", 2))}
-        dz.fsv(y, 2, loadings=pm.Normal("free", 0, 1, shape=11), mu=pm.Normal("mu", 0, 10, shape=6), **phis)
+        dz.fsv(y, 2, loadings=pm.Normal("free", 0, 1, shape=11), mu=pm.Normal("mu", 0, 10, shape=6), **phis, **options)
     ours = dz.covariance(model, fit(model, 600, tune=400)).mean(("chain", "draw"))
     assert np.abs((ours - np.array(theirs["mean"])) / np.array(theirs["sd"])).max() < 0.25
 

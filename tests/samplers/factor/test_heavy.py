@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 from oracles import LIMIT, assert_gaussian, joint_distribution_z, nuts_z
 from scipy import stats
-from support import fit, returns
+from support import fit, prices, returns
 
 import dynzoo as dz
 from dynzoo.models.core.draws import Draws
@@ -16,7 +16,7 @@ from dynzoo.samplers.factor import common_scale
 
 pytestmark = pytest.mark.xdist_group("factors")
 ALL = {"errors": "t", "leverage": True, "common_volatility": True}
-KINDS = ["all", "normal", "unit", "tangled"]
+KINDS = ["all", "normal", "unit", "tangled", "observed"]
 
 
 def small(kind):
@@ -35,6 +35,11 @@ def small(kind):
         elif kind == "normal":
             free = pm.Normal("free", 0.5, 0.5, shape=3)
             dz.fsv(y, loadings=free, factor_sigma=0.5, factor_phi=0.5, leverage=True, common_volatility=True, **own)
+        elif kind == "observed":
+            free = pm.Normal("free", 0.3, 0.7, shape=3)
+            extras = {"observed_factors": 100 * returns(6, 2, 1), "observed_loadings": pm.Normal("betas", shape=(3, 2))}
+            extras |= {"observed_mu": pm.Normal("levels", 0, 0.5, shape=2), "observed_phi": 0.5, "observed_sigma": 0.5}
+            dz.fsv(y, loadings=free, factor_sigma=0.5, factor_phi=0.5, **extras, **own, **ALL)
         elif kind == "unit":
             level = pm.Normal("factor_mu", 0, 0.7, shape=1)
             extras = {"mean": pm.Normal("mean", shape=3), "loadings": pm.Normal("free", shape=2), "factor_mu": level}
@@ -70,9 +75,12 @@ def test_the_common_scales_gaussian_parts_equal_a_dense_gaussians():
         prior = sigma**2 / (1 - phi**2) * phi ** np.abs(np.subtract.outer(range(5), range(5))) + daily**2 * np.eye(5)
         covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(w))
         dense = (sites.b @ covariance @ sites.b + np.linalg.slogdet(covariance @ np.linalg.inv(prior))[1]) / 2
-        gaps.append(common_scale.log_evidence(sites, np.array(theta)) - dense)
+        gaussian = common_scale.Approximation(sites, np.array(theta))
+        gaps.append(gaussian.log_evidence - dense)
     np.testing.assert_allclose(gaps, 0, atol=1e-10)
-    draws = np.array([common_scale.draw_scale(sites, np.array(theta), rng) for _ in range(4000)])
+    noise = rng.standard_normal((4000, 2, 5))
+    np.testing.assert_allclose(gaussian.whiten(*gaussian.colour(noise[0])), noise[0])
+    draws = np.array([gaussian.colour(white)[1] for white in noise])
     assert_gaussian(draws, covariance @ sites.b, covariance)
 
 
@@ -139,7 +147,69 @@ def test_a_fit_starts_both_filters_and_they_save(fitted, tmp_path):
         np.testing.assert_allclose(dz.load(tmp_path / "filter.nc").log_density, running.log_density)
 
 
-@pytest.mark.parametrize("argument", ["nu", "factor_nu", "factor_rho", "common_phi", "common_sigma", "daily_sigma"])
+@pytest.mark.parametrize("options", [{}, ALL])
+def test_observed_factors_are_learnt_forecast_and_filtered_without_looking_ahead(options, tmp_path):
+    rng = np.random.default_rng(0)
+    index = (returns(330, 1, 5).iloc[:, 0] * 2).rename("index")
+    y = returns(330, 3) / 2 + np.outer(index, [0.5, 1.0, 1.5]) + rng.normal(0, 1e-4, (330, 3))
+    model = dz.fsv(y[:300], observed_factors=index, **options)
+    dz.save(tmp_path / "fit.nc", model, fit(model, 150, tune=150))
+    model, idata = dz.load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(
+        idata.posterior["observed_loadings"].mean(("chain", "draw"))[:, 0], [0.5, 1, 1.5], atol=0.07
+    )
+    future = dz.forecast(model, idata, 3, random_seed=1)
+    assert np.corrcoef(future["y"].values[..., 2].ravel(), future["observed_factors"].values.ravel())[0, 1] > 0.9
+    assert dz.variance_shares(model, idata).sel(factor="index").mean() > 0.5
+    dz.write_report(tmp_path / "report.html", model, idata, future)
+
+    def filtered(x):
+        return dz.particle_filter(model, idata, 2000, random_seed=1).update(y[300:], observed_factors=x)
+
+    wild = index.where(index.index < index.index[-1], 0.3)
+    np.testing.assert_array_equal(filtered(wild).log_density, filtered(index).log_density)
+    assert filtered(wild).moments().covariance.iloc[2, 2] != filtered(index).moments().covariance.iloc[2, 2]
+    with pytest.raises(ValueError, match="needs observed_factors= for these rows: index"):
+        filtered(None)
+
+
+def test_a_back_test_takes_observed_factors_by_date_or_from_inputs():
+    table = prices(64, 4)
+    index = dz.log_returns(table.pop("D"))
+    settings = {"start": 60, "sample_options": {"draws": 20, "tune": 20}, "particles": 100, "random_seed": 1}
+    by_date, by_inputs = (
+        dz.backtest(table, "fsv", workers=1, progressbar=False, **settings, **keywords).forecasts
+        for keywords in (
+            {"model_options": {"observed_factors": index}},
+            {"inputs": lambda past: {"observed_factors": index[past.index]}},
+        )
+    )
+    assert np.isfinite(by_date).all(axis=None)
+    np.testing.assert_allclose(by_date, by_inputs)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x, y: x[1:], "has no row for"),
+        (lambda x, y: x.shift(), "missing value"),
+        (lambda x, y: 0 * x, "is constant"),
+        (lambda x, y: y["B"], "B is a mix of the observed_factors"),
+    ],
+)
+def test_bad_observed_factors_are_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        dz.fsv(returns(), observed_factors=change(returns(m=1, seed=1), returns()))
+
+
+def test_it_takes_twenty_factors():
+    model = dz.fsv(np.random.default_rng(0).normal(size=(60, 30)), 20, **ALL)
+    assert np.isfinite(fit(model, 3, tune=3, chains=1).posterior["loadings"]).all()
+
+
+@pytest.mark.parametrize(
+    "argument", ["observed_loadings", "nu", "factor_nu", "factor_rho", "common_phi", "common_sigma", "daily_sigma"]
+)
 def test_a_parameter_without_its_option_is_refused(argument):
     with pytest.raises(ValueError, match=f"{argument} needs"):
         dz.fsv(returns(), **{argument: 0.5})
