@@ -4,7 +4,7 @@ theme:
   highlightjs: false
 plugins:
   - search
-  - mkdocs-jupyter: {execute: false, include: ["*.ipynb"], ignore_h1_titles: false, include_requirejs: false}
+  - mkdocs-jupyter: {execute: false, cache: false, include: ["*.ipynb"], ignore_h1_titles: false, include_requirejs: false}
   - mkdocstrings:
       handlers:
         python:
