@@ -75,7 +75,7 @@ class ApproximateFSVFilter:
         first = len(self._densities)
         values = table.values
         if self._zeros == "missing":
-            _warn_of_zeros(values[first:], table.series)
+            _warn_of_zeros(table, first)
             values = np.where(values == 0, np.nan, values)
         progress = deepcopy(self._progress)
         rows = range(first, len(values))
@@ -185,10 +185,12 @@ class ApproximateFSVFilter:
         return labelled_draws(self._table, y)
 
 
-def _warn_of_zeros(values: Array, series: pd.Index) -> None:
-    if (zeros := (values == 0).sum(axis=0)).any():
+def _warn_of_zeros(table: Table, first: int) -> None:
+    """If the rows from `first` on have any. It counts them in all rows, so that the last warning says it all."""
+    if (table.values[first:] == 0).any():
+        zeros = (table.values == 0).sum(axis=0)
         warn(
-            f"Set aside {zeros.sum():,} exact zero returns as missing, in {_some(series[zeros > 0])}. "
+            f"Set aside {zeros.sum():,} exact zero returns as missing, in {_some(table.series[zeros > 0])}. "
             "zeros='exact' keeps them.",
             ZerosWarning,
         )
