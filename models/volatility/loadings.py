@@ -125,7 +125,8 @@ def _is_symmetric(variable: Tensor, model: pm.Model) -> bool:
 
 def column_signs(draws: Array) -> Array:
     """(draw, factor) signs that point (draw, series, factor) loadings one way, with a positive diagonal on average."""
-    scaled = draws / np.sqrt((draws**2).mean(axis=(0, 2)))[:, None]
+    sizes = np.sqrt((draws**2).mean(axis=(0, 2)))
+    scaled = draws / np.where(sizes > 0, sizes, 1.0)[:, None]  # A very short chain may leave a row at its start, 0.
     signs = []
     for j in range(draws.shape[2]):
         column = scaled[:, :, j]

@@ -7,6 +7,7 @@ from support import fit, percent_returns, reference, returns, shared_table
 
 import dynzoo as dz
 from dynzoo.models.core.part import only_part
+from dynzoo.models.volatility.loadings import column_signs
 
 pytestmark = pytest.mark.xdist_group("factors")
 
@@ -101,6 +102,11 @@ def test_signs_are_aligned_without_changing_the_fit():
         np.testing.assert_allclose(groups["posterior"][name], posterior[name])
     np.testing.assert_allclose((groups["posterior"]["loadings"] * groups["posterior"]["factors"]).sum("factor"), common)
     assert (np.diag(posterior["loadings"].mean(("chain", "draw"))) > 0).all()
+
+
+def test_signs_are_aligned_though_a_row_of_loadings_is_still_zero():
+    draws = np.array([[[1.0], [0.0], [2.0]], [[-1.0], [0.0], [-2.0]]])
+    assert column_signs(draws).tolist() == [[1.0], [-1.0]]
 
 
 def thesis_example(seed):
