@@ -8,7 +8,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.models.core.builder import Graph
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_table
-from dynzoo.models.data.regressors import check_rows
+from dynzoo.models.data.regressors import as_regressors
 from dynzoo.models.data.types import Data, Parameter, Tensor
 from dynzoo.models.volatility.heavy_factors import HeavyFactorPath, tails_and_leverage
 from dynzoo.models.volatility.log_variance import log_variance
@@ -25,12 +25,8 @@ def observed_rows(data: Data, time: pd.Index) -> Table:
         rows = table.time.get_indexer(time)
         if (rows < 0).any():
             raise InputError(f"observed_factors has no row for {show(time[np.argmax(rows < 0)])}.")
-        table = Table(table.values[rows], time, table.series)
-    check_rows(table, "observed_factors", time)
-    if np.isnan(table.values).any():
-        name, row, _ = table.where(np.isnan(table.values))
-        raise InputError(f"observed_factors has a missing value in {name} at {row}.")
-    return table
+        data = pd.DataFrame(table.values[rows], time, table.series)
+    return as_regressors(data, "observed_factors", time)
 
 
 def _check_identified(x: Table, returns: Table) -> None:

@@ -102,6 +102,10 @@ class ApproximateFSVFilter:
         self._take(self._table.followed_by(next_rows(self._table, rows)))
         return self
 
+    def _silent(self) -> Array:
+        """A mask of the series that may have been delisted."""
+        return np.isnan(self._table.values[-SILENT_ROWS:]).all(axis=0)
+
     def _state(self) -> State:
         """For a forecast, with a warning of the series that it cannot speak for."""
         series = self._table.series
@@ -114,7 +118,7 @@ class ApproximateFSVFilter:
                 "not zero, and until then it counts as constant or empty.",
                 DataWarning,
             )
-        if (silent := joined & np.isnan(self._table.values[-SILENT_ROWS:]).all(axis=0)).any():
+        if (silent := joined & self._silent()).any():
             warn(
                 f"The forecast includes {_some(series[silent])}, with no value in the last {SILENT_ROWS} rows. "
                 "Leave out of a portfolio whatever no longer trades.",

@@ -16,7 +16,7 @@ from dynzoo.kernels.exceptions import DataWarning, InputError
 from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.notices import warn
-from dynzoo.samplers.filters.approximate_fsv import SILENT_ROWS, ApproximateFSVFilter, approximate_fsv_filter
+from dynzoo.samplers.filters.approximate_fsv import ApproximateFSVFilter, approximate_fsv_filter
 
 REVISION = 1e-6
 """A return that changes by less is the same: adjusting old prices for a dividend moves their last digits."""
@@ -93,7 +93,7 @@ def _risk_tables(running: ApproximateFSVFilter) -> dict[str, pd.DataFrame]:
     """By file name. All figures are of one step's log return."""
     risk = running.factor_covariance()
     table = running._table
-    trading = table.series[~np.isnan(table.values[-SILENT_ROWS:]).all(axis=0)]
+    trading = table.series[~running._silent()]
     weights = portfolio.min_variance(risk.select(risk.loadings.index.intersection(trading)))
     summary = {
         "date": show(future_labels(table.time, 1)[0]),
