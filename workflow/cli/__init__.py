@@ -98,8 +98,8 @@ def _sampling(draws: int, tune: int, chains: int) -> Decorator:
     )
 
 
-def _read(given: Options) -> tuple[pd.DataFrame, str | None]:
-    """The files' table and what it holds. Takes the reading options out of `given`."""
+def _read(given: Options, jumps: bool = True) -> tuple[pd.DataFrame, str | None]:
+    """The files' table and what it holds. Takes the reading options out of `given`. `jumps` warns of splits."""
     from dynzoo.files.reading import read_prices
 
     files = given.pop("files")
@@ -109,7 +109,7 @@ def _read(given: Options) -> tuple[pd.DataFrame, str | None]:
         raise click.UsageError("--percent needs --returns or --log-returns.")
     columns = [name.strip() for names in given.pop("columns") for name in names.split(",")] or None
     keywords = {key: given.pop(key) for key in ("field", "dayfirst", "decimal", "encoding", "sheet")}
-    table = read_prices(files, columns=columns, returns=bool(holds), **keywords)
+    table = read_prices(files, columns=columns, returns=bool(holds) or not jumps, **keywords)
     return table / 100 if percent else table, holds or None
 
 
@@ -262,12 +262,12 @@ def backtest(**given: Any) -> None:
 @_debugging
 def update(**given: Any) -> None:
     """Take the new rows of FILES into a saved approximate_fsv_filter, and write the next day's risk."""
-    table, holds = _read(given)
+    table, holds = _read(given, jumps=False)
     from dynzoo.backtesting.market import Market
     from dynzoo.cli import daily
 
     market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
-    click.echo(daily.update(market.log_returns, **given))
+    click.echo(daily.update(market.log_returns, None if holds else table, **given))
 
 
 @dynzoo.command()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynzoo import portfolio
+from dynzoo.files.jumps import warn_of_jumps
 from dynzoo.files.storage import load, save
 from dynzoo.files.writing import csv_text, write_text
 from dynzoo.kernels.exceptions import DataWarning, InputError
@@ -23,8 +24,13 @@ REVISION = 1e-6
 REVISIONS_SHOWN = 10
 
 
-def update(returns: pd.DataFrame, state: Path, out: Path, factors: int | None, zeros: str | None) -> str:
-    """The first row of `returns` is the day of the first price, and is empty. Returns what was done, in words."""
+def update(
+    returns: pd.DataFrame, prices: pd.DataFrame | None, state: Path, out: Path, factors: int | None, zeros: str | None
+) -> str:
+    """The first row of `returns` is the day of the first price, and is empty. Returns what was done, in words.
+
+    `prices` are the file's, if it held prices.
+    """
     if state.exists():
         running = _loaded(state, factors, zeros)
         new = _new_rows(running, returns, state)
@@ -33,6 +39,8 @@ def update(returns: pd.DataFrame, state: Path, out: Path, factors: int | None, z
     else:
         new = returns.iloc[1:]
         running = approximate_fsv_filter(new, factors, zeros="exact" if zeros == "exact" else "missing")
+    if prices is not None and len(new):
+        warn_of_jumps(prices, after=returns.index[-len(new) - 1])
     tables = _risk_tables(running)
     out.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():

@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from dynzoo.files.cells import read_cells
+from dynzoo.files.jumps import warn_of_jumps
 from dynzoo.files.layout import to_table
 from dynzoo.files.notes import Notes
 from dynzoo.files.writing import unquoted
@@ -79,7 +79,8 @@ def read_prices(
     as_table(table, "The table")
     table = _without_empty(table, columns is not None)
     if not returns:
-        _warn_of_jumps(table)
+        as_prices(table)
+        warn_of_jumps(table)
     return table
 
 
@@ -128,26 +129,3 @@ def _without_empty(table: pd.DataFrame, asked: bool) -> pd.DataFrame:
             DataWarning,
         )
     return table.drop(index=closed, columns=empty)
-
-
-def _warn_of_jumps(table: pd.DataFrame) -> None:
-    """A move of a third or more that is also far outside the series' usual range."""
-    as_prices(table)
-    for name, column in table.items():
-        moves = np.log(column.dropna()).diff().dropna()
-        if moves.empty:
-            continue
-        jumps = np.flatnonzero(moves.abs() > max(0.39, 10 * moves.abs().median()))
-        found = list[str]()
-        for t in jumps:
-            if t - 1 in jumps and abs(moves.iloc[t - 1] + moves.iloc[t]) < 0.2:
-                found[-1] = f"a bad quote on {show(moves.index[t - 1])}"
-            else:
-                found.append(
-                    f"a split on {show(moves.index[t])} (the price is multiplied by {np.exp(moves.iloc[t]):.3g})"
-                )
-        if found:
-            warn(
-                f"{name} may have {'; '.join(found[:5])}{'; and more' * (len(found) > 5)}. Nothing was changed.",
-                DataWarning,
-            )

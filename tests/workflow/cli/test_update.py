@@ -74,3 +74,11 @@ def test_a_file_that_does_not_follow_the_state_is_refused(tmp_path, capsys, tabl
         run(tmp_path, table, *extra)
     assert message in capsys.readouterr().err
     assert written(tmp_path) == before
+
+
+def test_a_split_is_named_on_the_day_that_brings_it_and_not_again(tmp_path, capsys):
+    split = PRICES.copy()
+    split.iloc[60:, 2] /= 2
+    for rows, named in ((60, False), (61, True), (62, False)):
+        run(tmp_path, split[:rows])
+        assert ("may have a split" in capsys.readouterr().err) == named
