@@ -15,7 +15,7 @@ from dynzoo.models.data.inputs import as_returns, check_choice
 from dynzoo.models.data.types import Data, Parameter, Zeros
 from dynzoo.models.volatility.factors import FactorReturns, add_factors, factor_log_variances, series_mean
 from dynzoo.models.volatility.heavy_factors import (
-    PERSISTENT,
+    SMOOTH,
     HeavyFactorPath,
     HeavyFactorReturns,
     common_scale,
@@ -163,7 +163,7 @@ def fsv(
         variance = np.nanvar(returns.values, axis=0)
         inputs = {
             "mean": series_mean(graph, mean),
-            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma, PERSISTENT if student else VAGUE),
+            "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma, SMOOTH if student else VAGUE),
         }
         inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
         factor_h = factor_log_variances(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)

@@ -35,6 +35,8 @@ from dynzoo.models.volatility.rounding import log_chance_of_zero
 PERSISTENT = VAGUE._replace(phi_a=20.0)
 """Kim, Shephard and Chib's (1998) prior. Without persistence, `c` could not be told from the day's own shock, nor `h`
 from heavy tails."""
+SMOOTH = PERSISTENT._replace(sigma_scale=0.2)
+"""For a series with Student-t errors. Its single wild days then go to the tails, and not to `h`."""
 DAILY_SCALE = 0.5
 """Of the half-normal prior of `daily_sigma`. A shock of 1 raises every own volatility by two thirds."""
 

@@ -22,10 +22,11 @@ HALF_LOG_TAU = 0.5 * np.log(2 * np.pi)
 
 
 class Defaults(NamedTuple):
-    """What sets the default priors of mu and phi."""
+    """What sets the default priors of mu, phi and sigma."""
 
     mu_sd: float
     phi_a: float
+    sigma_scale: float = 1.0
 
 
 VAGUE = Defaults(mu_sd=5.0, phi_a=5.0)
@@ -79,7 +80,11 @@ def log_variance(
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
     inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, priors)
     inputs["sigma"] = graph.parameter(
-        f"{prefix}sigma", sigma, lambda name, dims: pm.HalfNormal(name, 1.0, dims=dims), dims, (0, np.inf)
+        f"{prefix}sigma",
+        sigma,
+        lambda name, dims: pm.HalfNormal(name, priors.sigma_scale, dims=dims),
+        dims,
+        (0, np.inf),
     )
     return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
 

@@ -12,8 +12,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded, solve_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg.lapack import dtbtrs
 
+from dynzoo.kernels.factor.day_likelihood import student_misfits
 from dynzoo.kernels.jit import Array
 
 
@@ -26,9 +28,11 @@ class Likelihood(NamedTuple):
 
     def at(self, s: Array) -> Array:
         """Each day's log likelihood, up to terms without s."""
-        scaled = self.squares * np.exp(-s)
-        misfit = scaled if self.nu is None else (self.nu + 1) * np.log1p(scaled / (self.nu - 2))
-        return -(self.seen.sum(axis=0) * s + misfit.sum(axis=0)) / 2
+        if self.nu is None:
+            misfit = self.squares.sum(axis=0) * np.exp(-s)
+        else:
+            misfit = student_misfits(np.ascontiguousarray(self.squares), self.nu.flatten(), np.exp(-s))
+        return -(self.seen.sum(axis=0) * s + misfit) / 2
 
     def sites(self, centre: Array) -> "Sites":
         pull = bend = scaled = self.squares * np.exp(-centre)
@@ -67,7 +71,7 @@ def ar_log_density(gaps: Array, phi: Array, sigma: Array) -> float:
 
 def _colour(root: Array, white: Array) -> Array:
     """Noise whose precision matrix has this Cholesky factor."""
-    return solve_banded((0, 1), np.array([np.roll(root[1], 1), root[0]]), white)
+    return dtbtrs(root, white, uplo="L", trans="T")[0]
 
 
 def _draw(precision: Array, linear: Array, rng: np.random.Generator) -> Array:

@@ -10,6 +10,7 @@
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,6 +19,7 @@ from scipy.special import gammaln
 from dynzoo.kernels.factor import scaled_sweep
 from dynzoo.kernels.factor.loadings import RESCALE_ACCEPTANCE
 from dynzoo.kernels.jit import Array
+from dynzoo.kernels.mcmc.metropolis import paths_of
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, SEEN, STUDENT, H
 from dynzoo.models.data.types import Tensor
@@ -34,7 +36,9 @@ from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths
 
 COMMON_STEPS = 4
 """Of the common scale's parameters, in a row. They share the cost of the sites."""
-RESCALINGS = 4
+RESCALINGS = 6
+MOST_REPEATS = 12
+"""Of one path's moves in a sweep. Where heavy tails trade against a restless volatility, a series needs many."""
 
 
 class HeavyFactorStep(FactorStep):
@@ -122,6 +126,7 @@ class HeavyFactorStep(FactorStep):
             elif entry not in in_rows:
                 rest.append(i)
         self.blocks = make_blocks(parameters, list(at), self.scales, of_paths)
+        self.repeats = np.ones(len(self.blocks.size), int)
         self.common_walk = Walk(parameters, of_common, self.scales)
         self.other_walks = [Walk(parameters, [i], self.scales) for i in rest]
 
@@ -226,6 +231,10 @@ class HeavyFactorStep(FactorStep):
 
     def _move_paths(self) -> tuple[float, float]:
         rates = volatility_sweep.sweep(self.given, self.blocks, 1, self.rate, self.rng)
+        for b in np.repeat(np.arange(len(self.repeats)), self.repeats - 1).tolist():
+            for k in paths_of(self.blocks, b).tolist():
+                volatility_sweep.move_path(self.given, k, self.blocks.registers, self.rate, self.rng)
+            volatility_sweep.move_jointly(self.given, self.blocks, b, volatility_sweep.JOINT_MOVES, self.rate, self.rng)
         self.paths.record[:, H] = self.given.record[:, H]
         return rates
 
@@ -259,12 +268,11 @@ class HeavyFactorStep(FactorStep):
         self.c = c + shift
         self.s = s + shift
 
-    def _factor_prior(self) -> tuple[Array, Array]:
-        """Given all of g and `log_tau`: each factor's mean, and what they add to its log variance."""
-        m, n = self.panel.y.shape
-        mu, phi, sigma, _, rho = self.processes(slice(m, None))
-        g = self.h[m:]
-        offsets = self.given.record[m:, MIXING, :n].copy()
+    def _factor_prior(self, rows: slice) -> tuple[Array, Array]:
+        """Given g and `log_tau` in these rows of the paths: each factor's mean, and the offset of its log variance."""
+        mu, phi, sigma, _, rho = self.processes(rows)
+        g = self.h[rows]
+        offsets = self.given.record[rows, MIXING, : g.shape[1]].copy()
         centres = np.zeros(g.shape)
         eta = (g[:, 1:] - mu - phi * (g[:, :-1] - mu)) / sigma
         centres[:, :-1] = rho * eta * np.exp((g + offsets)[:, :-1] / 2)
@@ -276,26 +284,28 @@ class HeavyFactorStep(FactorStep):
         own_offsets = np.zeros(squares.shape) + self.s
         if nu is not None:
             own_offsets += np.log((nu - 2 + squares * np.exp(-self.s)) / self.rng.chisquare(nu + seen))
-        centres, factor_offsets = self._factor_prior()
+        centres, factor_offsets = self._factor_prior(slice(len(squares), None))
         centres[len(self.panel.step) :] = self.observed
         offsets = np.vstack([own_offsets, factor_offsets])
         scaled_sweep.sweep(self.panel, self.paths, self.moves, offsets, centres, self.rate, self.rng)
 
-    def _log_factor_density(self) -> float:
-        """Of the factors and their log variances."""
+    def _log_factor_density(self, first: int, end: int) -> float:
+        """Of the factors from `first` up to `end`, and of their log variances."""
         m = len(self.panel.y)
-        mu, phi, sigma = self.processes(slice(m, None))[:3]
-        centres, offsets = self._factor_prior()
-        log_variances = self.h[m:] + offsets
-        of_factors = -np.sum(log_variances + (self.panel.f[:-1] - centres) ** 2 * np.exp(-log_variances)) / 2
-        return of_factors + ar_log_density(self.h[m:] - mu, phi, sigma)
+        rows = slice(m + first, m + end)
+        mu, phi, sigma = self.processes(rows)[:3]
+        centres, offsets = self._factor_prior(rows)
+        log_variances = self.h[rows] + offsets
+        of_factors = -np.sum(log_variances + (self.panel.f[first:end] - centres) ** 2 * np.exp(-log_variances)) / 2
+        return of_factors + ar_log_density(self.h[rows] - mu, phi, sigma)
 
     def _log_density(self) -> float:
         """Of the data and all paths, up to terms that hold no parameter."""
         m, n = self.panel.y.shape
         mu, phi, sigma = self.processes(slice(m))[:3]
         likelihood = self.likelihood()
-        total = likelihood.at(self.s).sum() + ar_log_density(self.h[:m] - mu, phi, sigma) + self._log_factor_density()
+        total = likelihood.at(self.s).sum() + ar_log_density(self.h[:m] - mu, phi, sigma)
+        total += self._log_factor_density(0, len(self.h) - m)
         if (nu := likelihood.nu) is not None:
             total += np.sum(self.seen * (gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu - 2) / 2))
             a = self.processes(slice(m, None))[3] / 2
@@ -321,7 +331,7 @@ class HeavyFactorStep(FactorStep):
         panel = self.panel
         parameters = self.parameters
         pinned = parameters.registers[panel.loadings[~panel.direct[:, j], j]].any()
-        density: Callable[[], float] = self._log_density if pinned else self._log_factor_density
+        density: Callable[[], float] = self._log_density if pinned else partial(self._log_factor_density, j, j + 1)
         power = panel.direct[:, j].sum() - panel.y.shape[1]  # Of the map's determinant.
         current = parameters.run() + density()
         for attempt in range(RESCALINGS + 1):
@@ -343,4 +353,14 @@ class HeavyFactorStep(FactorStep):
             fit_blocks(blocks, self.parameters, self.recent())
         self.common_walk.fit(self.recent())
         if last:
-            self.sweeps = sweeps_for(self.recent(), most=4, target=5)
+            self._share_out_effort(self.recent())
+
+    def _share_out_effort(self, draws: Array) -> None:
+        """Repeat the moves of each slow path. The other parameters set the number of whole sweeps."""
+        blocks = self.blocks
+        columns = [
+            np.searchsorted(self.parameters.entries, row[:size]) for row, size in zip(blocks.entries, blocks.size)
+        ]
+        others = np.delete(draws, np.concatenate([np.zeros(0, int), *columns]), axis=1)
+        self.sweeps = max(sweeps_for(others, most=4, target=4), sweeps_for(draws, most=3, target=5))
+        self.repeats = np.array([sweeps_for(draws[:, each], MOST_REPEATS, self.sweeps) for each in columns], int)
