@@ -10,8 +10,11 @@ from dynzoo import _aliases
 from dynzoo.samplers import assign as _assign  # noqa: F401
 from dynzoo.samplers.discount.cscdlm import CSCDLMStep
 from dynzoo.samplers.discount.mdm import MDMStep
+from dynzoo.samplers.factor.aguilar_west import AguilarWestStep, ApproximateAguilarWestStep
 from dynzoo.samplers.factor.default import FactorStep
 from dynzoo.samplers.factor.heavy import HeavyFactorStep
+from dynzoo.samplers.factor.interweaving import InterweavingStep
+from dynzoo.samplers.factor.simpson import ApproximateSimpsonFactorStep, SimpsonCombinedStep, SimpsonFactorStep
 from dynzoo.samplers.factor.with_states import CombinedStep
 from dynzoo.samplers.linear.default import LinearStep
 from dynzoo.samplers.linear.gibbs import GibbsStep
@@ -29,7 +32,10 @@ from dynzoo.samplers.volatility.published import (
 )
 
 __all__ = [
+    "AguilarWestStep",
+    "ApproximateAguilarWestStep",
     "ApproximateMixtureStep",
+    "ApproximateSimpsonFactorStep",
     "ApproximateSimpsonStep",
     "CSCDLMStep",
     "CombinedStep",
@@ -38,10 +44,13 @@ __all__ = [
     "GibbsStep",
     "HeavyFactorStep",
     "InnovationStep",
+    "InterweavingStep",
     "LinearStep",
     "MDMStep",
     "NonCentredNUTS",
     "RandomScanStep",
+    "SimpsonCombinedStep",
+    "SimpsonFactorStep",
     "SimpsonStep",
     "SingleSiteStep",
     "StridedStep",

@@ -21,11 +21,15 @@ from dynzoo.samplers.nuts import VARIANTS
 _offering = ContextVar("offering", default=True)
 
 
+def step_for(part: Part, method: str) -> type[ZooStep] | None:
+    """The step class of this method, if it fits the part."""
+    kind = STEPS.get((type(part), method))
+    return None if kind is None or kind.declines(part) else kind
+
+
 def steps_for(part: Part) -> dict[str, type[ZooStep]]:
     """The step classes that fit a part, by method."""
-    return {
-        method: kind for (serves, method), kind in STEPS.items() if serves is type(part) and not kind.declines(part)
-    }
+    return {method: kind for _, method in STEPS if (kind := step_for(part, method))}
 
 
 def make_steps(
@@ -36,11 +40,11 @@ def make_steps(
     for part in parts_of(model):
         if any(model.rvs_to_values.get(path) not in offered for path in part.paths):
             continue
-        fitting = steps_for(part)
-        if reason := obstacle(part) or (None if fitting.keys() & {method, "default"} else "no tuned step fits it"):
+        kind = step_for(part, method) or step_for(part, "default")
+        if (reason := obstacle(part)) or kind is None:
+            reason = reason or "no tuned step fits it"
             warn(f"NUTS takes the paths of {part.y.name}, which is slower, because {reason}.", FallbackWarning)
             continue
-        kind = fitting.get(method) or fitting["default"]
         groups.setdefault((kind, None if kind.shared else part.y), []).append(part)
     point = model.initial_point() if point is None and groups else point
     return [
@@ -61,6 +65,23 @@ def methods_for(model: pm.Model) -> list[str]:
     each = [[*steps_for(part), *(name for name, (fits, _) in VARIANTS.items() if fits(part))] for part in parts]
     common = [name for name in (each[0] if each else ()) if all(name in names for names in each)]
     return list(dict.fromkeys(["default", *common, *([] if model.discrete_value_vars else ["nuts"])]))
+
+
+def check_method(model: pm.Model, method: str) -> None:
+    """Refuse a method that does not fit the model, and say why."""
+    if method not in (fitting := methods_for(model)):
+        reasons = (obstacle(part) or _why_not(part, method) for part in parts_of(model))
+        because = next((f": {reason}" for reason in reasons if reason), "")
+        raise InputError(f"method {method!r} does not fit this model{because}. These do: {', '.join(fitting)}.")
+
+
+def _why_not(part: Part, method: str) -> str | None:
+    for family in type(part).__mro__:
+        if kind := STEPS.get((family, method)):
+            return kind.declines(part)
+    if method in VARIANTS:
+        return None if VARIANTS[method][0](part) else "it is for another kind of model"
+    return "it is for another kind of model" if any(method == known for _, known in STEPS) else None
 
 
 def steps_by_method(

@@ -51,7 +51,8 @@ def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
 
 
 @kernel
-def _move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
+def move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
+    """Metropolis-Hastings on the whole joint density, for a block that no other move serves."""
     saved = np.empty(blocks.size[b])
     current = _joint_density(panel, paths, blocks.registers)
     for _ in range(3):
@@ -67,7 +68,7 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
     registers = moves.own.registers
     accepted = 0.0
     for b in range(moves.rest.size.size):
-        _move_rest(panel, paths, moves.rest, b, rate, rng)
+        move_rest(panel, paths, moves.rest, b, rate, rng)
     for j in range(k):
         loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
     factor_posterior.rebuild(panel, paths, registers, -1, False)

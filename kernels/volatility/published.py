@@ -12,15 +12,16 @@ import math
 import numpy as np
 
 from dynzoo.kernels.jit import Array, inlined, inner, kernel
-from dynzoo.kernels.mcmc import metropolis
+from dynzoo.kernels.mcmc import metropolis, slices
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
-from dynzoo.kernels.numerics.vector_math import exp
+from dynzoo.kernels.numerics.vector_math import exp, log
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility.log_variance import NEW, OLD, PROPOSED, RESIDUAL, SEEN, WHITE, B, H, Process, W, copy
 from dynzoo.kernels.volatility.sweep import Paths, process
 
 SEQUENTIAL, RANDOM, STRIDED, INNOVATIONS, GAUSSIAN, MIXTURE = range(6)
+HELD_PATH, HELD_INNOVATIONS, HELD_STANDARDISED = range(3)
 
 OFFSET = 1e-4
 """Log-square samplers read `log(r**2 + OFFSET * mean(r**2))`, which keeps zero and tiny returns finite."""
@@ -109,26 +110,37 @@ def gaussian_blocks(
 
 
 @inner
-def _mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Array, totals: Array, exact: bool) -> float:
-    """`log p(r | h)` less its mixture's. Fills `totals` with the running sums of the components' densities."""
+def _component_totals(n: int, z: Array, h: Array) -> Array:
+    """(component + 1, time): the running sums of the components' densities."""
+    totals = np.zeros((8, n))
     for j in range(7):
         before = totals[j]
         total = totals[j + 1]
-        for t in range(p.n):
+        for t in range(n):
             total[t] = before[t] + _HEIGHTS[j] * exp(-0.5 * _PRECISIONS[j] * (z[t] - h[t] - _MEANS[j]) ** 2)
-    if not exact:
-        return 0.0
+    return totals
+
+
+@inner
+def _misfit(p: Process, record: Array, scratch: Array, h: Array, totals: Array) -> float:
     misfit = log_variance.log_likelihood(p, record, h, scratch)
     for t in range(p.n):
         misfit -= record[SEEN, t] * math.log(totals[7, t])
     return misfit
 
 
-@inner
-def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rng: np.random.Generator) -> float:
-    """Draw each time's component, then the whole path. The pair is reversible, so one ratio corrects it."""
-    totals = np.zeros((8, p.n))
-    before = _mixture_misfit(p, record, scratch, z, record[H], totals, exact)
+@kernel
+def mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Array) -> float:
+    """`log p(r | h)` less its mixture's."""
+    return _misfit(p, record, scratch, h, _component_totals(p.n, z, h))
+
+
+@kernel
+def draw_components(
+    p: Process, record: Array, scratch: Array, z: Array, exact: bool, rng: np.random.Generator
+) -> float:
+    """Put each time's component in the sites W and B. If `exact`, returns the present path's `mixture_misfit`."""
+    totals = _component_totals(p.n, z, record[H])
     for t in range(p.n):
         u = rng.random() * totals[7, t]
         j = 0
@@ -136,15 +148,19 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
             j += totals[k, t] < u
         scratch[W, t] = record[SEEN, t] * _PRECISIONS[j]
         scratch[B, t] = scratch[W, t] * (z[t] - _MEANS[j])
+    return _misfit(p, record, scratch, record[H], totals) if exact else 0.0
+
+
+@inner
+def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rng: np.random.Generator) -> float:
+    """Draw each time's component, then the whole path. The pair is reversible, so one ratio corrects it."""
+    before = draw_components(p, record, scratch, z, exact, rng)
+    for t in range(p.n):
         scratch[WHITE, t] = rng.standard_normal()
     log_variance.assemble(p, record, scratch)
     tridiagonal.factor(scratch, p.n, p.sigma)
     tridiagonal.colour(scratch, p.n, scratch[WHITE], scratch[PROPOSED])
-    if (
-        exact
-        and not _mixture_misfit(p, record, scratch, z, scratch[PROPOSED], totals, exact) - before
-        > -rng.standard_exponential()
-    ):
+    if exact and not mixture_misfit(p, record, scratch, z, scratch[PROPOSED]) - before > -rng.standard_exponential():
         return 0.0
     copy(scratch[PROPOSED], record[H], p.n)
     return 1.0
@@ -177,55 +193,84 @@ def _given_innovations(p: Process, record: Array, scratch: Array) -> float:
 
 
 @inner
-def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, sums: Array) -> float:
-    """The log density of block b with `entry` set to `x`: given the paths' sums, or else their innovations."""
+def _given_standardised(p: Process, record: Array, scratch: Array) -> float:
+    """Rebuild the path from `(h - mu) / sigma` in the row WHITE. Returns the joint density of that and the data."""
+    for t in range(p.n):
+        record[H, t] = p.mu + p.sigma * scratch[WHITE, t]
+    of_path = log_variance.log_prior(p, record[H]) + p.n * math.log(p.sigma)
+    return of_path + log_variance.log_likelihood(p, record, record[H], scratch)
+
+
+@inner
+def _given_sums(paths: Paths, k: int, registers: Array, sums: Array) -> float:
+    """Path k's prior density, from what `_summarise` kept of it."""
+    n = paths.length[k]
+    mean, first, last, squares, products = sums[0], sums[1], sums[2], sums[3], sums[4]
+    mu = registers[paths.parameters[k, 0]] - mean
+    phi = registers[paths.parameters[k, 1]]
+    sigma = registers[paths.parameters[k, 2]]
+    if not (abs(phi) < 1.0 and sigma > 0.0):
+        return -np.inf
+    drift = mu * (1.0 - phi)
+    errors = (1.0 + phi**2) * squares - first**2 + last**2 - 2.0 * phi * products
+    errors += (n - 1) * drift**2 - 2.0 * drift * (phi * last - first) + (1.0 - phi**2) * (first - mu) ** 2
+    return 0.5 * math.log1p(-(phi**2)) - n * math.log(sigma) - 0.5 * errors / sigma**2
+
+
+@inner
+def _conditional(paths: Paths, blocks: Blocks, b: int, entry: int, x: float, held: int) -> float:
+    """The log density of block b with `entry` set to `x`, given what is `held` of its paths in their rows WHITE."""
     blocks.registers[entry] = x
     total = metropolis.log_prior(blocks, b)
     for k in metropolis.paths_of(blocks, b):
-        if sums.size == 0:
-            total += _given_innovations(process(paths, k, blocks.registers), paths.record[k], paths.scratch[k])
-            continue
-        at = paths.parameters[k]
-        n = paths.length[k]
-        first = sums[k, 1]
-        last = sums[k, 2]
-        squares = sums[k, 3]
-        mu = blocks.registers[at[0]] - sums[k, 0]
-        phi = blocks.registers[at[1]]
-        sigma = blocks.registers[at[2]]
-        if not (abs(phi) < 1.0 and sigma > 0.0):
-            return -np.inf
-        drift = mu * (1.0 - phi)
-        errors = (1.0 + phi**2) * squares - first**2 + last**2 - 2.0 * phi * sums[k, 4]
-        errors += (n - 1) * drift**2 - 2.0 * drift * (phi * last - first) + (1.0 - phi**2) * (first - mu) ** 2
-        total += 0.5 * math.log1p(-(phi**2)) - n * math.log(sigma) - 0.5 * errors / sigma**2
+        scratch = paths.scratch[k]
+        if held == HELD_PATH:
+            total += _given_sums(paths, k, blocks.registers, scratch[WHITE])
+        elif held == HELD_INNOVATIONS:
+            total += _given_innovations(process(paths, k, blocks.registers), paths.record[k], scratch)
+        else:
+            total += _given_standardised(process(paths, k, blocks.registers), paths.record[k], scratch)
     return total
 
 
 @inner
-def _slice(paths: Paths, blocks: Blocks, b: int, entry: int, sums: Array, rng: np.random.Generator) -> None:
-    """Neal's (2003) shrinking slice, from a wide interval: close to a Gibbs draw, for any prior."""
-    x = blocks.registers[entry]
-    level = _conditional(paths, blocks, b, entry, x, sums) - rng.standard_exponential()
-    low = x - 10.0 * rng.random()
-    high = low + 10.0
-    for _ in range(200):
-        new = low + (high - low) * rng.random()
-        if _conditional(paths, blocks, b, entry, new, sums) > level:
-            return
-        low, high = (new, high) if new < x else (low, new)
-    _conditional(paths, blocks, b, entry, x, sums)
+def _hold(p: Process, h: Array, held: int, out: Array) -> None:
+    if held == HELD_PATH:
+        _summarise(h, p.n, out)
+    elif held == HELD_INNOVATIONS:
+        for t in range(p.n):
+            out[t] = h[t] - p.mu - (p.phi * (h[t - 1] - p.mu) if t > 0 else 0.0)
+    else:
+        for t in range(p.n):
+            out[t] = (h[t] - p.mu) / p.sigma
 
 
 @kernel
-def sweep(
-    paths: Paths, blocks: Blocks, z: Array, scheme: int, size: int, exact: bool, rng: np.random.Generator
+def draw_parameters(paths: Paths, blocks: Blocks, held: int, rng: np.random.Generator) -> None:
+    """Each entry of the blocks in turn, by a slice. Unless the paths themselves are `held`, they move along."""
+    for k in range(paths.kind.size):
+        _hold(process(paths, k, blocks.registers), paths.record[k, H], held, paths.scratch[k, WHITE])
+    for b in range(blocks.size.size):
+        for entry in blocks.entries[b, : blocks.size[b]]:
+            x = blocks.registers[entry]
+            bracket = slices.around(x, _conditional(paths, blocks, b, entry, x, held), rng)
+            for _ in range(slices.TRIES):
+                new = slices.candidate(bracket, rng)
+                if _conditional(paths, blocks, b, entry, new, held) > bracket.level:
+                    break
+                bracket = slices.shrunk(bracket, new)
+            else:
+                _conditional(paths, blocks, b, entry, x, held)
+
+
+@kernel
+def draw_paths(
+    paths: Paths, registers: Array, z: Array, scheme: int, size: int, exact: bool, rng: np.random.Generator
 ) -> float:
     """`z` holds each path's log squares, and `size` is the stride or the block length. Returns the acceptance rate."""
-    sums = np.empty((0 if scheme == INNOVATIONS else paths.kind.size, 5))
     accepted = 0.0
     for k in range(paths.kind.size):
-        p = process(paths, k, blocks.registers)
+        p = process(paths, k, registers)
         record = paths.record[k]
         scratch = paths.scratch[k]
         if scheme == MIXTURE:
@@ -234,13 +279,23 @@ def sweep(
             accepted += gaussian_blocks(p, record, scratch, z[k], size, exact, rng)
         elif scheme == INNOVATIONS:
             accepted += innovations(p, record, scratch, rng)
-            for t in range(p.n):
-                scratch[WHITE, t] = record[H, t] - p.mu - (p.phi * (record[H, t - 1] - p.mu) if t > 0 else 0.0)
-            continue
         else:
             accepted += single_sites(p, record, scheme, size, rng)
-        _summarise(record[H], p.n, sums[k])
-    for b in range(blocks.size.size):
-        for i in range(blocks.size[b]):
-            _slice(paths, blocks, b, blocks.entries[b, i], sums, rng)
     return accepted / paths.kind.size
+
+
+@kernel
+def log_squares(paths: Paths) -> Array:
+    """`z`, from the paths' present residuals."""
+    z = np.empty((paths.kind.size, paths.y.shape[1]))
+    for k in range(paths.kind.size):
+        r = paths.record[k, RESIDUAL]
+        squares = 0.0
+        count = 0.0
+        for t in range(paths.length[k]):
+            squares += r[t] * r[t]
+            count += paths.record[k, SEEN, t]
+        offset = OFFSET * squares / max(count, 1.0) + 1e-300
+        for t in range(paths.length[k]):
+            z[k, t] = log(r[t] * r[t] + offset)
+    return z

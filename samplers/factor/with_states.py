@@ -27,7 +27,54 @@ from dynzoo.samplers.linear.default import HamiltonianStep, TapedSystem
 from dynzoo.samplers.linear.hmc import Hamiltonian
 
 
-class CombinedStep(HamiltonianStep, FactorStep):
+class StatesStep(FactorStep):
+    """What the steps of these models share: the linear system beside the errors' panel."""
+
+    parts: Sequence[Combined]
+    surveys = range(0)  # Given the states, twins say little of the modes.
+
+    def system(self) -> list[Tensor]:
+        states = self.parts[0].states
+        return [states.F, states.G, states.W, states.m0, states.C0]
+
+    def outputs(self) -> list[Tensor | float]:
+        return [*super().outputs(), *self.system()]
+
+    def choose(self, offered: set[Tensor]) -> set[Tensor]:
+        """A variable that reaches both the states and the errors is left to NUTS."""
+        linear, errors = (
+            set(ancestors(self.model.replace_rvs_by_values([*map(pt.as_tensor, x)])))
+            for x in (self.system(), super().outputs())
+        )
+        if both := sorted(variable.name for variable in offered & linear & errors):
+            warn(
+                f"NUTS takes {', '.join(both)}, which is slower, because both the states and the errors depend on it.",
+                FallbackWarning,
+            )
+        return offered - (linear & errors)
+
+    def prepare(self) -> None:
+        """`linear` marks the entries that reach the system."""
+        super().prepare()
+        parameters = self.parameters
+        y = self.parts[0].data()
+        F, G, W, m0, C0 = parameters.outputs[OWN_OUTPUTS : OWN_OUTPUTS + 5]
+        n, m = y.shape
+        V = np.full((n, m, m), self.paths.parameters[0, 4])  # A constant, so the tape leaves V to the step.
+        self.taped = TapedSystem(parameters, [F, G, V, W, m0, C0], y)
+        source = self.taped.target.source
+        self.linear = np.array(
+            [parameters.reach(entry)[1][source].any() for entry in parameters.entries[:, None]], bool
+        )
+
+    def read_data(self) -> None:
+        y = self.taped.target.y
+        y[:] = self.parts[0].data()
+        first_errors = np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2
+        self.put_errors(np.where(np.isnan(y), np.nan, first_errors))
+
+
+class CombinedStep(HamiltonianStep, StatesStep):
     """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep.
 
     Parameters
@@ -46,62 +93,26 @@ class CombinedStep(HamiltonianStep, FactorStep):
 
     name = "combined"
     serves = Combined
-    parts: Sequence[Combined]
     rounds = 12
-    surveys = range(0)  # Given the states, twins say little of the modes.
-
-    def _system(self) -> list[Tensor]:
-        states = self.parts[0].states
-        return [states.F, states.G, states.W, states.m0, states.C0]
 
     def outputs(self) -> list[Tensor | float]:
-        F, G, W, *_ = self._system()
+        F, G, W, *_ = self.system()
         m = len(self.parts[0].series)
-        outputs = super().outputs()
         walks = self.parts[0].states.paths == [self.parts[0].states.variable]
         self.splits = walks and all(isinstance(x, Constant) and np.array_equal(x.data, np.eye(m)) for x in (F, G))
-        return [*outputs, *self._system(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
-
-    def choose(self, offered: set[Tensor]) -> set[Tensor]:
-        """A variable that reaches both the states and the errors is left to NUTS."""
-        linear, errors = (
-            set(ancestors(self.model.replace_rvs_by_values([*map(pt.as_tensor, x)])))
-            for x in (self._system(), super().outputs())
-        )
-        if both := sorted(variable.name for variable in offered & linear & errors):
-            warn(
-                f"NUTS takes {', '.join(both)}, which is slower, because both the states and the errors depend on it.",
-                FallbackWarning,
-            )
-        return offered - (linear & errors)
+        return [*super().outputs(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
 
     def known_loadings(self) -> Array:
         return self.parameters.outputs[-1]
 
     def prepare(self) -> None:
         super().prepare()
-        parameters = self.parameters
-        y = self.parts[0].data()
-        F, G, W, m0, C0, _ = parameters.outputs[OWN_OUTPUTS:]
-        n, m = y.shape
-        self.taped = taped = TapedSystem(
-            parameters, [F, G, np.full((n, m, m), self.paths.parameters[0, 4]), W, m0, C0], y
-        )
-        linear = np.array(
-            [parameters.reach(entry)[1][taped.target.source].any() for entry in parameters.entries[:, None]], bool
-        )
-        self.entries = parameters.entries[linear]
+        taped = self.taped
+        self.entries = self.parameters.entries[self.linear]
         target = taped.target._replace(entries=self.entries)
         self.hamiltonian = Hamiltonian(
-            target, taped.system, taped.filtered, self.scales[linear], self.target_accept, longest=2.0
+            target, taped.system, taped.filtered, self.scales[self.linear], self.target_accept, longest=2.0
         )
-
-    def read_data(self) -> None:
-        y = self.taped.target.y
-        y[:] = self.parts[0].data()
-        self.put_errors(
-            np.where(np.isnan(y), np.nan, np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2)
-        )  # A start.
 
     def _fill_covariances(self) -> None:
         m, n = self.panel.y.shape

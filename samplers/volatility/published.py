@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.volatility import published
 from dynzoo.kernels.volatility import sweep as volatility_sweep
-from dynzoo.kernels.volatility.log_variance import RESIDUAL, SEEN
 from dynzoo.models.core.part import Part
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.types import Tensor
@@ -37,6 +35,7 @@ class SingleSiteStep(VolatilityStep):
 
     name = method = "single_site"
     scheme = published.SEQUENTIAL
+    held = published.HELD_PATH
     size = 1
 
     @classmethod
@@ -52,15 +51,15 @@ class SingleSiteStep(VolatilityStep):
         super().put_returns(returns)
         for k in range(self.paths.kind.size):
             volatility_sweep.process(self.paths, k, self.parameters.registers)
-        squares = self.paths.record[:, RESIDUAL] ** 2
-        seen = self.paths.record[:, SEEN]
-        typical = squares.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-        self.log_squares = np.log(squares + published.OFFSET * typical + 1e-300)
+        self.log_squares = published.log_squares(self.paths)
 
     def sweep(self) -> tuple[float, float]:
-        return published.sweep(
-            self.paths, self.blocks, self.log_squares, self.scheme, self.size, self.exact, self.rng
-        ), 1.0
+        registers = self.parameters.registers
+        accepted = published.draw_paths(
+            self.paths, registers, self.log_squares, self.scheme, self.size, self.exact, self.rng
+        )
+        published.draw_parameters(self.paths, self.blocks, self.held, self.rng)
+        return accepted, 1.0
 
     def adapt(self, last: bool) -> None:
         """As published, these methods tune nothing."""
@@ -136,6 +135,7 @@ class InnovationStep(SingleSiteStep):
 
     name = method = "innovations"
     scheme = published.INNOVATIONS
+    held = published.HELD_INNOVATIONS
 
 
 class SimpsonStep(SingleSiteStep):

@@ -20,7 +20,7 @@ from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Options, Seed
 from dynzoo.posterior.path_storage import Reader, path_variables
 from dynzoo.posterior.scalars import TIME_POINTS, mark_fixed
-from dynzoo.samplers.assign import methods_for, steps_by_method
+from dynzoo.samplers.assign import check_method, methods_for, steps_by_method
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import ZooStep
 
@@ -93,7 +93,7 @@ def compare_samplers(
     methods = fitting if methods is None else [methods] if isinstance(methods, str) else list(methods)
     for method in (*methods, *options):
         if method not in fitting:
-            raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+            check_method(model, method)
     for method in options.keys() - set(methods):
         warn_ignored(f"options[{method!r}]", "that method is not among methods=")
     if time_budget is not None and not time_budget > 0:

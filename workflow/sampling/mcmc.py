@@ -20,7 +20,7 @@ from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Fit, Numbers, Options
 from dynzoo.posterior.path_storage import LeanTrace, PathStore, thin_paths
 from dynzoo.posterior.scalars import mark_fixed
-from dynzoo.samplers.assign import methods_for, pass_on_nuts_keywords, steps_by_method, without_our_steps
+from dynzoo.samplers.assign import check_method, pass_on_nuts_keywords, steps_by_method, without_our_steps
 from dynzoo.samplers.core.parallel import usable_cores
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import ZooStep
@@ -85,8 +85,8 @@ def sample(
     chains = max(2, kwargs.get("cores") or min(4, usable_cores())) if chains is None else as_count("chains", chains)
     if not path_memory >= 0:
         raise InputError(f"path_memory must be a number of bytes, at least 0, not {path_memory}.")
-    if method not in ("default", "nuts") and method not in (fitting := methods_for(model)):
-        raise InputError(f"method {method!r} does not fit this model. These do: {', '.join(fitting)}.")
+    if method not in ("default", "nuts"):
+        check_method(model, method)
     assigned = kwargs.get("step") is None
     if not assigned and (method != "default" or options):
         raise InputError("Give either method= and its options=, or step=, not both.")

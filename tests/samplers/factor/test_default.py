@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from factor_graphs import small
 from oracles import LIMIT, joint_distribution_z, nuts_z
 from support import fit, percent_returns, reference, returns, shared_table
 
@@ -10,52 +11,6 @@ from dynzoo.models.core.part import only_part
 from dynzoo.models.volatility.loadings import column_signs
 
 pytestmark = pytest.mark.xdist_group("factors")
-
-
-def small(kind):
-    m = 1 if kind == "dlm_isv of one" else 2 if kind == "dlm_isv" else 5 if kind in ("free", "dynamic_factor") else 3
-    y = 100 * returns(6, m)
-    y.iloc[2] = y.iloc[0, 0] = np.nan
-    with pm.Model() as model:
-        each = {} if kind == "shared" or m == 1 else {"shape": m}
-        own = {
-            "mu": pm.Normal("mu", 0, 0.7, **each),
-            "sigma": pm.Gamma("sigma", 6, 15, **each),
-            "phi": 0.6 if m == 5 else None,
-        }
-        linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("W", 5, 2) if kind.startswith("dlm") else None}
-        if kind == "free":
-            dz.fsv(y, 2, loadings=pm.Normal("free", 0.3, 0.8, shape=9), factor_sigma=0.4, **own)
-        elif kind == "unit":
-            dz.fsv(
-                y,
-                unit_diagonal=True,
-                factor_mu=pm.Normal("factor_mu", 0, 0.7, shape=1),
-                mean=pm.Normal("mean", shape=3),
-                loadings=pm.Normal("free", shape=2),
-                factor_sigma=pm.Gamma("factor_sigma", 6, 15, shape=1),
-                **own,
-            )
-        elif kind == "shared":
-            dz.fsv(
-                y, loadings=pm.Gamma("scale", 8, 8) * pm.Gamma("free", 3, 4, shape=3), factor_sigma=own["sigma"], **own
-            )
-        elif kind == "dynamic_factor":
-            U = dz.inverse_wishart("U", 8, [[1, 0.7], [0.7, 1]])
-            dz.dynamic_factor(
-                y,
-                2,
-                loadings=pm.Normal("free", 0, 0.7, shape=7),
-                mean=0.0,
-                factor_mu=pm.Normal("factor_mu", 0, 0.5, shape=2),
-                U=U,
-                **own,
-            )
-        elif kind == "dlm_fsv":
-            dz.dlm_fsv(y, loadings=pm.Normal("free", 0.3, 0.7, shape=3), factor_sigma=0.4, **own, **linear)
-        else:
-            dz.dlm_isv(y, **own, **linear)
-    return model
 
 
 KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_fsv"]
