@@ -1,22 +1,32 @@
 """The common-state coupled model as a PyMC graph (Zhao, chapter 5)."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from dynzoo.kernels.discount import common_state
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
-from dynzoo.models.core.builder import building
+from dynzoo.models.core.builder import Graph, building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, columns, current_value
 from dynzoo.models.core.part import Forecast, Moment
 from dynzoo.models.data.inputs import as_series
-from dynzoo.models.data.types import Data, FutureInputs, Numbers, Parameter, ParentLists
-from dynzoo.models.discount.common_state import Coupling, as_design, checked_designs, warn_of_unused_own
+from dynzoo.models.data.types import BySeries, Data, FutureInputs, Numbers, Parameter, ParentLists, Tensor
+from dynzoo.models.discount.common_state import (
+    Coupling,
+    as_block_discounts,
+    as_design,
+    checked_designs,
+    warn_of_unused_own,
+)
+from dynzoo.models.discount.drift import Drift, add_drift, drift_of
 from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
 from dynzoo.models.linear.variance_priors import change_variance
 
@@ -31,6 +41,8 @@ def cscdlm(
     V: Parameter = None,
     delta: Parameter = None,
     own_delta: Parameter = None,
+    blocks: Sequence[Hashable] | None = None,
+    beta: BySeries | None = None,
     parents_form: Literal["data", "residuals"] = "data",
     m0: Numbers = 0.0,
     C0: Numbers | None = None,
@@ -57,11 +69,15 @@ def cscdlm(
     parents
         From a series to a list of others, whose values join its own regressors.
     V
-        Each series' observation variance.
+        Each series' observation variance. With `beta`, the first estimate of it.
     delta
         The common state's discount, in (0, 1]. The smaller, the faster it drifts.
     own_delta
         The own states' discount.
+    blocks
+        A label for each common regressor. Those that share one are discounted together, each block by its own `delta`.
+    beta : number, or one for each series
+        A fixed discount below 1, under which the observation variances drift. They are then the path `variance`.
     parents_form
         Whether the parents enter as their data, or as their one-step errors.
     m0
@@ -90,7 +106,7 @@ def cscdlm(
     """
     table = as_series(y)
     designs = checked_designs(table, common, own)
-    coupling = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0)
+    coupling = Coupling.of(table, designs, parents, parents_form, m0, C0, own_m0, own_C0, blocks=blocks)
     scale = 0.002 * change_variance(table.values)
     warn_of_unused_own(coupling, own_delta=own_delta, own_C0=own_C0)
     with building(table, name) as graph:
@@ -105,7 +121,7 @@ def cscdlm(
                 graph.series,
                 (0, np.inf),
             ),
-            "delta": discount_of(graph, "delta", delta, 100, ()),
+            "delta": _common_discounts(graph, delta, coupling),
             "own_delta": each
             + discount_of(
                 graph,
@@ -115,6 +131,8 @@ def cscdlm(
                 graph.series if own_delta is not None and np.ndim(own_delta) else (),
             ),
         }
+        if beta is not None:
+            inputs["V"] = add_drift(graph, inputs["V"], beta)
         series = graph.dim("series", table.series)
         inputs["common"] = graph.data("common", designs[0], (graph.time, series, state))
         inputs["own"] = (
@@ -129,9 +147,16 @@ def cscdlm(
     return graph.model
 
 
+def _common_discounts(graph: Graph, delta: Parameter, coupling: Coupling) -> Tensor:
+    dims = () if coupling.blocks is None else (graph.dim("block", coupling.block_labels),)
+    if delta is not None and not isinstance(delta, Variable):
+        delta = as_block_discounts(delta, coupling).reshape(graph.shape(dims))
+    return graph.parameter("delta", delta, lambda name, dims: pm.Beta(name, 100, 2, dims=dims), dims)
+
+
 @dataclass(frozen=True, eq=False)
 class _Engine:
-    """Its inputs are V, delta, own_delta and the two designs."""
+    """Its inputs are V, delta, own_delta and the two designs. V is (time, series) if it drifts."""
 
     coupling: Coupling
     smooth = 3
@@ -139,55 +164,65 @@ class _Engine:
 
     def log_density(self, y: Array, *inputs: Array) -> Array:
         V, delta, own_delta, H, F = inputs
-        if not ((V > 0).all() and 0 < delta <= 1 and ((own_delta > 0) & (own_delta <= 1)).all()):
+        if not ((V > 0).all() and all(np.all((x > 0) & (x <= 1)) for x in (delta, own_delta))):
             return np.full(len(y), -np.inf)
-        return self.coupling.run(self.coupling.start(V), self.coupling.settings(delta, own_delta), y, H, F).log_density
+        return self.coupling.filter(V, self.coupling.settings(delta, own_delta), y, H, F)[1].log_density
 
     def paths(self, rng: np.random.Generator, y: Array, *inputs: Array) -> tuple[Array, ...]:
-        settings = self.coupling.settings(inputs[1], inputs[2])
-        return common_state.sample(
-            self.coupling.run(self.coupling.start(inputs[0]), settings, y, inputs[3], inputs[4], True).history,
-            settings,
-            rng,
-        )
+        V, delta, own_delta, H, F = inputs
+        settings = self.coupling.settings(delta, own_delta)
+        return common_state.sample(self.coupling.filter(V, settings, y, H, F, keep=True)[1].history, settings, rng)
 
     def simulate(self, rng: np.random.Generator, shape: tuple[int, ...], *inputs: Array) -> Array:
         V, delta, own_delta, H, F = inputs
         each = self.coupling
         y = np.empty(shape)
-        state = each.start(V)
+        V = np.broadcast_to(V, shape)
+        state = each.start(V[0])
         settings = each.settings(delta, own_delta)
         for now in (slice(t, t + 1) for t in range(len(y))):
-            y[now] = each.draw(state, settings, H[now], F[now], 1, rng)[0]
-            each.run(state, settings, y[now], H[now], F[now])
+            y[now] = each.draw(state, settings, H[now], F[now], 1, rng, V[None, now])[0]
+            each.run(state, settings, y[now], H[now], F[now], V=V[now])
         return y
 
 
 class Coupled(Filtered):
     title = "Common-state coupled model"
 
+    @cached_property
+    def drift(self) -> Drift | None:
+        return drift_of(self.inputs["V"]) if self.inputs["V"].ndim == 2 else None
+
+    @property
+    def paths(self) -> list[Tensor]:
+        return [*super().paths, *([self.drift.shocks] if self.drift else [])]
+
     def designs(self) -> list[Array]:
         return [np.ascontiguousarray(current_value(self.inputs[key])) for key in ("common", "own")]
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
-        """Filter once for each distinct draw of the parameters, and simulate on from its last state."""
+        """Filter once for each distinct draw of the parameters, and simulate on from its last state.
+
+        That needs the whole of a drifting variance. Where paths were thinned, each kept draw stands for several.
+        """
         each = self.engine.coupling
-        m = len(self.series)
         past = (self.data(), *self.designs())
         H, F = future_designs(each, future.get("common"), future.get("own"), horizon, self.series)
         future["used"] = {*future.get("used", ()), "common", "own"}
-        distinct, which = np.unique(
-            np.hstack([columns(draws.of(self.inputs[key])) for key in ("V", "delta", "own_delta")]),
-            axis=0,
-            return_inverse=True,
-        )
-        y = np.empty((draws.count, horizon, m))
-        for i, row in enumerate(distinct):
-            state = each.start(row[:m])
-            settings = each.settings(row[m], row[m + 1 :])
-            chosen = which.ravel() == i
-            each.run(state, settings, *past)
-            y[chosen] = each.draw(state, settings, H, F, chosen.sum(), rng)
+        whole = draws.with_paths() if self.drift else draws
+        V, delta, own_delta = (whole.of(self.inputs[key]) for key in ("V", "delta", "own_delta"))
+        keys = np.hstack([columns(V[:, -1] if self.drift else V), columns(delta), columns(own_delta)])
+        if self.drift:  # Two paths may end alike.
+            keys = np.column_stack([keys, V.sum(axis=(1, 2))])
+        _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        which = which.ravel()[np.arange(draws.count) * whole.count // draws.count]
+        y = np.empty((draws.count, horizon, len(self.series)))
+        for i, first in enumerate(firsts):
+            settings = each.settings(delta[first], own_delta[first])
+            chosen = which == i
+            state = each.filter(V[first], settings, *past)[0]
+            later = self.drift.ahead(np.tile(state.v, (chosen.sum(), 1)), horizon, rng) if self.drift else None
+            y[chosen] = each.draw(state, settings, H, F, chosen.sum(), rng, later)
         return {"y": self.by_series(y)}
 
     def covariance(self, draws: Draws, when: Moment) -> Array:
@@ -195,7 +230,12 @@ class Coupled(Filtered):
             raise InputError(
                 "With parents, the errors' covariance depends on their states. Take that of dz.forecast's draws."
             )
-        return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
+        if self.drift is None:
+            return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
+        path = self.model[f"{self.prefix}variance"]
+        V = columns(draws.last(path) if when.row == -1 else draws.of(path)[:, when.row])
+        V = self.drift.ahead(V, when.ahead, when.rng)[:, -1] if when.ahead else V
+        return V[:, :, None] * np.eye(len(self.series))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:
         return {

@@ -20,7 +20,7 @@ from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors, future_regressors
 from dynzoo.models.data.types import BySeries, Data, FutureInputs, Parameter, ParentLists, Tensor
 from dynzoo.models.discount.likelihood import Filtered, FilteredObservations, discount_of, observe_filtered
-from dynzoo.models.discount.parents import as_parents, later_columns
+from dynzoo.models.discount.parents import as_lagged, as_parents, later_columns
 from dynzoo.models.discount.regressions import Models, Regressions, Run
 
 
@@ -30,6 +30,7 @@ def mdm(
     parents: ParentLists | Literal["learn"] | None = None,
     lags: int | Mapping[Any, int] = 0,
     *,
+    lags_of: Literal["all"] | ParentLists | None = None,
     regressors: Data | None = None,
     delta: Parameter = None,
     beta: Parameter = None,
@@ -51,7 +52,7 @@ def mdm(
     parents : dict or "learn"
         From a series to a list of its parents, with no cycle. "learn" lets each later column be a parent with prior
         probability `rho`; the posterior's `parents` is then 1 where `other_series` is a parent of `series`.
-    lags, regressors, m0, C0, n0, s0
+    lags, lags_of, regressors, m0, C0, n0, s0
         As in `mdm_filter`.
     delta, beta
         Each series' discount of its states, and of its variance.
@@ -79,7 +80,9 @@ def mdm(
     if not learn and not (isinstance(rho, float) and rho == 0.3):
         warn_ignored("rho", "it is the prior probability of a parent under parents='learn'")
     candidates = later_columns(m) if learn else as_parents(parents, table.series)
-    regressions = Regressions.of(table, candidates, lags, outside, m0, C0, n0, s0)
+    regressions = Regressions.of(
+        table, candidates, lags, outside, m0, C0, n0, s0, others=as_lagged(lags_of, table.series)
+    )
     labels = [regressions.labels(j, table.series) for j in range(m)]
     states = sorted(dict.fromkeys(label for each in labels for label in each), key=lambda label: "ilpr".index(label[0]))
     check_memory(32 * table.values.size * len(states), f"One draw of the states of {m:,} series")
@@ -207,7 +210,7 @@ class Multiregression(Filtered):
         m = len(self.series)
         mixing = np.tile(np.eye(m), (draws.count, 1, 1))
         for j, some in enumerate(each.parents):
-            mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + each.order(j) :][: len(some)]]
+            mixing[:, j, list(some)] = -states[:, j, self.engine.places[j][1 + len(each.lagged(j)) :][: len(some)]]
         root = np.linalg.inv(mixing) * np.sqrt(self._at(draws, "variance", when.row)).swapaxes(1, 2)
         return root @ root.swapaxes(1, 2)
 

@@ -10,6 +10,7 @@ from dynzoo import _aliases
 from dynzoo.samplers import assign as _assign  # noqa: F401
 from dynzoo.samplers.discount.cscdlm import CSCDLMStep
 from dynzoo.samplers.discount.mdm import MDMStep
+from dynzoo.samplers.discount.zhao import ApproximateZhaoStep, ZhaoStep
 from dynzoo.samplers.factor.aguilar_west import AguilarWestStep, ApproximateAguilarWestStep
 from dynzoo.samplers.factor.default import FactorStep
 from dynzoo.samplers.factor.heavy import HeavyFactorStep
@@ -37,6 +38,7 @@ __all__ = [
     "ApproximateMixtureStep",
     "ApproximateSimpsonFactorStep",
     "ApproximateSimpsonStep",
+    "ApproximateZhaoStep",
     "CSCDLMStep",
     "CombinedStep",
     "CorrectedMixtureStep",
@@ -55,6 +57,7 @@ __all__ = [
     "SingleSiteStep",
     "StridedStep",
     "VolatilityStep",
+    "ZhaoStep",
 ]
 
 

@@ -34,7 +34,8 @@ class State(NamedTuple):
 class Settings(NamedTuple):
     """A state evolves by its discount, within its bounds, and then by its explicit variance."""
 
-    delta: float
+    delta: Array  # One for each block of the common state.
+    block: Array  # Each common state's block.
     bound: Array
     W: Array
     own_delta: Array
@@ -53,10 +54,33 @@ def _add(source: Array, out: Array) -> None:
 
 
 @ordered
+def common_noise(C: Array, settings: Settings) -> Array:
+    """The variance of the common state's next step. Each block is discounted alone (West and Harrison 1997, 6.3.2)."""
+    W = settings.W.copy()
+    members = np.empty(settings.block.size, np.int64)
+    for block in range(settings.delta.size):
+        size = 0
+        for a in range(members.size):
+            if settings.block[a] == block:
+                members[size] = a
+                size += 1
+        part = np.empty((2, size, size))
+        bound = np.empty(size)
+        for a in range(size):
+            bound[a] = settings.bound[members[a]]
+            for b in range(size):
+                part[0, a, b] = C[members[a], members[b]]
+        inflate(part[0], bound, settings.delta[block], part[1])
+        for a in range(size):
+            for b in range(size):
+                W[members[a], members[b]] += part[1, a, b]
+    return W
+
+
+@ordered
 def evolve(s: State, settings: Settings) -> None:
     work = np.empty(s.U.shape[1:])
-    inflate(s.C, settings.bound, settings.delta, np.empty(s.C.shape))
-    _add(settings.W, s.C)
+    _add(common_noise(s.C, settings), s.C)
     for j in range(s.v.size):
         inflate(s.U[j], settings.own_bound[j], settings.own_delta[j], work)
         _add(settings.own_W[j], s.U[j])
@@ -165,13 +189,18 @@ def _keep(source: Array, target: Array) -> None:
 
 
 @ordered
-def run(s: State, settings: Settings, y: Array, H: Array, F: Array, history: State) -> tuple[Array, Array]:
-    """Filter the rows. Returns their log densities and forecasts. Fills `history` if it has rows."""
+def run(s: State, settings: Settings, y: Array, H: Array, F: Array, V: Array, history: State) -> tuple[Array, Array]:
+    """Filter the rows. Returns their log densities and forecasts, and fills the parents' columns of F.
+
+    If V has rows, they are each time's variances. If `history` has rows, it is filled.
+    """
     density = np.empty(y.shape[0])
     f = np.empty(y.shape)
     for t in range(y.shape[0]):
+        if V.size:
+            _keep(V[t], s.v)
         evolve(s, settings)
-        density[t] = observe(s, settings, y[t], H[t], F[t].copy(), f[t])
+        density[t] = observe(s, settings, y[t], H[t], F[t], f[t])
         if history.m.size:
             for source, target in (
                 (s.m, history.m[t]),
@@ -204,6 +233,15 @@ def gain(C: Array, bound: Array, delta: float, W: Array, Jt: Array, left: Array,
 
 
 @ordered
+def common_gain(C: Array, settings: Settings, Jt: Array, left: Array, work: Array) -> None:
+    """`gain` for the common state. With one block it needs no inverse."""
+    if settings.delta.size == 1:
+        gain(C, settings.bound, settings.delta[0], settings.W, Jt, left, work)
+    else:
+        gain(C, settings.bound, 1.0, common_noise(C, settings), Jt, left, work)
+
+
+@ordered
 def _add_noise(covariance: Array, out: Array, root: Array, rng: np.random.Generator) -> None:
     cholesky(covariance, root)
     for b in range(out.size):
@@ -226,7 +264,7 @@ def sample(history: State, settings: Settings, rng: np.random.Generator) -> tupl
     for t in range(n - 1, -1, -1):
         assign(history.C[t], big[4])
         if t < n - 1:
-            gain(history.C[t], settings.bound, settings.delta, settings.W, big[3], big[4], big)
+            common_gain(history.C[t], settings, big[3], big[4], big)
             for k in range(p):
                 later[k] = common[t + 1, k] - history.m[t, k]
             add_product(later, big[3], common[t], 1.0)
@@ -252,3 +290,50 @@ def sample(history: State, settings: Settings, rng: np.random.Generator) -> tupl
                 own[t, j, a] += _dot(history.B[t, j, a], now, p)
             _add_noise(small[4], own[t, j], small[0], rng)
     return common, own
+
+
+@ordered
+def _log_step(step: Array, W: Array, C: Array, root: Array) -> tuple[float, int]:
+    """The log density of one step of variance W, from a state of variance C, and W's rank. Overwrites `step`."""
+    cholesky(W, root)
+    total = 0.0
+    rank = 0
+    for a in range(step.size):
+        rest = step[a] - _dot(root[a], step, a)
+        step[a] = rest / root[a, a] if root[a, a] > 0.0 else 0.0
+        if root[a, a] > 0.0:
+            total -= math.log(root[a, a]) + 0.5 * step[a] ** 2
+            rank += 1
+        elif rest**2 > 1e-10 * C[a, a]:
+            total = -np.inf
+    return total, rank
+
+
+@ordered
+def log_steps(history: State, settings: Settings, common: Array, own: Array) -> tuple[float, int]:
+    """The log prior density of these paths' steps, and in how many dimensions they have one.
+
+    Discounts make each step's variance a share of the filter's, so it depends on the observation variances.
+    """
+    n, m, q, p = history.B.shape
+    big = np.empty((p, p))
+    small = np.empty((3, q, q))
+    step = np.empty(p)
+    own_step = np.empty(q)
+    total = 0.0
+    ranks = 0
+    for t in range(n - 1):
+        for k in range(p):
+            step[k] = common[t + 1, k] - common[t, k]
+        for j in range(m):
+            for a in range(q):
+                own_step[a] = own[t + 1, j, a] - own[t, j, a] - _dot(history.B[t, j, a], step, p)
+            assign(history.U[t, j], small[0])
+            inflate(small[0], settings.own_bound[j], settings.own_delta[j], small[1])
+            density, rank = _log_step(own_step, small[1], small[0], small[2])
+            total += density
+            ranks += rank
+        density, rank = _log_step(step, common_noise(history.C[t], settings), history.C[t], big)
+        total += density
+        ranks += rank
+    return total, ranks

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.kernels.jit import Array, lean, ordered
-from dynzoo.kernels.numerics.matrices import cholesky, invert_lower, product
+from dynzoo.kernels.numerics.matrices import assign, cholesky, invert_lower, product
 
 REACH = 1e9
 GROWTH = 1e3
@@ -232,25 +232,29 @@ def backward(
 
 @ordered
 def simulate(
-    states: State, columns: Array, sizes: Array, discounts: Array, rows: Array, j: int, rng: np.random.Generator
+    states: State,
+    columns: Array,
+    sizes: Array,
+    discounts: Array,
+    rows: Array,
+    j: int,
+    first: int,
+    end: int,
+    rng: np.random.Generator,
 ) -> None:
     """Fill series j of `rows`, (draw, lags + step, column), by drawing each value and then learning from it.
 
-    `states` has a first axis for the draws. Regressor a of a draw is `rows[draw, t - columns[draw, a, 0],
-    columns[draw, a, 1]]`.
+    It takes the rows from `first` up to `end`. `states` has a first axis for the draws, and is carried on in place.
+    Regressor a of a draw is `rows[draw, t - columns[draw, a, 0], columns[draw, a, 1]]`.
     """
     for i in range(rows.shape[0]):
         p = sizes[i]
         s = State(
-            states.m[i, :p].copy(),
-            states.C[i, :p, :p].copy(),
-            states.peak[i, :p].copy(),
-            states.least[i, :p].copy(),
-            states.scalars[i].copy(),
+            states.m[i, :p], states.C[i, :p, :p].copy(), states.peak[i, :p], states.least[i, :p], states.scalars[i]
         )
         x = np.empty(p)
         work = np.empty((p + 2, p))
-        for t in range(rows.shape[1]):
+        for t in range(first, end):
             if math.isinf(rows[i, t, j]):  # The mark of a value still to be drawn.
                 for a in range(p):
                     x[a] = rows[i, t - columns[i, a, 0], columns[i, a, 1]]
@@ -259,3 +263,4 @@ def simulate(
                 e = rng.standard_normal() * np.sqrt(q * s.scalars[D] / (2.0 * rng.standard_gamma(0.5 * s.scalars[N])))
                 rows[i, t, j] = f + e
                 observe(s, x, work[p + 1], e, q)
+        assign(s.C, states.C[i, :p, :p])

@@ -1,5 +1,6 @@
 """The structure of a common-state coupled model: its designs, its prior, and draws and moments ahead."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,9 +15,9 @@ from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import as_dates, first_difference, show
 from dynzoo.models.data.inputs import Table, as_covariance, as_numbers, check_choice, check_memory
 from dynzoo.models.data.notices import warn, warn_ignored
-from dynzoo.models.data.types import Numbers, ParentLists
+from dynzoo.models.data.types import BySeries, Numbers, ParentLists
 from dynzoo.models.discount.early_moves import early_mean_square, last_early_rows
-from dynzoo.models.discount.parents import Parents, as_parents, parents_first
+from dynzoo.models.discount.parents import Parents, as_discounts, as_parents, parents_first
 from dynzoo.models.linear.states import square_root
 
 Designs = tuple[Array, Array, pd.Index, pd.Index]
@@ -78,6 +79,27 @@ def checked_designs(
     return H, F, first, second
 
 
+def _as_blocks(blocks: Sequence[Hashable] | None, regressors: int) -> pd.Index | None:
+    if blocks is None:
+        return None
+    if np.ndim(blocks) != 1 or len(blocks) != regressors or pd.Index(blocks).hasnans:
+        raise InputError(f"blocks must list a label for each of the {regressors} common regressors, not {blocks!r}.")
+    return pd.Index(list(blocks))
+
+
+def as_block_discounts(delta: BySeries, coupling: "Coupling") -> Array:
+    """One for each block, from one for all, a list, or a dict by label."""
+    labels = coupling.block_labels
+    by_label = isinstance(delta, dict | pd.Series)
+    if coupling.blocks is None and (isinstance(delta, dict) or np.size(delta) > 1):
+        raise InputError("delta holds several discounts. Say with blocks= which common regressors each one is for.")
+    if coupling.blocks is not None and (
+        set(delta.keys()) != set(labels) if by_label else np.shape(delta) not in ((), labels.shape)
+    ):
+        raise InputError(f"delta must be one discount, or one for each block: {', '.join(map(str, labels))}.")
+    return as_discounts("delta", delta, labels)
+
+
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """A series' own state is that of its regressors, then its parents' coefficients, padded to one size."""
@@ -90,6 +112,8 @@ class Coupling:
     C0: Array
     own_m0: Array
     own_C0: Array
+    blocks: pd.Index | None = None
+    """For each common regressor, the label of the block that it is discounted with. None if they are one block."""
 
     @classmethod
     def of(
@@ -103,6 +127,7 @@ class Coupling:
         own_m0: Numbers,
         own_C0: Numbers,
         sequential: bool = False,
+        blocks: Sequence[Hashable] | None = None,
     ) -> "Coupling":
         """If `sequential`, a series' default priors see no row after its early moves.
 
@@ -143,7 +168,13 @@ class Coupling:
             as_covariance("C0", wide if C0 is None else C0, p),
             means[1] * used,
             U,
+            _as_blocks(blocks, p),
         )
+
+    @property
+    def block_labels(self) -> pd.Index:
+        """In the order of their first regressors."""
+        return pd.Index(["delta"]) if self.blocks is None else self.blocks.unique()
 
     @property
     def regressors(self) -> pd.Index:
@@ -164,7 +195,18 @@ class Coupling:
             len(self.parents), most
         )
         own = own_delta + np.zeros(len(parents)), bounds, own_W * (bounds[:, None] * bounds[..., None] > 0)
-        return Settings(float(delta), GROWTH * np.diag(self.C0), W + 0 * self.C0, *own, beta, parents, self.residuals)
+        labels = self.block_labels
+        block = np.zeros(self.m0.size, np.int64) if self.blocks is None else labels.get_indexer(self.blocks)
+        return Settings(
+            delta + np.zeros(len(labels)),
+            block,
+            GROWTH * np.diag(self.C0),
+            W + 0 * self.C0,
+            *own,
+            beta,
+            parents,
+            self.residuals,
+        )
 
     def start(self, V: Array, n0: float = 1.0) -> State:
         """The state before the first row, with variances V on `n0` degrees of freedom."""
@@ -182,16 +224,39 @@ class Coupling:
     def padded(self, F: Array) -> Array:
         return np.concatenate([F, np.zeros((*F.shape[:-1], len(self.own_labels) - F.shape[-1]))], axis=-1)
 
-    def run(self, state: State, settings: Settings, y: Array, H: Array, F: Array, keep: bool = False) -> "Run":
-        """Carry `state` on through these rows."""
+    def run(
+        self, state: State, settings: Settings, y: Array, H: Array, F: Array, keep: bool = False, V: Array | None = None
+    ) -> "Run":
+        """Carry `state` on through these rows. `V` holds each row's variances, if they drift."""
         check_memory(keep * len(y) * sum(x.nbytes for x in state), f"The history of {len(y):,} times")
         if H.shape[:2] != y.shape or F.shape[:2] != y.shape:
             raise InputError(f"y has shape {y.shape}, but common has shape {H.shape} and own has shape {F.shape}.")
         history = State(*(np.empty((len(y) * keep, *x.shape)) for x in state))
-        return Run(*common_state.run(state, settings, y, H, self.padded(F), history), history)
+        regressors = self.padded(F)
+        variances = np.zeros((0, 0)) if V is None else np.array(V, order="C")
+        return Run(*common_state.run(state, settings, y, H, regressors, variances, history), history, regressors)
 
-    def draw(self, state: State, settings: Settings, H: Array, F: Array, count: int, rng: np.random.Generator) -> Array:
-        """(draw, step, series) after `state`. Every step ahead has the evolution variances of the first."""
+    def filter(
+        self, V: Array, settings: Settings, y: Array, H: Array, F: Array, keep: bool = False
+    ) -> tuple[State, "Run"]:
+        """From the prior, with variances by series or by (time, series). Returns the last state too."""
+        state = self.start(V if V.ndim == 1 else V[0])
+        return state, self.run(state, settings, y, H, F, keep, V if V.ndim == 2 else None)
+
+    def draw(
+        self,
+        state: State,
+        settings: Settings,
+        H: Array,
+        F: Array,
+        count: int,
+        rng: np.random.Generator,
+        V: Array | None = None,
+    ) -> Array:
+        """(draw, step, series) after `state`. Every step ahead has the evolution variances of the first.
+
+        `V` holds the observation variances in that shape, if they drift.
+        """
         prior = evolved(state, settings)
         y = np.empty((count, *H.shape[:2]))
         roots = (square_root(prior.C), square_root(prior.U))
@@ -207,7 +272,7 @@ class Coupling:
             now = (
                 (prior.m + gap) @ H[step].T
                 + (own[..., :first] * F[step]).sum(axis=2)
-                + np.sqrt(prior.v) * rng.standard_normal((count, len(prior.v)))
+                + np.sqrt(prior.v if V is None else V[:, step]) * rng.standard_normal((count, len(prior.v)))
             )
             centre = self.residuals * (H[step] @ prior.m + (F[step] * prior.a[:, :first]).sum(axis=1))
             for j in parents_first(self.parents):
@@ -259,3 +324,5 @@ class Run(NamedTuple):
     log_density: Array
     forecasts: Array
     history: State
+    regressors: Array
+    """The own design, with the parents' columns filled."""

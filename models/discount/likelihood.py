@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
+from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Dims, Graph, claim
 from dynzoo.models.core.compat import ArrayOp
@@ -23,6 +24,8 @@ from dynzoo.models.data.types import Parameter, Tensor
 from dynzoo.models.discount.parents import as_discounts
 from dynzoo.models.linear.ops import float_node, own
 from dynzoo.models.linear.states import as_rows
+
+MOST_SLOPES = 2000
 
 
 class Engine(Protocol):
@@ -85,6 +88,8 @@ class _Slopes(_EngineOp):
 
     def compute(self, weights: Array, *inputs: Array) -> tuple[Array, ...]:
         arrays = _arrays(inputs)
+        if (count := sum(value.size for value in arrays[1 : 1 + self.engine.smooth])) > MOST_SLOPES:
+            raise InputError(f"Each gradient for NUTS would take {count:,} runs of the filter. Use method='default'.")
         here = self.engine.log_density(*arrays)
         slopes = []
         for value in arrays[1 : 1 + self.engine.smooth]:

@@ -1,5 +1,6 @@
 """Parents among series: read from what the user gave, and put in an order."""
 
+from collections.abc import Hashable
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -14,19 +15,40 @@ Parents = tuple[tuple[int, ...], ...]
 """For each series, the positions of its parents."""
 
 
-def as_parents(parents: object, series: pd.Index) -> Parents:
-    """From names to positions. Refuses unknown names, repeats and cycles."""
-    if not (parents is None or isinstance(parents, dict)):
-        raise InputError(f"parents must be a dict from each series to a list of its parents, not {parents!r}.")
+def _named_lists(argument: str, given: dict[Hashable, object], series: pd.Index) -> dict[Hashable, list[Hashable]]:
     lists = {
         child: list(some) if isinstance(some, list | tuple | set | pd.Index) else [some]
-        for child, some in (parents or {}).items()
+        for child, some in given.items()
     }
     for child, some in lists.items():
         if unknown := [name for name in (child, *some) if name not in series]:
             raise InputError(
-                f"parents names {unknown[0]!r}, which is not one of the series: {', '.join(map(str, series[:30]))}."
+                f"{argument} names {unknown[0]!r}, which is not one of the series: {', '.join(map(str, series[:30]))}."
             )
+    return lists
+
+
+def as_lagged(lags_of: object, series: pd.Index) -> Parents:
+    """For each series, the positions of the others whose lags it takes. Empty if no series takes any."""
+    if lags_of is None:
+        return ()
+    if isinstance(lags_of, str) and lags_of == "all":
+        lags_of = dict.fromkeys(series, series)
+    if not isinstance(lags_of, dict):
+        raise InputError(f"lags_of must be 'all', or a dict from a series to a list of others, not {lags_of!r}.")
+    lists = _named_lists("lags_of", lags_of, series)
+    others = tuple(
+        tuple(i for i, name in enumerate(series) if name != child and name in lists.get(child, ())) for child in series
+    )
+    return others if any(others) else ()
+
+
+def as_parents(parents: object, series: pd.Index) -> Parents:
+    """From names to positions. Refuses unknown names, repeats and cycles."""
+    if not (parents is None or isinstance(parents, dict)):
+        raise InputError(f"parents must be a dict from each series to a list of its parents, not {parents!r}.")
+    lists = _named_lists("parents", parents or {}, series)
+    for child, some in lists.items():
         if len(set(some)) < len(some):
             raise InputError(f"parents lists a parent of {child} twice.")
     try:

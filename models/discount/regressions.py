@@ -1,7 +1,7 @@
 """The regressions of a multiregression dynamic model: their designs, their priors, and sets of them with weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,10 @@ from dynzoo.models.discount.parents import Parents, parents_first
 
 @dataclass(frozen=True, eq=False)
 class Regressions:
-    """Series j has the columns: 1, its lags, `parents[j]`, and the outside regressors. A model uses some of them."""
+    """Series j has the columns: 1, the lags, `parents[j]`, and the outside regressors. A model uses some of them.
+
+    The lags go in order, and each is the series' own followed by those of `others[j]`.
+    """
 
     parents: Parents
     lags: int
@@ -30,6 +33,8 @@ class Regressions:
     s0: Array
     orders: tuple[int, ...] = ()
     """Each series' own number of lags, if they differ. `lags` is then the largest."""
+    others: Parents = ()
+    """For each series, the others whose lags it takes too, if any series does."""
 
     @classmethod
     def of(
@@ -43,6 +48,7 @@ class Regressions:
         n0: BySeries,
         s0: BySeries,
         sequential: bool = False,
+        others: Parents = (),
     ) -> "Regressions":
         """Each prior is None, one value for all, or a dict by series.
 
@@ -50,12 +56,14 @@ class Regressions:
         """
         series = table.series
         values = table.values
-        orders = [as_count("lags", 0 if each is None else each, 0) for each in _by_series("lags", lags, series)]
+        orders = [as_count("lags", 0 if each is None else each, 0) for each in by_series("lags", lags, series)]
         if len(values) <= max(orders):
             raise InputError(f"y has too few rows: {len(values)}, with {max(orders)} lags.")
+        if others and not any(order and some for order, some in zip(orders, others)):
+            raise InputError("lags_of needs lags= above 0 for the series that it names.")
         columns = (values if regressors is None else np.hstack([values, regressors.values])).T.copy()
         last_rows = last_early_rows(values) if sequential else [None] * len(series)
-        given = {key: _by_series(key, value, series) for key, value in (("m0", m0), ("C0", C0), ("n0", n0), ("s0", s0))}
+        given = {key: by_series(key, value, series) for key, value in (("m0", m0), ("C0", C0), ("n0", n0), ("s0", s0))}
         means = []
         covariances = []
         degrees = np.empty(len(series))
@@ -64,8 +72,9 @@ class Regressions:
             if np.isnan(values[:, j]).all():
                 raise InputError(f"{name} is empty: every value is missing. Drop the column.")
             size = early_mean_square(columns[j], last_rows[j])
-            others = [*parents[j], *range(len(series), len(columns))]
-            own = np.array([1.0, *[size] * orders[j], *(early_mean_square(columns[i], last_rows[j]) for i in others)])
+            lagged = [j, *(others[j] if others else ())] * orders[j]
+            sources = [*lagged, *parents[j], *range(len(series), len(columns))]
+            own = np.array([1.0, *(early_mean_square(columns[i], last_rows[j]) for i in sources)])
             defaults = {"m0": 0.0, "C0": size / own, "n0": 5.0, "s0": early_variance(values[:, j])}
             chosen = {key: defaults[key] if each[j] is None else each[j] for key, each in given.items()}
             mean, n, s = (as_numbers(key, chosen[key]) for key in ("m0", "n0", "s0"))
@@ -86,11 +95,22 @@ class Regressions:
             degrees,
             variances,
             tuple(orders) if len(set(orders)) > 1 else (),
+            others,
         )
 
     def order(self, j: int) -> int:
         """Series j's number of lags."""
         return self.orders[j] if self.orders else self.lags
+
+    def lagged(self, j: int, lags: int | None = None) -> list[tuple[int, int]]:
+        """The lag and the series of each of series j's lagged columns: all of them, or those of so many `lags`."""
+        sources = (j, *(self.others[j] if self.others else ()))
+        return [(lag, i) for lag in range(1, 1 + (self.order(j) if lags is None else lags)) for i in sources]
+
+    def only(self, j: int) -> "Regressions":
+        """Series j as series 0: enough to filter a design that was made here."""
+        by_series = ("parents", "m0", "C0", "n0", "s0", "orders", "others")
+        return replace(self, **{key: getattr(self, key)[j : j + 1] for key in by_series})
 
     def same_priors(self, other: "Regressions") -> bool:
         return np.array_equal(self.s0, other.s0) and all(map(np.array_equal, self.C0, other.C0))
@@ -98,13 +118,13 @@ class Regressions:
     def sources(self, j: int) -> Array:
         """For each column: its lag, and its place in a row of the series, then 1, then the outside regressors."""
         m = len(self.parents)
-        lagged = [(lag, j) for lag in range(1, self.order(j) + 1)]
+        lagged = self.lagged(j)
         return np.array(
             [(0, m), *lagged, *((0, i) for i in (*self.parents[j], *range(m + 1, m + 1 + len(self.outside))))]
         )
 
     def labels(self, j: int, series: pd.Index) -> list[str]:
-        lagged = [f"lag {lag}" for lag in range(1, self.order(j) + 1)]
+        lagged = [f"lag {lag}" if i == j else f"lag {lag} of {series[i]}" for lag, i in self.lagged(j)]
         return [
             "intercept",
             *lagged,
@@ -124,11 +144,11 @@ class Regressions:
 
     def columns(self, j: int, chosen: Sequence[int] | Array, lags: int | None = None) -> Array:
         """Those of a model with the parents at the positions `chosen` of `parents[j]`."""
-        first = 1 + self.order(j)
+        first = 1 + len(self.lagged(j))
         count = len(self.parents[j])
         return np.array(
             [
-                *range(1 + (self.order(j) if lags is None else lags)),
+                *range(1 + len(self.lagged(j, lags))),
                 *(first + i for i in chosen),
                 *range(first + count, len(self.m0[j])),
             ]
@@ -162,9 +182,13 @@ class Regressions:
             raise InputError("A forecast needs a recent stretch in which every series has all its lags.")
         ahead = np.vstack([rows[whole[-1] - self.lags :], self.rows(np.full((horizon, m), np.nan), outside)])
         paths = np.repeat(np.where(np.isnan(ahead), np.inf, ahead)[None], len(sets[0].sizes), axis=0)
-        for j in parents_first(self.parents):
-            each = sets[j]
-            regression.simulate(each.states, self.sources(j)[each.columns], each.sizes, each.discounts, paths, j, rng)
+        states = [State(*(x.copy() for x in each.states)) for each in sets]
+        sources = [self.sources(j)[each.columns] for j, each in enumerate(sets)]
+        # A series needs only its parents' future, unless it takes others' lags. Then all go a row at a time.
+        spans = [(t, t + 1) for t in range(len(ahead))] if self.others else [(0, len(ahead))]
+        for first, end in spans:
+            for j in parents_first(self.parents):
+                regression.simulate(states[j], sources[j], sets[j].sizes, sets[j].discounts, paths, j, first, end, rng)
         return paths[:, -horizon:, :m]
 
     def moments(
@@ -211,11 +235,11 @@ class Regressions:
 
 def takes_default(priors: Options, series: pd.Index) -> Array:
     """A mask of the series whose `C0` or `s0` is left to the data."""
-    each = zip(_by_series("C0", priors["C0"], series), _by_series("s0", priors["s0"], series))
+    each = zip(by_series("C0", priors["C0"], series), by_series("s0", priors["s0"], series))
     return np.array([C0 is None or s0 is None for C0, s0 in each])
 
 
-def _by_series(argument: str, value: BySeries, series: pd.Index) -> list[Any]:
+def by_series(argument: str, value: BySeries, series: pd.Index) -> list[Any]:
     if isinstance(value, dict | pd.Series):
         if unknown := [name for name in dict(value) if name not in series]:
             raise InputError(f"{argument} names {unknown[0]!r}, which is not one of the series.")

@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dynzoo.kernels.discount import common_state
+from dynzoo.kernels.discount.common_state import Settings
 from dynzoo.kernels.jit import Array
 from dynzoo.models.cscdlm import Coupled
 from dynzoo.models.data.types import Tensor
+from dynzoo.models.discount.common_state import Run
 from dynzoo.samplers.core.parameters import Point, Watch
-from dynzoo.samplers.core.step import ZooStep, sweeps_for
+from dynzoo.samplers.core.step import FIRST_WINDOW, ZooStep, sweeps_for
+from dynzoo.samplers.discount.variance_path import VariancePath
 
 DEGREES = 8.0
 """Of the Student-t that the proposals keep, whose tails must outlast the posterior's."""
@@ -18,9 +22,72 @@ ACCEPTANCE = 0.27
 """Near the best for a random walk in many dimensions."""
 DIFFERENCE = 1e-5
 """The step of a finite difference, in units of an entry's scale."""
+PATH_MOVES = 4
+SQUARES_MEMORY = 4
+"""The mean of the errors' squares rests mostly on the last 1 / this of the tuning so far."""
 
 
-class CSCDLMStep(ZooStep):
+class CoupledStep(ZooStep):
+    """What the model's steps share: its data, its filter, and the path of the variances if they drift."""
+
+    parts: Sequence[Coupled]
+
+    def outputs(self) -> list[Tensor | float]:
+        part = self.parts[0]
+        inputs = part.inputs
+        self.regressors = Watch([inputs["common"], inputs["own"]])
+        return [part.drift.first_estimate if part.drift else inputs["V"], inputs["delta"], inputs["own_delta"]]
+
+    def prepare(self) -> None:
+        drift = self.parts[0].drift
+        self.path = VariancePath(drift) if drift else None
+
+    def read_data(self) -> None:
+        self.y = self.parts[0].data()
+        self.designs = self.parts[0].designs()
+
+    def values(self) -> list[Array]:
+        """V, delta and own_delta, as the tape now has them."""
+        return [np.asarray(self.parameters.registers[at]) for at in self.parameters.outputs]
+
+    def variances(self) -> Array:
+        return 1 / self.path.precisions if self.path else self.values()[0]
+
+    def log_densities(self, V: Array) -> Array:
+        """Each time's, under these variances and the present discounts."""
+        return self.parts[0].engine.log_density(self.y, V, *self.values()[1:], *self.designs)
+
+    def log_path_prior(self) -> float:
+        """The terms of the variances' path in V."""
+        return self.path.log_start(self.values()[0]) if self.path else 0.0
+
+    def filter(self, V: Array, discounts: list[Array] | None = None) -> tuple[Settings, Run]:
+        coupling = self.parts[0].engine.coupling
+        settings = coupling.settings(*(discounts or self.values()[1:]))
+        return settings, coupling.filter(V, settings, self.y, *self.designs, keep=True)[1]
+
+    def squares(self, run: Run, common: Array, own: Array) -> Array:
+        """(time, series): the squared errors that these states leave. NaN where a value is skipped."""
+        fitted = np.einsum("tjk,tk->tj", self.designs[0], common) + np.einsum("tjk,tjk->tj", run.regressors, own)
+        return (self.y - fitted) ** 2
+
+    def advance(self, point: Point) -> tuple[float, float]:
+        if self.regressors.changed():
+            self.read_data()
+        if self.path:
+            self.path.load(point, self.values()[0])
+        rates = self.sweep()
+        if self.path:
+            self.path.store(point, self.values()[0])
+        point[self.parts[0].paths[0].name] = np.array(self.rng.standard_normal())
+        return rates
+
+    def sweep(self) -> tuple[float, float]:
+        """Returns the acceptance rates of the variances' path and of the parameters."""
+        raise NotImplementedError
+
+
+class CSCDLMStep(CoupledStep):
     """Metropolis-Hastings on the structured filter's likelihood, then the structured FFBS.
 
     Proposals are Crank-Nicolson steps that keep a Student-t invariant. The t is placed by Newton's method, with the
@@ -43,14 +110,9 @@ class CSCDLMStep(ZooStep):
 
     name = "cscdlm"
     serves = Coupled
-    parts: Sequence[Coupled]
-
-    def outputs(self) -> list[Tensor | float]:
-        inputs = self.parts[0].inputs
-        self.regressors = Watch([inputs["common"], inputs["own"]])
-        return [inputs[key] for key in ("V", "delta", "own_delta")]
 
     def prepare(self) -> None:
+        super().prepare()
         self.centre = self.parameters.registers[self.parameters.entries]
         self.root = np.diag(self.scales)
         self.first = (self.centre, self.root)
@@ -58,17 +120,17 @@ class CSCDLMStep(ZooStep):
         self.sweeps = 1
 
     def read_data(self) -> None:
-        self.y = self.parts[0].data()
-        self.designs = self.parts[0].designs()
+        super().read_data()
         self.last = b"", np.nan
+        if self.path and self.count:
+            # A proposal may follow new data, but not the present path. So use the variances at which tuning ended.
+            self.mean_squares: Array = np.mean([self._draw_squares() for _ in range(SQUARES_MEMORY)], axis=0)
 
     def _terms(self, x: Array) -> tuple[float, Array]:
         """The log prior, and each time's log density."""
         parameters = self.parameters
         parameters.registers[parameters.entries] = x
-        prior = parameters.run()
-        values = [np.asarray(parameters.registers[at]) for at in parameters.outputs]
-        return prior, self.parts[0].engine.log_density(self.y, *values, *self.designs)
+        return parameters.run() + self.log_path_prior(), self.log_densities(self.variances())
 
     def _density(self, x: Array) -> float:
         prior, terms = self._terms(x)
@@ -116,24 +178,49 @@ class CSCDLMStep(ZooStep):
         self.reach = min(self.reach * np.exp(self.rate / 3 * (accepted - ACCEPTANCE)), 1.2)
         return (there, proposed, True) if accepted else (x, density, False)
 
-    def advance(self, point: Point) -> tuple[float, float]:
+    def _draw_squares(self) -> Array:
+        settings, run = self.filter(*self.tuned_at)
+        return self.squares(run, *common_state.sample(run.history, settings, self.rng))
+
+    def _move_path(self, path: VariancePath) -> float:
+        """Propose as if the errors' squares were their posterior means, which tuning estimates."""
+        V = self.values()[0]
+        if self.count == 0 or self.tune:
+            self.tuned_at: tuple[Array, list[Array]] = self.variances(), self.values()[1:]
+            drawn = self._draw_squares()
+            share = SQUARES_MEMORY / (self.count + SQUARES_MEMORY)
+            self.mean_squares = drawn if self.count == 0 else (1 - share) * self.mean_squares + share * drawn
+        if self.tune and self.count < FIRST_WINDOW:
+            # A flat start is far from the posterior, and tuning is thrown away.
+            path.take(path.propose(self.mean_squares, V, 1.0, self.rng))
+        current = self.log_densities(self.variances()).sum()
+        accepted = 0
+        for _ in range(PATH_MOVES):
+            proposal = path.propose(self.mean_squares, V, path.share, self.rng)
+            proposed = self.log_densities(1 / proposal.precisions).sum()
+            if path.decide(proposal, proposed - current, self.rate, self.rng):
+                current = proposed
+                accepted += 1
+        return accepted / PATH_MOVES
+
+    def _move_parameters(self) -> float:
         parameters = self.parameters
-        accepted = []
-        if self.regressors.changed():
-            self.read_data()
-        if parameters.owned:
-            x = parameters.registers[parameters.entries]
-            x = self._climb(x) if self.count == 0 and self.tune else x
-            key = parameters.registers.tobytes()
-            density = self.last[1] if self.last[0] == key else self._density(x)
-            for _ in range(self.sweeps):
-                x, density, moved = self._move(x, density)
-                accepted.append(moved)
-            parameters.registers[parameters.entries] = x
-            parameters.run()
-            self.last = parameters.registers.tobytes(), density
-        point[self.parts[0].paths[0].name] = np.array(self.rng.standard_normal())
-        return 1.0, float(np.mean(accepted or 1.0))
+        x = parameters.registers[parameters.entries]
+        x = self._climb(x) if self.tune and self.count == (FIRST_WINDOW // 2 if self.path else 0) else x
+        unchanged = self.path is None and self.last[0] == parameters.registers.tobytes()
+        density = self.last[1] if unchanged else self._density(x)
+        accepted = 0
+        for _ in range(self.sweeps):
+            x, density, moved = self._move(x, density)
+            accepted += moved
+        parameters.registers[parameters.entries] = x
+        parameters.run()
+        self.last = parameters.registers.tobytes(), density
+        return accepted / self.sweeps
+
+    def sweep(self) -> tuple[float, float]:
+        by_path = self._move_path(self.path) if self.path else 1.0
+        return by_path, self._move_parameters() if self.parameters.owned else 1.0
 
     def adapt(self, last: bool) -> None:
         draws = self.recent()

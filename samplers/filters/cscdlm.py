@@ -1,5 +1,6 @@
 """The sequential analysis of a common-state coupled model (Zhao, sections 5.2 to 5.4)."""
 
+from collections.abc import Hashable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,8 +17,16 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.cscdlm import future_designs
 from dynzoo.models.data.dates import show
 from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, next_rows
+from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.types import BySeries, Data, Numbers, Options, ParentLists, Seed
-from dynzoo.models.discount.common_state import Coupling, Designs, Run, checked_designs, warn_of_unused_own
+from dynzoo.models.discount.common_state import (
+    Coupling,
+    Designs,
+    Run,
+    as_block_discounts,
+    checked_designs,
+    warn_of_unused_own,
+)
 from dynzoo.models.discount.early_moves import check_moved, early_variance, last_early_rows, unmoved, warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments, total
@@ -309,6 +318,12 @@ def _gain(C: Array, bound: Array, delta: float, W: Array) -> Array:
     return np.array([out[3].T, out[4]])
 
 
+def _common_gain(C: Array, settings: Settings) -> Array:
+    out = np.empty((5, *C.shape))
+    common_state.common_gain(C, settings, out[3], out[4], out)
+    return np.array([out[3].T, out[4]])
+
+
 def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
     """Steps back through `common` and each `own - B common`, carrying only each series' covariance with `common`."""
     common = h.m.copy()
@@ -318,7 +333,7 @@ def _smooth(h: State, s: Settings) -> tuple[Array, ...]:
     cross = h.B[-1] @ C[-1]
     U[-1] += cross @ h.B[-1].swapaxes(1, 2)
     for t in range(len(C) - 2, -1, -1):
-        J, left = _gain(h.C[t], s.bound, s.delta, s.W)
+        J, left = _common_gain(h.C[t], s)
         B = h.B[t]
         Bt = h.B[t].swapaxes(1, 2)
         K, own_left = np.stack([_gain(*each) for each in zip(h.U[t], s.own_bound, s.own_delta, s.own_W)], axis=1)
@@ -353,6 +368,7 @@ def cscdlm_filter(
     V: Numbers | None = None,
     delta: BySeries | None = None,
     own_delta: BySeries | None = None,
+    blocks: Sequence[Hashable] | None = None,
     W: Numbers | None = None,
     own_W: Numbers | None = None,
     approximate_beta: float | None = None,
@@ -378,6 +394,9 @@ def cscdlm_filter(
         The observation variances.
     delta, own_delta
         The states' discounts; 0.99 by default. `own_delta` may have one for each series.
+    blocks : list, optional
+        A label for each common regressor. Those that share one are discounted together, apart from the others, and
+        `delta` may then be a dict by label.
     W, own_W
         Explicit evolution variances in their place: of the common state, and of an own state given the common one.
     approximate_beta : float, optional
@@ -406,6 +425,7 @@ def cscdlm_filter(
     designs = checked_designs(table, common, own)
     series = table.series
     priors = {"parents": parents, "form": parents_form, "V": V, "m0": m0, "C0": C0, "own_m0": own_m0, "own_C0": own_C0}
+    priors["blocks"] = None if blocks is None else list(blocks) if np.ndim(blocks) else blocks
     coupling, variances = _scaled_priors(table, designs, **priors)
     warn_of_unused_own(coupling, own_delta=own_delta, own_W=own_W, own_C0=own_C0)
     evolution: Options = {}
@@ -417,13 +437,13 @@ def cscdlm_filter(
             raise InputError(f"Give either {prefix}delta or {prefix}W, not both.")
         discount = (0.99 if explicit is None else 1.0) if discount is None else discount
         evolution[f"{prefix}delta"] = (
-            as_discounts(f"{prefix}delta", discount, series)
-            if prefix
-            else float(as_discounts("delta", discount, pd.Index(["delta"]))[0])
+            as_discounts(f"{prefix}delta", discount, series) if prefix else as_block_discounts(discount, coupling)
         )
         evolution[f"{prefix}W"] = (
             0.0 if explicit is None else as_covariance(f"{prefix}W", explicit, len(labels), singular=True)
         )
+    if blocks is not None and W is not None:
+        warn_ignored("blocks", "with W= the common state is not discounted")
     if V is None and approximate_beta is None:
         raise InputError("Give the variances as V=, or learn them approximately with approximate_beta=, such as 0.98.")
     evolution["beta"] = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from dynzoo.models.data.inputs import Table, as_count, as_table, next_rows
 from dynzoo.models.data.regressors import as_regressors, future_regressors
 from dynzoo.models.data.types import BySeries, Data, Options, ParentLists, Seed
 from dynzoo.models.discount.early_moves import check_moved, last_early_rows, unmoved, warn_of_unmoved
-from dynzoo.models.discount.parents import as_discounts, as_parents
+from dynzoo.models.discount.parents import as_discounts, as_lagged, as_parents
 from dynzoo.models.discount.regressions import Models, Regressions, Run, takes_default
 from dynzoo.samplers.filters.results import Moments, labelled_draws, labelled_moments, total
 
@@ -59,7 +59,9 @@ class SequentialMDM:
         table = self._table
         lags = {name: each.order(j) for j, name in enumerate(table.series)}
         outside = Table(self._outside, table.time, each.outside)
-        self._regressions = Regressions.of(table, each.parents, lags, outside, **self._priors or {}, sequential=True)
+        self._regressions = Regressions.of(
+            table, each.parents, lags, outside, **self._priors or {}, sequential=True, others=each.others
+        )
         return not each.same_priors(self._regressions)
 
     def _update(self, rows: Data, regressors: Data) -> None:
@@ -268,6 +270,7 @@ def mdm_filter(
     parents: ParentLists | None = None,
     lags: int | Mapping[Any, int] = 0,
     *,
+    lags_of: Literal["all"] | ParentLists | None = None,
     delta: BySeries = 0.995,
     beta: BySeries = 0.97,
     regressors: Data | None = None,
@@ -289,6 +292,9 @@ def mdm_filter(
         From a series to a list of its parents. Any graph without a cycle will do.
     lags : int or dict
         How many of its own past values each series is regressed on: one number, or one for each series by name.
+    lags_of : "all" or dict, optional
+        The other series whose lags a series takes beside its own: all of them, as in a vector autoregression, or a
+        list for each series.
     delta, beta : number, or one for each series
         The discounts of the states and of the variance, in (0, 1].
     regressors
@@ -313,7 +319,9 @@ def mdm_filter(
     table = as_table(y)
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
-    regressions = Regressions.of(table, as_parents(parents, table.series), lags, outside, **priors, sequential=True)
+    links = as_parents(parents, table.series)
+    others = as_lagged(lags_of, table.series)
+    regressions = Regressions.of(table, links, lags, outside, **priors, sequential=True, others=others)
     discounts = (as_discounts(key, value, table.series) for key, value in (("delta", delta), ("beta", beta)))
     values = table.values[:, :0] if outside is None else outside.values
     return MDMFilter(table, values, regressions, *discounts, _priors=priors)

@@ -1,10 +1,11 @@
 """Sequential averaging over multiregression dynamic models, with a power discount (Zhao, chapter 4)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import InitVar, dataclass
 from functools import reduce
 from itertools import combinations
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,10 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.data.inputs import Table, as_count, as_table, check_memory
 from dynzoo.models.data.notices import warn_ignored
 from dynzoo.models.data.regressors import as_regressors
-from dynzoo.models.data.types import BySeries, Data, Numbers, Options, Pool
+from dynzoo.models.data.types import BySeries, Data, Numbers, Options, ParentLists, Pool
 from dynzoo.models.discount.early_moves import warn_of_unmoved
-from dynzoo.models.discount.parents import as_discounts, later_columns, parents_first
-from dynzoo.models.discount.regressions import Models, Regressions
+from dynzoo.models.discount.parents import as_discounts, as_lagged, later_columns, parents_first
+from dynzoo.models.discount.regressions import Models, Regressions, by_series
 from dynzoo.samplers.core.parallel import run_all
 from dynzoo.samplers.filters.mdm import SequentialMDM
 from dynzoo.samplers.filters.model_grid import LOWEST, Clock, Grid, make_tiles, merged, run_tiles
@@ -261,9 +262,21 @@ class MDMAverage(SequentialMDM):
         return pd.concat({name: frames[name] for name in ("lag", "delta", "beta")}, axis=1)
 
 
+Orders = int | Sequence[int]
+
+
+def _orders_by_series(lags: Orders | Mapping[Any, Orders], series: pd.Index) -> list[set[int]]:
+    """A series that a dict leaves out has no lags."""
+    each = [np.atleast_1d(0 if orders is None else orders) for orders in by_series("lags", lags, series)]
+    if not all(orders.size for orders in each):
+        raise InputError("lags holds an empty list. Give at least one order, such as 0.")
+    return [{as_count("lags", order, 0) for order in orders} for orders in each]
+
+
 def as_bank(
     y: Data,
-    lags: int | Sequence[int],
+    lags: Orders | Mapping[Any, Orders],
+    lags_of: object,
     deltas: Numbers,
     betas: Numbers,
     alpha: Numbers,
@@ -275,23 +288,26 @@ def as_bank(
     table = as_table(y)
     if not 0 < rho < 1:
         raise InputError(f"rho must lie in (0, 1), not {rho}.")
-    orders = np.unique([as_count("lags", lag, 0) for lag in np.atleast_1d(lags)])
-    grid = Grid(
-        orders, as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha), float(rho)
-    )
+    wanted = _orders_by_series(lags, table.series)
+    orders = np.array(sorted(set().union(*wanted)))
+    allowed = np.array([[order in some for order in orders] for some in wanted])
+    discounts = as_discounts("deltas", deltas), as_discounts("betas", betas), as_discounts("alpha", alpha)
+    grid = Grid(orders, *discounts, float(rho), None if allowed.all() else allowed)
     outside = None if regressors is None else as_regressors(regressors, "regressors", table.time)
     check_memory(3 * len(table.series) ** 3, f"The priors of {len(table.series):,} series")
-    regressions = Regressions.of(
-        table, later_columns(len(table.series)), orders[-1], outside, **priors, sequential=True
-    )
+    longest = dict(zip(table.series, map(max, wanted)))
+    others = as_lagged(lags_of, table.series)
+    candidates = later_columns(len(table.series))
+    regressions = Regressions.of(table, candidates, longest, outside, **priors, sequential=True, others=others)
     return table, table.values[:, :0] if outside is None else outside.values, regressions, grid
 
 
 @register("log returns", is_filter=True)
 def mdm_average(
     y: Data,
-    lags: int | Sequence[int] = 0,
+    lags: Orders | Mapping[Any, Orders] = 0,
     *,
+    lags_of: Literal["all"] | ParentLists | None = None,
     deltas: Numbers = DISCOUNTS,
     betas: Numbers = DISCOUNTS,
     alpha: Numbers = 1.0,
@@ -316,7 +332,10 @@ def mdm_average(
     y
         Times down and series across, oldest first. NaN is a missing value.
     lags, deltas, betas : number or list
-        The values to average over, with equal prior probabilities.
+        The values to average over, with equal prior probabilities. `lags` may be a dict of them by series.
+    lags_of : "all" or dict, optional
+        The other series whose lags a series takes beside its own: all of them, as in a vector autoregression, or a
+        list for each series.
     alpha : number or list
         Before each row, the models' probabilities are raised to this power, which forgets old evidence.
     rho : float
@@ -341,9 +360,10 @@ def mdm_average(
     350
     """
     priors = deepcopy({"m0": m0, "C0": C0, "n0": n0, "s0": s0})
-    table, outside, regressions, grid = as_bank(y, lags, deltas, betas, alpha, rho, regressors, priors)
+    table, outside, regressions, grid = as_bank(y, lags, lags_of, deltas, betas, alpha, rho, regressors, priors)
     m = len(table.series)
-    if (count := (2**m - 1) * len(grid.lags) * len(grid.deltas) * len(grid.betas)) > MOST_MODELS:
+    count = sum(2 ** (m - 1 - j) * len(grid.lags_for(j)) for j in range(m)) * len(grid.deltas) * len(grid.betas)
+    if count > MOST_MODELS:
         raise InputError(
             f"{m} series give {count:,} models, and the limit is {MOST_MODELS:,}. "
             "Use dz.mdm_search, which needs no list of them."

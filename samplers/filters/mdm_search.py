@@ -1,7 +1,8 @@
 """Shotgun stochastic search over each series' parents and discounts (Zhao, chapter 3)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,11 @@ from scipy.special import logsumexp, softmax
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.inputs import as_count
-from dynzoo.models.data.types import BySeries, Data, Numbers, Options, Pool, Seed
+from dynzoo.models.data.types import BySeries, Data, Numbers, Options, ParentLists, Pool, Seed
 from dynzoo.models.discount.early_moves import check_moved, unmoved
 from dynzoo.models.discount.regressions import Regressions, takes_default
 from dynzoo.samplers.core.parallel import run_all
-from dynzoo.samplers.filters.mdm_average import DISCOUNTS, as_bank
+from dynzoo.samplers.filters.mdm_average import DISCOUNTS, Orders, as_bank
 from dynzoo.samplers.filters.model_grid import Clock, Grid, make_tiles, run_tiles
 
 MOST_SWAPS = 50
@@ -34,7 +35,8 @@ class MDMSearch:
         (series, parent) probabilities.
     best : dict
         The best model's `parents`, `lags`, `delta` and `beta`, as keywords for `dz.mdm_filter` or `dz.mdm`. Pass those
-        any regressors and priors that the search had too. `lags` is a dict if the series' orders differ.
+        any regressors and priors that the search had too. `lags` is a dict if the series' orders differ, and `lags_of`
+        is there if the best model uses it.
     scored : int
         How many univariate models were scored, each of them once.
 
@@ -69,7 +71,7 @@ def _search(
         swapped = [tuple(sorted((*deleted[k // len(absent)], absent[k % len(absent)]))) for k in swaps]
         moves = [some for some in ([tuple(sorted((*now, i))) for i in absent], deleted, swapped) if some]
         fresh = [chosen for some in ([now], *moves) for chosen in some if chosen not in scores]
-        scores |= {chosen: np.empty(tuple(map(len, grid[:3]))) for chosen in fresh}
+        scores |= {chosen: np.full(tuple(map(len, grid[:3])), -np.inf) for chosen in fresh}
         for tile in run_tiles(make_tiles(each, grid, 0, fresh), rows, 0)[0]:
             for (lag, delta, *parents), score in zip(tile.tags.T.tolist(), tile.score[0].T):
                 scores[tuple(i - offset for i in parents)][lag, delta - len(grid.lags)] = score
@@ -88,8 +90,9 @@ def _pick(sets: list[Chosen], scores: dict[Chosen, Array], annealing: float, rng
 
 def mdm_search(
     y: Data,
-    lags: int | Sequence[int] = 0,
+    lags: Orders | Mapping[Any, Orders] = 0,
     *,
+    lags_of: Literal["all"] | ParentLists | None = None,
     deltas: Numbers = DISCOUNTS,
     betas: Numbers = DISCOUNTS,
     rho: float = 0.3,
@@ -116,7 +119,10 @@ def mdm_search(
     y
         Times down and series across, oldest first. NaN is a missing value.
     lags
-        The numbers of lags to try.
+        The numbers of lags to try, or a dict of them by series.
+    lags_of : "all" or dict, optional
+        The other series whose lags a series takes beside its own: all of them, as in a vector autoregression, or a
+        list for each series.
     deltas
         The states' discounts to try.
     betas
@@ -159,7 +165,7 @@ def mdm_search(
     ['beta', 'delta', 'lags', 'parents']
     """
     priors = {"m0": m0, "C0": C0, "n0": n0, "s0": s0}
-    table, outside, each, grid = as_bank(y, lags, deltas, betas, 1.0, rho, regressors, priors)
+    table, outside, each, grid = as_bank(y, lags, lags_of, deltas, betas, 1.0, rho, regressors, priors)
     check_moved(table, takes_default(priors, table.series) & unmoved(table), "C0= and s0=")
     if not annealing > 0:
         raise InputError(f"annealing must be above 0, not {annealing}.")
@@ -169,8 +175,7 @@ def mdm_search(
     keep = as_count("keep", keep)
     tasks = []
     for j, seed in enumerate(np.random.default_rng(random_seed).integers(2**62, size=len(series))):
-        alone = replace(each, **{key: getattr(each, key)[j : j + 1] for key in ("parents", "m0", "C0", "n0", "s0")})
-        tasks.append((alone, grid, each.design(j, rows), iterations, annealing, seed))
+        tasks.append((each.only(j), grid.only(j), each.design(j, rows), iterations, annealing, seed))
     inclusion = np.zeros((len(series),) * 2)
     found = []
     scored = 0
@@ -178,10 +183,11 @@ def mdm_search(
         sets = list(scores)
         values = np.array(list(scores.values()))
         shares = softmax(values)
-        scored = scored + values.size
+        tried = int((values > -np.inf).sum())
+        scored += tried
         for chosen, share in zip(sets, shares.sum(axis=(1, 2, 3))):
             inclusion[j, [j + 1 + i for i in chosen]] += share
-        for place in np.argsort(-values, axis=None)[:keep]:
+        for place in np.argsort(-values, axis=None)[: min(keep, tried)]:
             at = np.unravel_index(place, values.shape)
             settings = [options[i] for options, i in zip(grid[:3], at[1:])]
             found.append((series[j], tuple(series[j + 1 + i] for i in sets[at[0]]), *settings, values[at], shares[at]))
@@ -194,4 +200,6 @@ def mdm_search(
         "delta": first["delta"].to_dict(),
         "beta": first["beta"].to_dict(),
     }
+    if each.others and any(order and some for order, some in zip(orders.values(), each.others)):
+        best["lags_of"] = {name: list(series[list(some)]) for name, some in zip(series, each.others)}
     return MDMSearch(models, pd.DataFrame(inclusion, series.rename("series"), series.rename("parent")), best, scored)

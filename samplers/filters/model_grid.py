@@ -24,6 +24,15 @@ class Grid(NamedTuple):
     betas: Array
     alphas: Array
     rho: float
+    allowed: Array | None = None
+    """(series, lag): which of the `lags` each series may have, if they differ."""
+
+    def lags_for(self, j: int) -> list[tuple[int, int]]:
+        """Series j's orders, each after its position among the `lags`."""
+        return [(k, int(order)) for k, order in enumerate(self.lags) if self.allowed is None or self.allowed[j, k]]
+
+    def only(self, j: int) -> "Grid":
+        return self if self.allowed is None else self._replace(allowed=self.allowed[j : j + 1])
 
 
 def make_tiles(each: Regressions, grid: Grid, j: int, sets: Iterable[tuple[int, ...]]) -> list[Tile]:
@@ -40,9 +49,10 @@ def make_tiles(each: Regressions, grid: Grid, j: int, sets: Iterable[tuple[int, 
         prior = max(xlogy(size, grid.rho) + xlog1py(count - size, -grid.rho), LOWEST)
         parents = np.array(group, np.int64).repeat(len(grid.deltas), axis=0).T
         which = np.tile(np.arange(len(grid.deltas)), len(group))
-        for k, lags in enumerate(grid.lags):
+        for k, lags in grid.lags_for(j):
             columns = each.columns(j, range(size), lags)[:, None].repeat(which.size, axis=1)
-            columns[1 + lags : 1 + lags + size] = 1 + each.lags + parents
+            first = 1 + len(each.lagged(j, lags))
+            columns[first : first + size] = 1 + len(each.lagged(j)) + parents
             tags = np.vstack([0 * which + k, len(grid.lags) + which, len(grid.lags) + len(grid.deltas) + parents])
             for start in range(0, which.size, LANES):
                 at = columns[:, start : start + LANES].copy()

@@ -3,7 +3,12 @@
     y[t] ~ Student-t(0, S[t-1]) on r = delta * n[t-1] degrees of freedom
     S[t] = (r * S[t-1] + y[t] y[t]') / (r + 1),    n[t] = r + 1
 
-So n counts the rows that S remembers, and tends to 1 / (1 - delta).
+So n counts the rows that S remembers, and tends to 1 / (1 - delta). A known mean is taken from y first. One that is
+learnt has the covariance c times the errors', and its own discount (West and Harrison 1997, section 16.4):
+
+    R = c / mean_delta,    q = 1 + R,    e = y[t] - mean,    mean += e * R / q,    c = R / q
+
+and e / sqrt(q) then stands for y[t] above. A known mean is the case c = 0.
 """
 
 from dataclasses import dataclass, replace
@@ -16,8 +21,8 @@ from scipy.special import gammaln
 from dynzoo.kernels.exceptions import InputError, NoVarianceError, ShortMemoryWarning
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.call_record import register
-from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_table, check_memory, next_rows
-from dynzoo.models.data.notices import warn
+from dynzoo.models.data.inputs import Table, as_count, as_covariance, as_numbers, as_table, check_memory, next_rows
+from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Data, Numbers, Seed
 from dynzoo.models.discount.early_moves import EARLY_MOVES, check_moved, warn_of_unmoved
 from dynzoo.models.discount.parents import as_discounts
@@ -67,12 +72,22 @@ class _State:
     prior: Array
     prior_share: Array
     moves: Array
+    mean: Array
+    c: float
+    mean_delta: float
 
     @classmethod
-    def start(cls, S0: Array | None, n0: float, m: int) -> "_State":
+    def start(cls, S0: Array | None, n0: float, m: int, mean: Array | float | None, mean_delta: float) -> "_State":
+        """A mean that is learnt starts at 0, as if from one row."""
+        level = (np.zeros(m), 1.0, mean_delta) if mean is None else (mean + np.zeros(m), 0.0, 1.0)
         if S0 is None:
-            return cls(np.zeros((m, m)), n0, np.zeros(m), np.ones(m), np.zeros(m))
-        return cls(S0, n0, np.diag(S0), np.ones(m), np.full(m, EARLY_MOVES))
+            return cls(np.zeros((m, m)), n0, np.zeros(m), np.ones(m), np.zeros(m), *level)
+        return cls(S0, n0, np.diag(S0), np.ones(m), np.full(m, EARLY_MOVES), *level)
+
+    @property
+    def q(self) -> float:
+        """How much the doubt about the mean widens the next row's scale."""
+        return 1 + self.c / self.mean_delta
 
     def scale(self, shrink: bool) -> Array:
         """Of the next row, over the series that have moved."""
@@ -83,10 +98,12 @@ class _State:
     def log_density(self, row: Array, delta: float, shrink: bool) -> float:
         if np.isnan(row).all():
             return 0.0
-        values = row[self.moves > 0]
+        values = (row - self.mean)[self.moves > 0]
         seen = ~np.isnan(values)
         return (
-            _log_student(values[seen], self.scale(shrink)[np.ix_(seen, seen)], delta * self.n) if seen.any() else np.nan
+            _log_student(values[seen], self.q * self.scale(shrink)[np.ix_(seen, seen)], delta * self.n)
+            if seen.any()
+            else np.nan
         )
 
     def learn_prior(self, row: Array) -> None:
@@ -100,12 +117,15 @@ class _State:
 
     def learn(self, row: Array, delta: float) -> None:
         """Take in one row."""
+        q = self.q
+        row = (row - self.mean) / np.sqrt(q)
         self.learn_prior(row)
         S = self.S
         seen = ~np.isnan(row) & (self.moves > 0)
         if not seen.any():
             return
         if seen.all():
+            expected = row
             product = np.outer(row, row)
         else:  # The missing products take their expected values.
             slopes = np.linalg.solve(S[np.ix_(seen, seen)], S[seen])
@@ -114,6 +134,8 @@ class _State:
         r = delta * self.n
         self.S = (r * S + (product + product.T) / 2) / (r + 1)
         self.n = r + 1
+        self.c = (q - 1) / q
+        self.mean = self.mean + self.c * np.sqrt(q) * expected
         self.prior_share = np.where(seen, self.prior_share * r / (r + 1), self.prior_share)
 
 
@@ -150,6 +172,8 @@ class VarianceDiscounting:
     _n0: float
     delta: float
     _shrink: bool = False
+    _mean: Array | float | None = 0.0
+    _mean_delta: float = 1.0
 
     def __post_init__(self) -> None:
         self._state = self._start()
@@ -160,7 +184,7 @@ class VarianceDiscounting:
         return f"VarianceDiscounting({len(self._S)} times, {len(self._table.series)} series, delta {self.delta:g})"
 
     def _start(self) -> _State:
-        return _State.start(self._S0, self._n0, len(self._table.series))
+        return _State.start(self._S0, self._n0, len(self._table.series), self._mean, self._mean_delta)
 
     def _unmoved(self) -> tuple[Table, Array, str]:
         return self._table, self._state.moves == 0, "S0="
@@ -289,7 +313,7 @@ class VarianceDiscounting:
         if (r := self.delta * self._state.n) <= 2:
             raise NoVarianceError("The forecast has 2 degrees of freedom or fewer, so no variance. Raise delta.")
         S = self._next_scale()
-        return labelled_moments(self._table.series, np.zeros(len(S)), S * r / (r - 2))
+        return labelled_moments(self._table.series, self._state.mean.copy(), self._state.q * S * r / (r - 2))
 
     def forecast(self, horizon: int = 1, draws: int = 4000, *, random_seed: Seed = None) -> xr.Dataset:
         """Draws of the next rows, as `dz.forecast` gives them. Each draw learns from its own earlier steps.
@@ -321,14 +345,32 @@ class VarianceDiscounting:
             )
             weights = np.append(r * weights, 1.0) / (r + 1)
             n = r + 1
-        return labelled_draws(self._table, y)
+        return labelled_draws(self._table, self._with_mean(y))
+
+    def _with_mean(self, errors: Array) -> Array:
+        """(draw, step, series) rows, from errors over their sqrt(q)."""
+        state = replace(self._state)
+        y = np.empty(errors.shape)
+        for step in range(errors.shape[1]):
+            q = state.q
+            y[:, step] = state.mean + np.sqrt(q) * errors[:, step]
+            state.c = (q - 1) / q
+            state.mean = state.mean + state.c * np.sqrt(q) * errors[:, step]
+        return y
 
 
 @register("log returns", is_filter=True)
 def variance_discounting(
-    y: Data, delta: float = 0.96, *, S0: Numbers | None = None, n0: float = 5.0, shrink: bool = True
+    y: Data,
+    delta: float = 0.96,
+    *,
+    mean: Numbers | None = 0.0,
+    mean_delta: float | None = None,
+    S0: Numbers | None = None,
+    n0: float = 5.0,
+    shrink: bool = True,
 ) -> VarianceDiscounting:
-    """Track the covariance of returns with mean zero, forgetting the past by the factor `delta` at each row.
+    """Track the covariance of returns, forgetting the past by the factor `delta` at each row.
 
     An empty row is passed over. In a partial row, the missing products take their expected values.
 
@@ -338,6 +380,10 @@ def variance_discounting(
         Times down and series across, oldest first. NaN is a missing value.
     delta
         The discount, in (0, 1]. The filter remembers about 1 / (1 - delta) rows.
+    mean : number, one for each series, or None
+        The mean return. None learns it, from a start at 0 that counts as one row.
+    mean_delta
+        The discount of a mean that is learnt. By default 1, which holds the mean constant.
     S0, n0
         The first estimate and its degrees of freedom. By default `S0` is diagonal: the mean square of each series'
         first 20 moves, or of as many as have come.
@@ -363,4 +409,12 @@ def variance_discounting(
     if not n0 > 0 or np.ndim(delta):
         raise InputError(f"n0 must be above 0 and delta one number, not {n0} and {delta}.")
     start = None if S0 is None else as_covariance("S0", S0, m, labels=table.series)
-    return VarianceDiscounting(table, start, float(n0), float(as_discounts("delta", delta)[0]), bool(shrink))
+    if mean is not None:
+        mean = as_numbers("mean", mean, table.series)
+        if mean.shape not in ((), (m,)):
+            raise InputError(f"mean has shape {mean.shape}, but there are {m} series.")
+        if mean_delta is not None:
+            warn_ignored("mean_delta", "the mean is known, unless mean=None")
+    drift = as_discounts("mean_delta", 1.0 if mean_delta is None else mean_delta, pd.Index(["mean_delta"]))[0]
+    discount = as_discounts("delta", delta)[0]
+    return VarianceDiscounting(table, start, float(n0), float(discount), bool(shrink), mean, float(drift))

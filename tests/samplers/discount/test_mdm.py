@@ -183,3 +183,44 @@ def test_long_runs_on_hard_data_stay_finite_and_positive_definite():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(returns())
+
+
+def test_lags_of_other_series_are_columns_of_the_plain_recursion():
+    y = planted(60, 3)
+    result = dz.mdm_filter(y, {"A": ["B"]}, {"A": 2, "B": 1}, lags_of={"A": ["C"]}, delta=0.95, beta=0.96, **PRIOR)
+    X = np.column_stack([np.ones(60), y[["A", "C"]].shift(), y[["A", "C"]].shift(2), y["B"]])[2:]
+    np.testing.assert_allclose(result.log_density["A"][2:], plain(y["A"][2:], X, 0.95, 0.96, **PRIOR)[0], atol=1e-9)
+    assert list(result.filtered_means["A"])[1:3] == ["lag 1", "lag 1 of C"]
+    with pytest.raises(ValueError, match="lags_of needs lags="):
+        dz.mdm_filter(y, lags_of="all")
+
+
+def rotating(n=400):
+    """A follows B's last value, and B follows A's."""
+    y = planted(n, 3)
+    values = np.random.default_rng(1).standard_normal((n, 3))
+    for t in range(1, n):
+        values[t, :2] += [0.8 * values[t - 1, 1], -0.8 * values[t - 1, 0]]
+    values[-1, :2] = 5.0, 0.0
+    return 0 * y + values
+
+
+def test_a_forecast_carries_other_series_lags_from_step_to_step():
+    y = rotating()
+    running = dz.mdm_filter(y, {"A": ["C"]}, 1, lags_of="all", delta=1.0)
+    model = dz.mdm(y, {"A": ["C"]}, 1, lags_of="all", delta=1.0)
+    for future in (running.forecast(2, random_seed=1), dz.forecast(model, fit(model, 300, tune=20), 2, random_seed=1)):
+        np.testing.assert_allclose(future["y"].mean(("chain", "draw"))[:, :2], [[0, -4], [-3.2, 0]], atol=0.5)
+    first = running.forecast(1, 100_000, random_seed=1)["y"].values[0, :, 0]
+    np.testing.assert_allclose(np.cov(first.T), running.moments().covariance, atol=0.04)
+
+
+def test_banks_take_other_series_lags_and_orders_by_series():
+    y = rotating(150)
+    settings = {"lags": {"A": [0, 1, 2], "B": 1}, "lags_of": "all", "deltas": 1.0, "betas": 0.98}
+    average, search = dz.mdm_average(y, **settings), dz.mdm_search(y, **settings, random_seed=1)
+    assert average.models == search.scored == 4 * 3 + 2 + 1
+    np.testing.assert_allclose(average.trajectories["lag"].iloc[-1], [1, 1, 0], atol=0.05)
+    np.testing.assert_allclose(search.inclusion, average.inclusion, atol=1e-8)
+    best = dz.mdm_filter(y, **search.best)
+    np.testing.assert_allclose(best.moments().mean, average.moments().mean, atol=0.2)

@@ -68,3 +68,24 @@ def test_discounting_follows_its_recursion():
     np.testing.assert_allclose(root @ root.swapaxes(1, 2), smoothed)
     draws = pd.DataFrame(result.forecast(2, 100_000, random_seed=0)["y"].values[0, :, 0])
     np.testing.assert_allclose(draws.cov(), result.moments().covariance, atol=5e-6)
+
+
+def test_a_known_mean_is_taken_out_and_a_learnt_one_is_the_conjugate_posteriors():
+    y = returns(60) + np.array([0.01, 0.0, -0.02])
+    known = dz.variance_discounting(y, mean=y.mean())
+    np.testing.assert_allclose(known.log_density, dz.variance_discounting(y - y.mean()).log_density)
+    np.testing.assert_allclose(known.moments().mean, y.mean())
+    learnt = dz.variance_discounting(y[:40], 1.0, mean=None, S0=1e-4).update(y[40:-1])
+    past = y[:-1].to_numpy()
+    centre = past.sum(axis=0) / 60
+    S = (5e-4 * np.eye(3) + past.T @ past - 60 * np.outer(centre, centre)) / 64
+    expected = stats.multivariate_t(centre, S * (1 + 1 / 60), df=64).logpdf(y.iloc[-1])
+    assert learnt.update(y[-1:]).log_density.iloc[-1] == pytest.approx(expected)
+
+
+def test_draws_under_a_drifting_mean_have_its_moments_and_carry_it_on():
+    running = dz.variance_discounting(returns(60) + 0.02, mean=None, mean_delta=0.7)
+    draws = running.forecast(2, 100_000, random_seed=0)["y"].values[0]
+    np.testing.assert_allclose(draws[:, 0].mean(axis=0), running.moments().mean, atol=2e-4)
+    np.testing.assert_allclose(np.cov(draws[:, 0].T), running.moments().covariance, rtol=0.05)
+    assert np.polyfit(draws[:, 0, 0], draws[:, 1, 0], 1)[0] == pytest.approx(0.3, abs=0.02)
