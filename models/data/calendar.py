@@ -83,7 +83,7 @@ def _weekdays(days: Array) -> Array:
 
 def _week(days: Array) -> Array:
     """A mask of the weekdays that have a row about as often as any. Where the data cannot tell, Monday to Friday."""
-    chances = np.bincount(_weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
+    chances = np.bincount(_weekdays(np.arange(days[0], days[-1] + np.timedelta64(1, "D"))), minlength=7)
     share = np.bincount(_weekdays(days), minlength=7) / np.maximum(chances, 1)
     usual = share >= share.max() / 2
     if usual[5:].any():
@@ -109,7 +109,7 @@ def _future_days(days: Array, horizon: int) -> Array:
     if 13 <= gap <= 17:
         at_start = np.mean(pd.DatetimeIndex(days).day <= 3) > 0.25
         halves = pd.offsets.SemiMonthBegin() if at_start else pd.offsets.SemiMonthEnd()
-        return pd.date_range(days[-1] + 5, periods=horizon, freq=halves).to_numpy().astype("M8[D]")
+        return pd.date_range(days[-1] + np.timedelta64(5, "D"), periods=horizon, freq=halves).to_numpy().astype("M8[D]")
     if gap > 1 and np.is_busday(days).all() and np.ptp(working := np.busday_count(days[:-1], days[1:])) == 0:
         return np.busday_offset(days[-1], working[0] * steps)
     return np.busday_offset(days[-1], steps, "backward", weekmask=_week(days)) if gap < 7 else days[-1] + gap * steps
@@ -125,7 +125,7 @@ def _day_rules(days: Array) -> list[Callable[[Array], Array]]:
         return months.astype("M8[D]")
 
     def last(months: Array) -> Array:
-        return first(months + 1) - 1
+        return first(months + np.timedelta64(1, "M")) - np.timedelta64(1, "D")
 
     def same_date(months: Array) -> Array:
         return np.minimum(first(months) + usual, last(months))
@@ -146,7 +146,7 @@ def _future_months(days: Array, steps: Array) -> Array:
     months = days.astype("M8[M]")
     gap = max(int(_lower_median(np.diff(months).astype(int))), 1)
     rule = max(_day_rules(days), key=lambda rule: np.sum(rule(months) == days))
-    return rule(months[-1] + gap * steps)
+    return rule(months[-1] + np.timedelta64(gap, "M") * steps)
 
 
 def _future_within_days(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
