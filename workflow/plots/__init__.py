@@ -3,16 +3,18 @@
 Start with `fits.py`. `base.py` has what all plots share, and `html.py` puts figures and tables on a page.
 """
 
-from dynzoo.plots.decisions import backtest, comparison, weights
+from dynzoo.plots.decisions import backtest, comparison, holdings, weights
 from dynzoo.plots.filters import residuals, states
-from dynzoo.plots.fits import correlation, forecast, paths, summary, traces
+from dynzoo.plots.fits import correlation, factors, forecast, paths, summary, traces, variance_shares
 from dynzoo.plots.networks import inclusion, load_curve, network, trajectories
 
 __all__ = [
     "backtest",
     "comparison",
     "correlation",
+    "factors",
     "forecast",
+    "holdings",
     "inclusion",
     "load_curve",
     "network",
@@ -22,5 +24,6 @@ __all__ = [
     "summary",
     "traces",
     "trajectories",
+    "variance_shares",
     "weights",
 ]

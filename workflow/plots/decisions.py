@@ -1,5 +1,6 @@
 """Plots that help to choose: between portfolios, and between samplers."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dynzoo.plots.base import along, legend, lines, panels, text
+from dynzoo.plots.base import MOST_PANELS, along, chosen, legend, lines, panels, text
 
 
 def weights(table: pd.DataFrame) -> Figure:
@@ -33,6 +34,39 @@ def weights(table: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(["Weights"], height=3.2)
     lines(axes, table.index, table, marker=".")
     axes.set(xscale="log", xlabel="risk aversion")
+    return figure
+
+
+def holdings(table: pd.DataFrame, assets: Hashable | list[Hashable] | None = None) -> Figure:
+    """Portfolio weights through time, with a panel for each asset.
+
+    Parameters
+    ----------
+    table
+        Times down and assets across, such as a back-test's `weights`.
+    assets
+        A label or a list of them. By default the twelve that are held most.
+
+    Returns
+    -------
+    Figure
+        Panels on one scale.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> prices = dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:]
+    >>> result = dz.backtest(prices, "variance_discounting", workers=1, progressbar=False)
+    >>> len(dz.plots.holdings(result.weights).axes)
+    3
+    """
+    if assets is None:
+        assets = table.columns[table.columns.isin(table.abs().mean().nlargest(MOST_PANELS).index)]
+    shown = table.iloc[:, chosen(table.columns, assets, "assets")]
+    figure, grid = panels(shown.columns, columns=2, height=1.6, sharey=True)
+    for axes, column in zip(grid, shown.to_numpy().T):
+        axes.axhline(0, color="0.3", linestyle=":", linewidth=0.8)
+        axes.plot(along(axes, table.index), column, linewidth=0.8, rasterized=True)
     return figure
 
 

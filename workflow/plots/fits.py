@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
 from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Moment, only_part
 from dynzoo.models.data.inputs import Table, as_table
 from dynzoo.models.data.types import Data, Fit
-from dynzoo.plots.base import MOST_PANELS, along, chosen, draws_band, heat_map, panels
+from dynzoo.plots.base import MOST_PANELS, along, chosen, draws_band, heat_map, legend, panels
 from dynzoo.posterior.scalars import Entry, entries_of
 
 
@@ -65,6 +66,96 @@ def paths(
     for axes, values in zip(grid, curves.values()):
         draws_band(axes, along(axes, part.time), values)
     return figure
+
+
+def factors(model: pm.Model, idata: Fit, *, name: str | None = None) -> Figure:
+    """Each latent factor through time, beside its volatility.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.fsv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Figure
+        Two panels for each factor. A factor's line is its posterior mean.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> len(dz.plots.factors(model, idata).axes)
+    2
+    """
+    part = only_part(model, name)
+    if "factors" not in part.inputs:
+        raise InputError(f"This model has no latent factors: {part.title}.")
+    draws = Draws(model, idata).with_paths().thinned(1000)
+    means = draws.of(part.inputs["factors"]).mean(axis=0)
+    volatilities = part.common_curves(draws)
+    labels = [f"Factor {label}" for label in part.factor_labels()[: means.shape[1]]]
+    figure, grid = panels([title for label in labels for title in (label, f"{label}: volatility")], columns=2)
+    for left, right, label, mean in zip(grid[::2], grid[1::2], labels, means.T):
+        left.plot(along(left, part.time), mean, linewidth=0.5, rasterized=True)
+        draws_band(right, along(right, part.time), volatilities[f"{label}: volatility"])
+    return figure
+
+
+def variance_shares(
+    model: pm.Model, idata: Fit, series: Hashable | list[Hashable] | None = None, *, name: str | None = None
+) -> Figure:
+    """How much of each series' variance comes from each factor, and how much is its own, through time.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.fsv` returns.
+    idata
+        Its fit, from `dz.sample`.
+    series
+        A label or a list of them. By default the first twelve.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Figure
+        A panel of stacked posterior means for each series.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP"]].iloc[-120:])
+    >>> model = dz.fsv(returns, factors=1)
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> len(dz.plots.variance_shares(model, idata).axes)
+    3
+    """
+    part = only_part(model, name)
+    draws = Draws(model, idata).with_paths().thinned(300)
+    picks = chosen(part.series, series)
+    rows = _spread_rows(part.time)
+    shares = np.array([part.variance_shares(draws, row).mean(axis=0) for row in rows])
+    labels = [f"Factor {label}" for label in part.factor_labels()]
+    colours = [*(f"C{j % 10}" for j in range(len(labels))), "0.85"]
+    figure, grid = panels(part.series[picks], columns=2, sharey=True)
+    for axes, i in zip(grid, picks):
+        layers = axes.stackplot(along(axes, part.time[rows]), shares[:, i].T, colors=colours, rasterized=True)
+        axes.margins(0)
+    legend(grid[:2][-1], layers, [*labels, "Its own"])
+    return figure
+
+
+def _spread_rows(time: pd.Index) -> Array:
+    """As many rows as a plot can show apart."""
+    return np.unique(np.linspace(0, len(time) - 1, 400, dtype=int))
 
 
 def summary(model: pm.Model, idata: Fit, *, name: str | None = None) -> Figure:
@@ -145,7 +236,7 @@ def correlation(
         raise InputError("A correlation needs two series.")
     pairs = pairs or [(part.series[0], other) for other in part.series[1:7]]
     i, j = np.array([chosen(part.series, list(pair), "pairs") for pair in pairs]).T
-    rows = np.unique(np.linspace(0, len(part.time) - 1, 400, dtype=int))
+    rows = _spread_rows(part.time)
     values = []
     for row in rows:
         matrix = part.covariance(draws, Moment(row))
