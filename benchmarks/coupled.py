@@ -46,73 +46,81 @@ def cost() -> None:
 
 def designs(data: pd.DataFrame, demand: str, temperature: str) -> tuple[pd.DataFrame, Any, Any]:
     """Log load by day and hour, and its common and own designs. The day's true temperatures count as known."""
-    y, heat = np.log(electricity.by_day(data[demand])), electricity.by_day(data[temperature])
+    y = np.log(electricity.by_day(data[demand]))
     holidays = data.index[data["holiday"] > 0].normalize() if "holiday" in data else ()
-    smooth = electricity.by_day(data[temperature].ewm(halflife=4).mean())
-    effects = {"level": 1.0, **electricity.day_types(y.index, holidays), **electricity.degrees(heat, 16, 20)}
-    effects |= {f"stored {name}": value for name, value in electricity.degrees(smooth, 16, 20).items()}
-    if "price_cad_mwh" in data:
-        effects["price"] = np.arcsinh(electricity.by_day(data["price_cad_mwh"]).shift() / 20)
-    effects |= {f"yesterday's {name}": effects[name].shift() for name in ("heating", "cooling", "holiday")}
-    effects["cooling squared"] = effects["cooling"] ** 2 / 10
+    calendar = electricity.day_types(y.index, holidays)
+    year_end = (y.index.strftime("%m-%d") >= "12-24") | (y.index.strftime("%m-%d") <= "01-04")
+    calendar["year end"] = (1 - calendar["Saturday"] - calendar["Sunday"] - calendar["holiday"]) * year_end
+
+    def degrees(kind: str, hourly: pd.Series) -> dict[str, pd.DataFrame]:
+        return {kind + name: x for name, x in electricity.degrees(electricity.by_day(hourly), 17, 18).items()}
+
+    weather = degrees("", data[temperature]) | degrees("stored ", data[temperature].ewm(halflife=4).mean())
+    weather["cooling squared"] = weather["cooling"] ** 2 / 10
+    slow = degrees("slow ", data[temperature].ewm(halflife=24).mean())
+    earlier = {f"yesterday's {name}": x.shift() for name, x in (weather | {"holiday": calendar["holiday"]}).items()}
     gap = y - y.iloc[:7].mean()
-    effects["last night"] = gap[23].shift()
-    common = electricity.design(
-        y, effects, dict.fromkeys(effects, 4) | {"level": 12, "Saturday": 8, "Sunday": 8, "holiday": 8, "last night": 6}
-    )
-    return y[2:-1], common[2:-1], electricity.design(y, {"level": 1.0, "yesterday": gap.shift()})[2:-1]
+    earlier |= {"yesterday": gap.shift(), "yesterday's mean": gap.mean(axis=1).shift(), "last week": gap.shift(7)}
+    evening = {"last evening": gap[20].shift(), "last night": gap[23].shift()}
+    if "price_cad_mwh" in data:
+        earlier["price"] = np.arcsinh(electricity.by_day(data["price_cad_mwh"]).shift() / 20)
+
+    effects = {"level": 1.0} | calendar | weather | slow | earlier | evening
+    splines = dict.fromkeys(effects, 4) | dict.fromkeys(slow, 2) | dict.fromkeys([*evening, "year end"], 6)
+    splines |= dict.fromkeys(["Monday", "Saturday", "Sunday", "holiday"], 12) | {"level": 24}
+    return y[8:-1], electricity.design(y, effects, splines)[8:-1], electricity.design(y, {"level": 1.0})[8:-1]
 
 
 def day_ahead(
     y: pd.DataFrame, common: Any, own: Any, first: int, settings: dict[str, Any], stride: int = 1
-) -> tuple[float, float]:
-    """MAPE, and the coverage of 95% intervals, on every `stride`-th day from row `first` on."""
+) -> dict[str, float]:
+    """Forecast every `stride`-th day from row `first` on. The filter's own errors see each hour's parent."""
+    settings = dict(settings)
     own = own.values if settings.pop("own") else own.values[..., :0]
-    parents = {hour: [hour - 1] for hour in range(1, 24)} if settings["parents_form"] else None
-    settings |= {
-        "parents_form": settings["parents_form"] or "data",
-        "V": 1e-3,
-        "approximate_beta": 0.98,
-        "own_C0": 0.01,
-    }
-    start = np.where(common["regressor"].str.startswith("level"), y[:7].mean(axis=None), 0.0) * (
-        settings["parents_form"] != "data" or not parents
-    )
-    result, rows, common = (
-        dz.cscdlm_filter(y[:first], common.values[:first], own[:first], parents, m0=start, C0=0.1, **settings),
-        [],
-        common.values,
-    )
-    for now, block in ((slice(t, t + 1), slice(t, t + stride)) for t in range(first, len(y), stride)):
-        draws = result.forecast(1, common[now], own[now], 1000, random_seed=now.start)["y"].values[0, :, 0]
-        rows.append(np.quantile(draws, [0.025, 0.5, 0.975], axis=0) - y[now].to_numpy())
-        result.update(y[block], common[block], own[block])
+    form = settings.pop("parents")
+    parents = {hour: [hour - 1] for hour in range(1, 24)} if form else None
+    start = common["regressor"].str.startswith("level").values * y[:7].mean(axis=None) * (form != "data")
+    settings |= {"parents_form": form or "data", "V": 1e-3, "approximate_beta": 0.995, "m0": start}
+    common = common.values
+    running = dz.cscdlm_filter(y[:first], common[:first], own[:first], parents, C0=0.01, own_C0=0.01, **settings)
+    rows = []
+    for t in range(first, len(y), stride):
+        draws = running.forecast(1, common[t : t + 1], own[t : t + 1], 1000, random_seed=t)["y"].values[0, :, 0]
+        rows.append(np.quantile(draws, [0.025, 0.5, 0.975], axis=0) - y.iloc[t].to_numpy())
+        block = slice(t, t + stride)
+        running.update(y[block], common[block], own[block])
     low, middle, high = np.moveaxis(rows, 1, 0)
-    return float(np.nanmean(np.abs(np.expm1(middle)))), float(np.mean(((low < 0) & (high > 0))[~np.isnan(middle)]))
+    return {
+        "MAPE": np.nanmean(np.abs(np.expm1(middle))),
+        "coverage": np.mean(((low < 0) & (high > 0))[~np.isnan(middle)]),
+        "MAPE given parents": np.nanmean(np.abs(np.expm1(-running.errors[first:].to_numpy()))),
+    }
+
+
+def in_percent(scores: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.2%}" for name, value in scores.items())
 
 
 def victoria() -> None:
     y, common, own = designs(table("electricity_victoria_hourly_2012_2014.csv"), "demand_mw", "temperature_c")
     split = y.index.searchsorted("2014")
+
+    def in_2013(settings: dict[str, Any]) -> float:
+        return day_ahead(y[:split], common[:split], own[:split], split - 365, settings, 4)["MAPE"]
+
     for form, has_own in (("", False), ("", True), ("residuals", True), ("data", True)):
-        grid = [
-            {"parents_form": form, "own": has_own, "delta": d, "own_delta": o}
-            for d, o in product((0.99, 0.997), (0.9, 0.97)[: 1 + (has_own or bool(form))])
-        ]
-        best = min(
-            grid, key=lambda each: day_ahead(y[:split], common[:split], own[:split], split - 365, dict(each), 4)[0]
-        )
-        earlier = day_ahead(y[:split], common[:split], own[:split], split - 365, dict(best), 4)[0]
-        mape, covered = day_ahead(y, common, own, split, dict(best))
-        print(best, f"2013: {earlier:.2%}; 2014: MAPE {mape:.2%}, coverage {covered:.1%}", flush=True)
+        grid = product((0.997, 0.999), (0.7, 0.8, 0.97) if has_own else (1.0,))
+        best = min(({"parents": form, "own": has_own, "delta": d, "own_delta": o} for d, o in grid), key=in_2013)
+        print(best, "2014:", in_percent(day_ahead(y, common, own, split, best)), flush=True)
 
 
 def ontario() -> None:
+    """With the settings that Victoria chose."""
     y, common, own = designs(table("electricity_ontario_hourly_2016.csv"), "demand_mw", "temperature_c")
-    mape, covered = day_ahead(
-        y, common, own, 182, {"parents_form": "residuals", "own": True, "delta": 0.99, "own_delta": 0.98}
+    settings = {"parents": "", "own": True, "delta": 0.997, "own_delta": 0.8}
+    print(
+        "Ontario, July to December:", in_percent(day_ahead(y, common, own, y.index.searchsorted("2016-07"), settings))
     )
-    print(f"Ontario, July to December: MAPE {mape:.2%}, coverage {covered:.1%}")
 
 
 def approximation() -> None:

@@ -19,26 +19,27 @@ def report(results: dict[str, object]) -> None:
 
 
 def simpson() -> None:
-    """Sections 7.4 and 7.6: fit to 1997-2000, choose by exponential utility, and hold for a month."""
+    """Sections 7.4 and 7.6: fit to 1997-2000, choose long-only weights by exponential utility, and hold them."""
     prices = table("stocks_six_1997_2001.csv")
     y = np.log(prices.loc[:"2000"])
-    came = prices.iloc[len(y) + 19] / prices.iloc[len(y) - 1] - 1
-    for builder in (dz.locally_constant, dz.dlm_fsv):
-        idata = dz.sample(model := builder(y), 300, tune=200, chains=2, random_seed=1, **QUIET)
-        draws = pd.concat(
-            dz.portfolio.simple_returns(dz.forecast(model, idata, 20, random_seed=k), of="log prices", last=y.iloc[-1])
-            for k in range(30)
-        )
-        for aversion in (2, 20):
-            weights = dz.portfolio.expected_utility(draws, aversion, long_only=True)
-            print(
-                builder.__name__,
-                f"risk aversion {aversion}:",
-                weights.round(2).to_dict(),
-                f"returned {weights @ came:.2%}",
-                flush=True,
-            )
-    print(f"Equal weights returned {came.mean():.2%}")
+    levels = {"of": "log prices", "last": y.iloc[-1]}
+    models = {
+        "locally_constant": (dz.locally_constant(y), levels, [10, 20, 50]),
+        "locally_linear": (dz.locally_linear(y), levels, [10, 50]),
+        "fsv": (dz.fsv(y.diff()[1:], mean=None), {}, [10, 50]),
+        "dlm_fsv": (dz.dlm_fsv(y), levels, [20]),
+    }
+    for name, (model, units, horizons) in models.items():
+        idata = dz.sample(model, 300, tune=200, chains=2, cores=1, random_seed=1, **QUIET)
+        for horizon in horizons:
+            futures = (dz.forecast(model, idata, horizon, random_seed=k) for k in range(30))
+            draws = pd.concat(dz.portfolio.simple_returns(future, **units) for future in futures)
+            came = prices.iloc[len(y) + horizon - 1] / prices.iloc[len(y) - 1] - 1
+            print(f"{name}, {horizon} days. Equal weights returned {came.mean():.1%}.")
+            print("  0.1% quantiles of the log returns:", np.log1p(draws.quantile(0.001)).round(2).to_dict())
+            for aversion in (2, 20):
+                weights = dz.portfolio.expected_utility(draws, aversion, long_only=True)
+                print(f"  Aversion {aversion}: {weights.round(2).to_dict()} returned {weights @ came:.1%}", flush=True)
 
 
 def aguilar_west() -> None:

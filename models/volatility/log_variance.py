@@ -3,6 +3,7 @@
 h[t+1] = mu + phi (h[t] - mu) + sigma eta[t],    h[0] ~ N(mu, sigma**2 / (1 - phi**2))
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,13 @@ class Defaults(NamedTuple):
     mu_sd: float
     phi_a: float
     sigma_scale: float = 1.0
+    widest_spread: float | None = None
+    """If given, the stationary standard deviation of the path is uniform up to this, and `sigma_scale` is unused."""
+
+    def sigma(self, phi: Tensor, name: str, dims: Dims) -> Tensor:
+        if self.widest_spread is None:
+            return pm.HalfNormal(name, self.sigma_scale, dims=dims)
+        return pm.Uniform(name, 0.0, self.widest_spread * pt.sqrt(1 - phi**2), dims=dims)
 
 
 VAGUE = Defaults(mu_sd=5.0, phi_a=5.0)
@@ -79,13 +87,8 @@ def log_variance(
 ) -> Tensor:
     """Add the path `h` and its parameters. The default `mu` is centred on the log of `variance`."""
     inputs = level_and_persistence(graph, prefix, dims, variance, mu, phi, priors)
-    inputs["sigma"] = graph.parameter(
-        f"{prefix}sigma",
-        sigma,
-        lambda name, dims: pm.HalfNormal(name, priors.sigma_scale, dims=dims),
-        dims,
-        (0, np.inf),
-    )
+    default = partial(priors.sigma, inputs["phi"])
+    inputs["sigma"] = graph.parameter(f"{prefix}sigma", sigma, default, dims, (0, np.inf))
     return graph.path(f"{prefix}h", LogVariance.of(graph.like((graph.time, *dims)), **inputs), (graph.time, *dims))
 
 

@@ -20,11 +20,12 @@ from dynzoo.models.volatility.factors import FactorReturns, Factors
 from dynzoo.models.volatility.log_variance import Defaults
 
 SHARE = 0.1
-PRIORS = Defaults(mu_sd=1.5, phi_a=20.0)
+PRIORS = Defaults(mu_sd=1.5, phi_a=20.0, widest_spread=2.0)
 """The default `mu` is centred on the log of this share of the variance of changes.
 
 The errors' variance is at most half that of the changes. Far below it the data see nothing, and a wider prior would
-only spread the posterior over paths that all mean no error.
+only spread the posterior over paths that all mean no error. With no bound on their spread, log variances would
+swing between "no error" and bursts of any size, and a forecast would now and then lose everything.
 """
 
 

@@ -1,6 +1,7 @@
 """What brings a saved call of a builder up to date, so that an old file gives the model that was fitted."""
 
 import numpy as np
+import pymc as pm
 
 from dynzoo.models.core.builder import claim
 from dynzoo.models.core.priors import inverse_wishart
@@ -11,16 +12,35 @@ from dynzoo.models.linear.variance_priors import change_variance
 
 def upgraded(version: int, builder: str, arguments: Options) -> Options:
     """Call it within the model that is being rebuilt."""
-    by_default = all(arguments.get(key) is None for key in ("W", "components", "F", "G"))
-    if version < 2 and builder in ("dlm_isv", "dlm_fsv") and by_default:
-        return arguments | _inverse_wishart_level(arguments)
+    if builder not in ("dlm_isv", "dlm_fsv"):
+        return arguments
+    if version < 2 and all(arguments.get(key) is None for key in ("W", "components", "F", "G")):
+        arguments = arguments | _inverse_wishart_level(arguments)
+    if version < 3:
+        arguments = arguments | _half_normal_sigmas(builder, arguments)
     return arguments
+
+
+def _named(arguments: Options, base: str) -> str:
+    return f"{arguments['name']}_{base}" if arguments.get("name") else base
+
+
+def _half_normal_sigmas(builder: str, arguments: Options) -> Options:
+    """The default priors of versions 1 and 2 for the steps of the log variances."""
+    table = as_series(arguments["y"])
+    shapes = {"sigma": () if table.single else (len(table.series),)}
+    if builder == "dlm_fsv":
+        shapes["factor_sigma"] = (arguments.get("factors", 1),)
+    return {
+        key: claim(pm.HalfNormal(_named(arguments, key), 1.0, shape=shape))
+        for key, shape in shapes.items()
+        if arguments.get(key) is None
+    }
 
 
 def _inverse_wishart_level(arguments: Options) -> Options:
     """Version 1's default prior for the level steps of several series."""
     values = as_series(arguments["y"]).values
-    name = arguments.get("name")
     n, m = values.shape
     scale = np.diag(min(0.02, 20 / n**2) * change_variance(values))
-    return {"W": claim(inverse_wishart(f"{name}_W" if name else "W", m + 1, scale))} if m > 1 else {}
+    return {"W": claim(inverse_wishart(_named(arguments, "W"), m + 1, scale))} if m > 1 else {}

@@ -44,6 +44,17 @@ def test_a_version_1_combined_model_keeps_its_inverse_wishart(tmp_path):
         assert pm.logp(loaded["W"], W).eval() == pytest.approx(prior.logpdf(W))
 
 
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["dlm_isv", "dlm_fsv"])
+def test_an_older_combined_model_keeps_its_half_normal_sigmas(name, version, tmp_path):
+    model, idata = dz.load(STORED / f"version_{version}" / f"{name}.nc")
+    dz.save(tmp_path / "again.nc", model, idata)
+    for loaded in (model, dz.load(tmp_path / "again.nc")[0]):
+        for key in {"sigma", "factor_sigma"} & set(idata.posterior.data_vars):
+            assert tuple(loaded.named_vars_to_dims.get(key, ())) == idata.posterior[key].dims[2:]
+            np.testing.assert_allclose(pm.logp(loaded[key], 3.0).eval(), stats.halfnorm.logpdf(3.0))
+
+
 def test_own_priors_and_new_data_come_back_as_the_same_density(tmp_path):
     with own_priors() as model:
         pm.set_data({"y_data": 2 * Y.iloc[:, 1].to_numpy()})
