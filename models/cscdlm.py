@@ -197,6 +197,19 @@ class Coupled(Filtered):
     def paths(self) -> list[Tensor]:
         return [*super().paths, *([self.drift.shocks] if self.drift else [])]
 
+    def remedies(self) -> dict[str, str]:
+        return {
+            "autocorrelation": "earlier values or a trend among the regressors, or a lower discount",
+            "volatility": "variances that drift, with beta=",
+            "correlation": "parents=, or a lower delta",
+        }
+
+    def description(self) -> str:
+        return (
+            "All series are regressions that share one set of coefficients, and each has a few of its own. The "
+            "coefficients drift, at rates that discounts set."
+        )
+
     def designs(self) -> list[Array]:
         return [np.ascontiguousarray(current_value(self.inputs[key])) for key in ("common", "own")]
 

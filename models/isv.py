@@ -15,7 +15,7 @@ from dynzoo.models.core.builder import Graph, building, shape_of
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.draws import Draws, columns
 from dynzoo.models.core.part import Forecast, Moment, Observed, Part
-from dynzoo.models.core.particles import Cloud, Varying
+from dynzoo.models.core.particles import Cloud, Varying, side_by_side
 from dynzoo.models.core.priors import DegreesOfFreedom, SignedBeta
 from dynzoo.models.core.random_variable import inputs_of, skip_missing
 from dynzoo.models.data.inputs import as_numbers, as_returns, check_choice
@@ -210,8 +210,42 @@ class Volatility(Part):
         """One for each series, since they are independent."""
         if self.inputs["mean"].ndim > len(self.series_dims):
             raise InputError("A mean given day by day has no future values. Build the model with regressors= instead.")
+        return self._clouds(draws, self.inputs["mean"], rng)
+
+    def first_cloud(self, draws: Draws, rng: np.random.Generator) -> Cloud:
+        """`known_rows` brings the whole mean."""
+        return side_by_side(self._clouds(draws, pt.zeros(()), rng))
+
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        shape = self.data().shape
+        mean = draws.of(whole_mean(self.inputs))[0]
+        return {"mean": np.broadcast_to(mean, shape if self.series_dims else shape[:1]).reshape(shape)}
+
+    def remedies(self) -> dict[str, str]:
+        lacks = ["errors='t'"] * (self.nu is None) + ["leverage=True"] * ("rho" not in self.inputs)
+        drifting = "approximate_fsv_filter, whose levels drift, or fewer rows"
+        tails = "t errors (errors='t')" if self.nu is None else drifting
+        return {
+            "calibration": f"mean=None if the forecasts are off centre, or else {tails}",
+            "tails": tails,
+            "breaches": " and ".join(lacks) or drifting,
+            "autocorrelation": "earlier returns as regressors=, or a trend, as in locally_linear",
+            "volatility": tails,
+            "leverage": drifting if "rho" in self.inputs else "leverage=True",
+            "correlation": "a factor model, such as fsv",
+        }
+
+    def description(self) -> str:
+        return (
+            "Each series has a volatility of its own, which drifts and returns to a usual level. Given that, its "
+            f"returns are {'normal' if self.nu is None else 'Student-t, so single wild days are allowed for'}."
+            + " A return shifts the next volatility (leverage)." * ("rho" in self.inputs)
+            + " The series are independent of each other." * bool(self.series_dims)
+        )
+
+    def _clouds(self, draws: Draws, mean: Tensor, rng: np.random.Generator) -> list[Cloud]:
         given = {
-            "mean": self.inputs["mean"],
+            "mean": mean,
             "nu": self.nu,
             "rho": self.inputs.get("rho"),
             **inputs_of(self.inputs["h"]),

@@ -177,6 +177,19 @@ class Multiregression(Filtered):
     def paths(self) -> list[Tensor]:
         return [*super().paths, *([self.inputs["edges"]] if self.inputs["edges"].dtype != "float64" else [])]
 
+    def remedies(self) -> dict[str, str]:
+        return {
+            "autocorrelation": "more lags=",
+            "volatility": "a lower beta, or isv or fsv",
+            "correlation": "more parents, or parents='learn'",
+        }
+
+    def description(self) -> str:
+        return (
+            "Each series is a regression on its parents' values in the same row, and on any lags. Its coefficients "
+            "and its error's variance drift, at rates that two discounts set."
+        )
+
     def outside(self) -> Array | None:
         return current_value(self.inputs["regressors"]) if "regressors" in self.inputs else None
 

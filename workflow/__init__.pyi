@@ -7,6 +7,7 @@ from . import plots as plots
 from . import portfolio as portfolio
 from . import samplers as samplers
 from .backtesting.trading import backtest as backtest
+from .checking.verdict import check as check
 from .datasets import load_dataset as load_dataset
 from .diagnostics.convergence import diagnose as diagnose
 from .files.reading import read_prices as read_prices

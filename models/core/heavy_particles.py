@@ -34,6 +34,14 @@ class HeavyCloud(Cloud):
     def autoregressions(self) -> Array:
         return self.h if self.s is None else self.h - (np.arange(self.h.shape[1]) < self.mean.shape[1]) * self.s
 
+    def restarted(self, count: int, rng: np.random.Generator) -> Cloud:
+        cloud = super().restarted(count, rng)
+        if self.s is None:
+            return cloud
+        phi, sigma, _ = np.hsplit(self.common, 3)
+        c = sigma / np.sqrt(1 - phi**2) * rng.standard_normal((count, 1))
+        return replace(self, h=cloud.h, shock=cloud.shock, c=c, s=0 * c)
+
     def stepped(self, rng: np.random.Generator | None) -> Cloud:
         if self.s is None:
             return super().stepped(rng)

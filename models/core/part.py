@@ -13,7 +13,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import mend_observed
 from dynzoo.models.core.draws import Draws, current_value
-from dynzoo.models.core.particles import Cloud, Varying
+from dynzoo.models.core.particles import Cloud, Varying, side_by_side
 from dynzoo.models.core.random_variable import ZooVariable, inputs_of, is_a
 from dynzoo.models.data.inputs import same_labels
 from dynzoo.models.data.types import FutureInputs, Tensor
@@ -124,6 +124,22 @@ class Part:
     def varying(self) -> Varying:
         """What the clouds must be given for each new row."""
         return Varying()
+
+    def first_cloud(self, draws: Draws, rng: np.random.Generator) -> Cloud:
+        """For `dz.check`: one cloud of all the series, with any linear states as they are before the first row."""
+        return side_by_side(self.clouds(draws, rng))
+
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        """That cloud's fields that vary with time, each with time along its first axis, at the first of the draws."""
+        return {}
+
+    def remedies(self) -> dict[str, str]:
+        """What to try if a check fails, where this model has better advice than that for any model."""
+        return {}
+
+    def description(self) -> str:
+        """The model in plain words, for a report."""
+        return ""
 
     def align(self, groups: dict[str, xr.Dataset]) -> None:
         """Put draws that differ only by a symmetry of the posterior into one form, in place."""

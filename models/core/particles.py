@@ -94,6 +94,12 @@ class Cloud:
             self, **{f.name: getattr(self, f.name)[rows] for f in fields(self) if getattr(self, f.name) is not None}
         )
 
+    def restarted(self, count: int, rng: np.random.Generator) -> "Cloud":
+        """With so many particles from the log variances' stationary distribution, as before any data."""
+        shape = (count, self.h.shape[1])
+        h = self.mu + self.sigma / np.sqrt(1 - self.phi**2) * rng.standard_normal(shape)
+        return replace(self, h=h, shock=None if self.rho is None else rng.standard_normal(shape))
+
     def stepped(self, rng: np.random.Generator | None) -> "Cloud":
         """One step on. With no `rng`, each `h` takes its expected step."""
         eta = np.zeros(self.h.shape) if rng is None else rng.standard_normal(self.h.shape)
@@ -202,3 +208,12 @@ class Cloud:
         return replace(
             self, x=self.x + _times(FC.swapaxes(1, 2), solved[..., 0]), C=(C + C.swapaxes(1, 2)) / 2
         ), density
+
+
+def side_by_side(clouds: list[Cloud]) -> Cloud:
+    """The clouds of independent series, as one."""
+    if len(clouds) == 1:
+        return clouds[0]
+    held = [field.name for field in fields(Cloud) if getattr(clouds[0], field.name) is not None]
+    axes = dict.fromkeys(held, -1) | {"loadings": 1}
+    return Cloud(**{key: np.concatenate([getattr(each, key) for each in clouds], axes[key]) for key in held})

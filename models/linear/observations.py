@@ -1,5 +1,6 @@
 """The data of a dynamic linear model, given its states: `y[t] = F[t] @ states[t] + N(0, V)`."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +51,21 @@ class Linear(Part):
         V = draws.of(self.inputs["V"])
         none = np.zeros((draws.count, 0))
         return [Cloud(0 * V[:, 0], none, none, none, none, V[..., :0], V=V, **self.states.present(draws))]
+
+    def first_cloud(self, draws: Draws, rng: np.random.Generator) -> Cloud:
+        return replace(super().first_cloud(draws, rng), **self.states.initial(draws))
+
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        return self.states.known_rows(draws)
+
+    def remedies(self) -> dict[str, str]:
+        return {"autocorrelation": "a trend, as in locally_linear, or a seasonal or autoregressive component in dlm"}
+
+    def description(self) -> str:
+        return (
+            "Each series is a hidden signal, such as a level, plus noise. The signal's states take a random step at "
+            "each row. The steps and the noise are normal, and their sizes never change."
+        )
 
     def varying(self) -> Varying:
         return self.states.varying()

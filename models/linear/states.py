@@ -217,6 +217,13 @@ class States:
             "C": 0 * W,
         }
 
+    def initial(self, draws: Draws) -> dict[str, Array]:
+        """A cloud's fields for the state before the first row."""
+        return {"x": draws.of(self.m0), "C": draws.of(self.C0)}
+
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        return {key: draws.of(getattr(self, key))[0] for key in "FG" if getattr(self, key).ndim == 3}
+
     def varying(self) -> Varying:
         by_column = dict(self.part.option("regressors"))
         whole = [key for key in "FG" if getattr(self, key).ndim == 3 and not (key == "F" and by_column)]

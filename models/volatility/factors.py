@@ -194,6 +194,28 @@ class Factors(Part):
             for name in flips.keys() & set(groups[key].data_vars):
                 groups[key][name].values *= flips[name]
 
+    def remedies(self) -> dict[str, str]:
+        return {
+            "calibration": "mean=None if the forecasts are off centre, or else fsv with errors='t'",
+            "tails": "fsv with errors='t'",
+            "breaches": "fsv with errors='t' and leverage=True",
+            "autocorrelation": "lags, as in mdm, or a trend, as in locally_linear",
+            "volatility": "fsv with errors='t', so that single wild days are not taken for volatility",
+            "leverage": "fsv with leverage=True",
+            "correlation": "another factor, or fsv with common_volatility=True",
+        }
+
+    def _count_of_factors(self) -> str:
+        k = len(self.factor_labels())
+        return "one common factor" if k == 1 else f"{k} common factors"
+
+    def description(self) -> str:
+        linked = " The factors' volatilities move together." * ("U" in self.processes()[-1])
+        return (
+            f"Each return is its loadings times {self._count_of_factors()}, plus an error of its own. Every factor "
+            f"and every error has a volatility that drifts, and returns to a usual level.{linked}"
+        )
+
     def signed(self) -> list[Tensor]:
         """Parameters, one for each factor, that change sign with it."""
         return []

@@ -145,6 +145,30 @@ class HeavyFactors(Factors):
     def varying(self) -> Varying:
         return Varying(observed=tuple(self.observed_names()))
 
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        return {} if self.observed is None else {"observed": self.observed_values()}
+
+    def remedies(self) -> dict[str, str]:
+        remedies = super().remedies()
+        drifting = "approximate_fsv_filter, whose levels and loadings drift"
+        if self.nu is not None:
+            remedies |= dict.fromkeys(("tails", "volatility"), drifting)
+            remedies["calibration"] = f"mean=None if the forecasts are off centre, or else {drifting}"
+            remedies["breaches"] = drifting if self.rhos else "leverage=True"
+        if self.rhos:
+            remedies["leverage"] = "approximate_fsv_filter, in which own volatilities have leverage too"
+        if self.log_scale is not None:
+            remedies["correlation"] = f"another factor, or {drifting}"
+        return remedies
+
+    def description(self) -> str:
+        return (
+            super().description()
+            + " Factors and errors are Student-t, so single wild days are allowed for." * (self.nu is not None)
+            + " A factor's move shifts its next volatility (leverage)." * bool(self.rhos)
+            + " All the errors' volatilities also share one scale." * (self.log_scale is not None)
+        )
+
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
         result = super().forecast(draws, horizon, rng, future)
         k = len(super().factor_labels())

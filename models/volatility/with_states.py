@@ -72,6 +72,22 @@ class Combined(Factors):
         errors = super().forecast(draws, horizon, rng, future)
         return errors | paths | {"y": self.by_series(signal + errors["y"][1].reshape(signal.shape))}
 
+    def first_cloud(self, draws: Draws, rng: np.random.Generator) -> Cloud:
+        return replace(super().first_cloud(draws, rng), **self.states.initial(draws))
+
+    def known_rows(self, draws: Draws) -> dict[str, Array]:
+        return self.states.known_rows(draws)
+
+    def remedies(self) -> dict[str, str]:
+        return {"correlation": "dlm_fsv with another factor, or fsv on the returns"}
+
+    def description(self) -> str:
+        shared = f" The series' noise shares {self._count_of_factors()}." if self.factor_dims else ""
+        return (
+            "Each series is a hidden signal, such as a level, plus noise. The signal's states take normal steps of a "
+            f"constant size. The noise has a volatility that drifts, and returns to a usual level.{shared}"
+        )
+
     def varying(self) -> Varying:
         return self.states.varying()
 

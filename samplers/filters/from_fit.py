@@ -9,6 +9,7 @@ from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import Part
 from dynzoo.models.cscdlm import Coupled
 from dynzoo.models.data.inputs import Table
+from dynzoo.models.data.notices import warn
 from dynzoo.models.mdm import Multiregression
 from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
 from dynzoo.samplers.filters.mdm import MDMFilter
@@ -43,13 +44,12 @@ def _regressions(part: Multiregression, draws: Draws, particles: int, rng: np.ra
 
 @tracker.register
 def _coupled(part: Coupled, draws: Draws, particles: int, rng: np.random.Generator) -> CSCDLMFilter:
-    V, delta, own_delta = (draws.of(part.inputs[key]).mean(axis=0) for key in ("V", "delta", "own_delta"))
+    """Variances that drift are followed by Zhao's approximation, from their first estimates."""
+    drift = part.drift
+    V = draws.of(drift.first_estimate if drift else part.inputs["V"]).mean(axis=0)
+    evolution = {key: draws.of(part.inputs[key]).mean(axis=0) for key in ("delta", "own_delta")}
+    if drift:
+        evolution["beta"] = float(drift.beta.mean())
+        warn(f"Between fits the variances are filtered approximately, with a discount of {evolution['beta']:g}.")
     H, F = part.designs()
-    return CSCDLMFilter(
-        Table(part.data(), part.time, part.series),
-        H,
-        F,
-        part.engine.coupling,
-        V,
-        {"delta": delta, "own_delta": own_delta},
-    )
+    return CSCDLMFilter(Table(part.data(), part.time, part.series), H, F, part.engine.coupling, V, evolution)

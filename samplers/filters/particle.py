@@ -32,7 +32,7 @@ RESAMPLE_BELOW = 0.7
 """The share of effective particles under which to resample. Doing so sooner only adds noise."""
 
 
-def _resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
     """Systematic, which adds less noise than independent draws."""
     return np.minimum(np.searchsorted(weights.cumsum(), (rng.random() + np.arange(count)) / count), len(weights) - 1)
 
@@ -239,7 +239,7 @@ class ParticleFilter:
         paths = []
         inputs = self._inputs(as_count("horizon", horizon), regressors, F, G)
         for cloud, weights in zip(self._clouds, self._weights):
-            cloud = cloud.take(rng.permutation(_resample(weights, as_count("draws", draws), rng)))
+            cloud = cloud.take(rng.permutation(resample(weights, as_count("draws", draws), rng)))
             steps = []
             for step, row in enumerate(inputs, 1):
                 cloud = cloud.given(row).stepped(rng)
@@ -261,7 +261,7 @@ def _step(cloud: Cloud, weights: Array, row: Array, rng: np.random.Generator) ->
     log_weights = np.log(np.maximum(weights, 1e-300))
     if 1 / (weights @ weights) < RESAMPLE_BELOW * len(weights):
         first = (weights + softmax(log_weights + cloud.stepped(None).weigh(row, rng)[1])) / 2
-        rows = _resample(first, len(first), rng)
+        rows = resample(first, len(first), rng)
         cloud = cloud.take(rows)
         log_weights = log_weights[rows] - np.log(first[rows] * len(rows))
     cloud, density = cloud.stepped(rng).weigh(row, rng)

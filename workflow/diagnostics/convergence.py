@@ -1,7 +1,6 @@
 """Has the sampler converged, and if not, what to do."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from dynzoo.diagnostics.coda import worst_chains
+from dynzoo.display import for_notebook, some
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
@@ -52,6 +52,9 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         return f"{self.verdict}\n\n{self.table.to_string(max_rows=40, float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self.verdict, self.table)
 
     @cached_property
     def coda(self) -> pd.DataFrame:
@@ -119,33 +122,28 @@ def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def _some(names: Iterable[str]) -> str:
-    names = list(names)
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-
-
 def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
     """A sentence or two for each fault, with what to do about it."""
     problems = []
     if broken := [name for name, entry in entries.items() if not np.isfinite(entry.draws).all()]:
-        problems.append(f"{_some(broken)}: some draws are not finite. Check the data and the priors.")
+        problems.append(f"{some(broken)}: some draws are not finite. Check the data and the priors.")
     # A discrete entry may be certain, and then it rightly never moves.
     still = [name for name, entry in entries.items() if (np.ptp(entry.draws, axis=1) == 0).any()]
     if stuck := [name for name in still if not entries[name].discrete]:
         problems.append(
-            f"{_some(stuck)}: stuck at one value in a chain. Check the priors and the start, or try another method."
+            f"{some(stuck)}: stuck at one value in a chain. Check the priors and the start, or try another method."
         )
     table = table.drop(index=[*broken, *stuck])
     if len(apart := table["r_hat"][table["r_hat"] > R_HAT].sort_values(ascending=False)):
         problems.append(
-            f"The chains disagree on {_some(apart.index)} (R-hat up to "
+            f"The chains disagree on {some(apart.index)} (R-hat up to "
             f"{apart.iloc[0]:.3f}, above {R_HAT}). Raise tune= "
             "and draws=. If that does not help, the data may not identify them: tighten their priors."
         )
     size = table[["ess_bulk", "ess_tail"]].min(axis=1).drop(index=still, errors="ignore").sort_values()
     if len(few := size[size < ESS]):
         problems.append(
-            f"Too few effective draws of {_some(few.index)} (down to {few.iloc[0]:.0f}, below {ESS}). "
+            f"Too few effective draws of {some(few.index)} (down to {few.iloc[0]:.0f}, below {ESS}). "
             f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws."
         )
     if divergences:

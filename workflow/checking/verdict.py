@@ -1,0 +1,177 @@
+"""Does a model suit its data, and if not, what to try."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from dynzoo.checking import statistics
+from dynzoo.checking.priors import LEAST_CHANGE, Pair, priors_and_posteriors
+from dynzoo.checking.statistics import Evidence
+from dynzoo.display import for_notebook, some
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.models.core.draws import Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.models.data.dates import show
+from dynzoo.models.data.inputs import as_count
+from dynzoo.models.data.notices import quiet_task
+from dynzoo.models.data.types import Fit, Seed
+from dynzoo.samplers.filters import replay
+from dynzoo.samplers.filters.results import Filter
+
+FALSE_ALARMS = 0.05
+"""The chance that a right model fails any of the checks. Each gets an equal share."""
+FEWEST_ROWS = 5
+REMEDIES = {
+    "calibration": "a mean that is learnt, or parameters that drift",
+    "tails": "a model with t errors, such as isv or fsv with errors='t'",
+    "breaches": "t errors and leverage, as in isv or fsv",
+    "autocorrelation": "a trend, as in locally_linear, or lags, as in mdm",
+    "volatility": "a model of changing volatility, such as isv or fsv on the returns",
+    "leverage": "a model with leverage, such as isv or fsv with leverage=True",
+    "correlation": "a factor model, or another factor",
+}
+"""In the order of the table. A model's own `remedies` take their place."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """What `dz.check` returns.
+
+    Attributes
+    ----------
+    passed : bool
+    failed : list of str
+        The checks that failed, the clearest first.
+    verdict : str
+        What is wrong, if anything, and what to try.
+    table : DataFrame
+        For each check: `passed`, `p_value`, and the strongest `symptom`, with `where` it shows and its `z`.
+    pit : DataFrame
+        (time, series): the chance that each forecast gave to a lower value. Uniform, if the model is right.
+    distance : Series
+        The same for each row's Mahalanobis distance. NaN with one series.
+    unlearnt : list of str
+        The parameters whose posterior is little more than their prior. They fail no check.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> returns = dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:])
+    >>> list(dz.check(dz.variance_discounting(returns), random_seed=1).table.index[:3])
+    ['calibration', 'tails', 'breaches']
+    """
+
+    passed: bool
+    failed: list[str]
+    verdict: str
+    table: pd.DataFrame
+    pit: pd.DataFrame
+    distance: pd.Series
+    unlearnt: list[str]
+    _pairs: dict[str, Pair] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n\n{self.table.to_string(float_format='{:.3g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self.verdict, self.table)
+
+
+def check(
+    model: pm.Model | Filter,
+    idata: Fit | None = None,
+    *,
+    rows: int | None = None,
+    random_seed: Seed = None,
+    name: str | None = None,
+) -> Check:
+    """Test a model's one-step forecasts of its own data, and say what to try if they fail.
+
+    The checks are calibration, tails, breaches, autocorrelation, volatility, leverage and correlation. A right model
+    passes them all about 95% of the time. The states are filtered, but a fit's parameters come from all its rows.
+
+    Parameters
+    ----------
+    model
+        What a builder such as `dz.isv` returns, or a filter.
+    idata
+        The model's fit, from `dz.sample`. A filter needs none.
+    rows
+        Judge only so many of the last rows. By default all but the first few.
+    random_seed
+        Makes the result repeatable.
+    name
+        The builder's `name`, if the model holds several.
+
+    Returns
+    -------
+    Check
+        Its `verdict` says whether the model passed.
+
+    Examples
+    --------
+    >>> import dynzoo as dz
+    >>> model = dz.isv(dz.log_returns(dz.load_dataset("ecb")["USD"].iloc[-120:]))
+    >>> idata = dz.sample(model, draws=50, tune=50, chains=1, random_seed=1, progressbar=False)
+    >>> dz.check(model, idata, random_seed=1).pit.shape
+    (119, 1)
+    """
+    rng = np.random.default_rng(random_seed)
+    request = replay.Request(None if rows is None else as_count("rows", rows, FEWEST_ROWS), statistics.DRAWS, rng)
+    if not isinstance(model, pm.Model):
+        if idata is not None or name is not None:
+            raise InputError("A filter has no idata and no name. Pass it alone.")
+        with quiet_task():  # The filter gave its warnings when it first took these rows.
+            return _judge(replay.of_filter(model, request), REMEDIES, {}, rng)
+    if idata is None:
+        raise InputError("A model needs its fit: dz.check(model, dz.sample(model)).")
+    part = only_part(model, name)
+    draws = Draws(model, idata)
+    draws.check_matches(part.y)
+    with quiet_task():
+        again = replay.of_fit(part, draws, request)
+        return _judge(again, REMEDIES | part.remedies(), priors_and_posteriors(draws, rng), rng)
+
+
+def _judge(again: replay.Replay, remedies: dict[str, str], pairs: dict[str, Pair], rng: np.random.Generator) -> Check:
+    data = again.table
+    time = data.time[again.first :]
+    if len(time) < FEWEST_ROWS:
+        raise InputError(
+            f"Too few rows to check: the first {again.first} only start the filter, and {FEWEST_ROWS} more are needed."
+        )
+    outcome = statistics.examine(data.values[again.first :], again.forecasts)
+    table, failed = _table(outcome.evidence, data.series)
+    unlearnt = [label for label, pair in pairs.items() if pair.change() < LEAST_CHANGE]
+
+    span = f"the one-step forecasts of {len(time):,} rows, from {show(time[0])} to {show(time[-1])}"
+    sentences = [f"Passed. No check finds fault with {span}."]
+    if failed:
+        sentences = [f"Failed {len(failed)} of {len(table)} checks on {span}."]
+    for key, row in table.loc[failed].iterrows():
+        sentences.append(f"{str(key).capitalize()}: {row['symptom']} ({row['where']}). Try {remedies[str(key)]}.")
+    if unlearnt:
+        sentences.append(f"The data say little of {some(unlearnt)}: the posterior is close to the prior.")
+
+    pit = pd.DataFrame(np.nan, data.time, data.series)
+    pit.iloc[again.first :] = statistics.uniform(outcome.ranks, rng)
+    distance = pd.Series(np.nan, data.time, name="distance")
+    distance.iloc[again.first :] = statistics.uniform(outcome.distances, rng)
+    return Check(not failed, failed, " ".join(sentences), table, pit, distance, unlearnt, pairs)
+
+
+def _table(evidence: list[Evidence], series: pd.Index) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each check, and those that failed, the clearest first."""
+    groups = {key: found for key in REMEDIES if (found := [each for each in evidence if each.check == key])}
+    rows = {}
+    clarity = {}
+    for key, group in groups.items():
+        worst = max(group, key=lambda each: each.surprise[0])
+        where = worst.where if isinstance(worst.where, str) else " and ".join(str(series[i]) for i in worst.where)
+        p_value = statistics.p_value(group)
+        rows[key] = (p_value > FALSE_ALARMS / len(groups), p_value, worst.finding, where, float(worst.z))
+        clarity[key] = worst.surprise[0]
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="check"), ["passed", "p_value", "symptom", "where", "z"])
+    return table, sorted(table.index[~table["passed"]], key=lambda key: -clarity[key])
