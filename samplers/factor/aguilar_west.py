@@ -10,14 +10,12 @@ import numpy as np
 
 from dynzoo.kernels.factor import factor_posterior, gibbs
 from dynzoo.kernels.jit import Array
-from dynzoo.kernels.linear import autoregression, kalman
-from dynzoo.kernels.linear.autoregression import Autoregression
+from dynzoo.kernels.linear import kalman
 from dynzoo.kernels.volatility import published
 from dynzoo.kernels.volatility.log_variance import B, H, Process, W
 from dynzoo.kernels.volatility.sweep import process
 from dynzoo.models.core.part import Part
 from dynzoo.samplers.core.parameters import Point
-from dynzoo.samplers.core.proposals import make_blocks
 from dynzoo.samplers.factor.gibbs import GibbsFactorStep, has_linked_volatilities
 
 
@@ -50,23 +48,20 @@ class AguilarWestStep(GibbsFactorStep):
     def prepare(self) -> None:
         super().prepare()
         panel = self.panel
-        m, n = panel.y.shape
+        n = panel.y.shape[1]
         k = len(panel.step)
         self.means = self.coefficients([panel.loadings[:, -1]])
         self.rows = self.coefficients(list(panel.loadings[:, :-1]))
-        self.linked = Autoregression(self.paths.parameters[m:, 0].copy(), self.paths.parameters[m:, 1].copy(), panel.U)
-        self.linked_blocks = make_blocks(self.parameters, [], self.scales, self.of_linked_paths, largest=1)
         self.filtered = kalman.workspace(np.zeros((n, k)), k)
 
     def sweep(self, point: Point, first: bool) -> float:
-        m, n = self.panel.y.shape
+        m = len(self.panel.y)
         k = len(self.panel.step)
         self._draw_means()
         self.draw_factors()
         self.draw_loadings(self.rows)
         accepted = m * self.draw_volatilities() + k * self._draw_factor_paths()
-        sums = autoregression.sums_of(self.paths.record[m:, H, :n].T)
-        autoregression.draw_parameters(self.linked, sums, self.linked_blocks, self.rng)
+        self.draw_linked_parameters()
         return accepted / (m + k)
 
     def _draw_means(self) -> None:

@@ -10,6 +10,8 @@ from dynzoo.kernels.factor import sweep as factor_sweep
 from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.sweep import Moves
 from dynzoo.kernels.jit import Array
+from dynzoo.kernels.linear import autoregression
+from dynzoo.kernels.linear.autoregression import Autoregression
 from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_ACCEPTED
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
@@ -100,6 +102,7 @@ class FactorStep(ZooStep):
         )
         self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
         self.alone = alone
+        self.linked = Autoregression(at[m:, 0].copy(), at[m:, 1].copy(), self.panel.U)
         self.twins = list[Twins]()
 
     def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
@@ -128,6 +131,10 @@ class FactorStep(ZooStep):
             read = np.concatenate([at.ravel(), loadings.ravel(), U.ravel()])
             if list(read[marked[read]]) == [entry]:
                 alone.append(entry)
+        self.linked_entries = make_blocks(parameters, [], self.scales, kinds["linked"], largest=1)
+        # Given the factors their levels are known far better than in the posterior, and would hold the joint move back.
+        levels = np.intersect1d(alone, at[m:, 0])
+        kinds["linked"] = [i for i in kinds["linked"] if parameters.entries[i] not in levels]
         reads = {
             "own": list(at),
             "shared": list(at),
@@ -178,7 +185,16 @@ class FactorStep(ZooStep):
         return accepted, (tally[WALKS_ACCEPTED] + tally[JUMPS_ACCEPTED]) / tried if tried else 1.0
 
     def sweep(self, point: Point, first: bool) -> float:
+        if self.linked_entries.size.size:
+            # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
+            self.draw_linked_parameters()
         return factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+
+    def draw_linked_parameters(self) -> None:
+        """Each of the factors' mu, phi and U in turn, given their correlated paths."""
+        m, n = self.panel.y.shape
+        sums = autoregression.sums_of(self.paths.record[m:, H, :n].T)
+        autoregression.draw_parameters(self.linked, sums, self.linked_entries, self.rng)
 
     def survey(self, point: Point) -> None:
         survey = Survey(
