@@ -33,7 +33,7 @@ def bias(model: pm.Model, method: str, names: list[str], draws: int, exact_draws
 
 def factors() -> None:
     """Simpson's section 7.5."""
-    model = dz.fsv(percent_returns(table("stocks_six_1997_2001.csv").loc[:"2000"]))
+    model = dz.fsv(percent_returns(table("stocks_six_1997_2001.csv").loc[:"2000"]), unit_diagonal=True)
     race("fsv", model)
     bias(model, "simpson_approximate", ["loadings", "phi", "sigma", "factor_sigma"], 15_000, 1500)
 
@@ -47,9 +47,9 @@ def combined() -> None:
 def dynamic_factor() -> None:
     """Aguilar and West's section 4."""
     prices = table("fx_west_usd_1986_1996.csv").loc["1992":"1995-10", ["DEM", "GBP", "JPY", "FRF", "CAD", "ESP"]]
-    model = dz.dynamic_factor(dz.log_returns(prices), 3)
-    race("dynamic_factor", model)
-    bias(model, "aguilar_west_approximate", ["loadings", "phi", "sigma", "factor_phi"], 15_000, 1000)
+    race("dynamic_factor, three factors", dz.dynamic_factor(dz.log_returns(prices), 3))
+    race("dynamic_factor, one factor", model := dz.dynamic_factor(dz.log_returns(prices), 1))
+    bias(model, "aguilar_west_approximate", ["loadings", "phi", "sigma", "factor_phi"], 15_000, 2000)
 
 
 def coupled() -> None:

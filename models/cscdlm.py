@@ -247,7 +247,7 @@ class Coupled(Filtered):
             return draws.of(self.inputs["V"])[:, :, None] * np.eye(len(self.series))
         path = self.model[f"{self.prefix}variance"]
         V = columns(draws.last(path) if when.row == -1 else draws.of(path)[:, when.row])
-        V = self.drift.ahead(V, when.ahead, when.rng)[:, -1] if when.ahead else V
+        V = self.drift.ahead(V, when.ahead, np.random.default_rng(when.rng))[:, -1] if when.ahead else V
         return V[:, :, None] * np.eye(len(self.series))
 
     def curves(self, draws: Draws, i: int) -> dict[str, Array]:

@@ -6,6 +6,8 @@ from . import extend as extend
 from . import plots as plots
 from . import portfolio as portfolio
 from . import samplers as samplers
+from .backtesting.ranking import compare_models as compare_models
+from .backtesting.side_by_side import compare_backtests as compare_backtests
 from .backtesting.trading import backtest as backtest
 from .checking.verdict import check as check
 from .datasets import load_dataset as load_dataset

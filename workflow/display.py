@@ -9,11 +9,33 @@ import pandas as pd
 from dynzoo.models.data.dates import show
 
 NOTEBOOK_ROWS = 40
+HEADINGS = {
+    "sd": "Standard deviation",
+    "mcse_mean": "Monte Carlo error",
+    "ess_bulk": "Effective draws",
+    "ess_tail": "Effective draws in the tails",
+    "ess_per_second": "Effective draws a second",
+    "ess_per_draw": "Effective share of draws",
+    "r_hat": "R-hat",
+    "geweke_z": "Geweke z",
+    "heidelberger_welch_p": "Heidelberger-Welch p",
+    "p_value": "p-value",
+    "z": "z",
+}
 
 
 def some(names: Iterable[str]) -> str:
     names = list(names)
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def plain_headings(table: pd.DataFrame) -> pd.DataFrame:
+    """For a page. The columns must be our own names, and not the user's."""
+
+    def plain(name: str) -> str:
+        return HEADINGS.get(name) or name.replace("_", " ").capitalize().replace("sharpe", "Sharpe")
+
+    return table.rename(columns=plain).rename_axis(table.index.name and plain(table.index.name))
 
 
 def cell(value: object) -> str:

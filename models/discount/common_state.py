@@ -82,7 +82,7 @@ def checked_designs(
 def _as_blocks(blocks: Sequence[Hashable] | None, regressors: int) -> pd.Index | None:
     if blocks is None:
         return None
-    if np.ndim(blocks) != 1 or len(blocks) != regressors or pd.Index(blocks).hasnans:
+    if np.ndim(np.asarray(blocks, object)) != 1 or len(blocks) != regressors or pd.Index(blocks).hasnans:
         raise InputError(f"blocks must list a label for each of the {regressors} common regressors, not {blocks!r}.")
     return pd.Index(list(blocks))
 
@@ -90,12 +90,11 @@ def _as_blocks(blocks: Sequence[Hashable] | None, regressors: int) -> pd.Index |
 def as_block_discounts(delta: BySeries, coupling: "Coupling") -> Array:
     """One for each block, from one for all, a list, or a dict by label."""
     labels = coupling.block_labels
-    by_label = isinstance(delta, dict | pd.Series)
-    if coupling.blocks is None and (isinstance(delta, dict) or np.size(delta) > 1):
+    given = np.asarray(delta)
+    if coupling.blocks is None and (isinstance(delta, dict) or given.size > 1):
         raise InputError("delta holds several discounts. Say with blocks= which common regressors each one is for.")
-    if coupling.blocks is not None and (
-        set(delta.keys()) != set(labels) if by_label else np.shape(delta) not in ((), labels.shape)
-    ):
+    fits = set(dict(delta)) == set(labels) if isinstance(delta, dict | pd.Series) else given.shape in ((), labels.shape)
+    if coupling.blocks is not None and not fits:
         raise InputError(f"delta must be one discount, or one for each block: {', '.join(map(str, labels))}.")
     return as_discounts("delta", delta, labels)
 

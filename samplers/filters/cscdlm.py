@@ -425,7 +425,7 @@ def cscdlm_filter(
     designs = checked_designs(table, common, own)
     series = table.series
     priors = {"parents": parents, "form": parents_form, "V": V, "m0": m0, "C0": C0, "own_m0": own_m0, "own_C0": own_C0}
-    priors["blocks"] = None if blocks is None else list(blocks) if np.ndim(blocks) else blocks
+    priors["blocks"] = list(blocks) if pd.api.types.is_list_like(blocks) and blocks is not None else blocks
     coupling, variances = _scaled_priors(table, designs, **priors)
     warn_of_unused_own(coupling, own_delta=own_delta, own_W=own_W, own_C0=own_C0)
     evolution: Options = {}

@@ -10,6 +10,7 @@ from dynzoo.models.core.part import Part
 from dynzoo.models.cscdlm import Coupled
 from dynzoo.models.data.inputs import Table
 from dynzoo.models.data.notices import warn
+from dynzoo.models.data.types import Options
 from dynzoo.models.mdm import Multiregression
 from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
 from dynzoo.samplers.filters.mdm import MDMFilter
@@ -47,7 +48,7 @@ def _coupled(part: Coupled, draws: Draws, particles: int, rng: np.random.Generat
     """Variances that drift are followed by Zhao's approximation, from their first estimates."""
     drift = part.drift
     V = draws.of(drift.first_estimate if drift else part.inputs["V"]).mean(axis=0)
-    evolution = {key: draws.of(part.inputs[key]).mean(axis=0) for key in ("delta", "own_delta")}
+    evolution: Options = {key: draws.of(part.inputs[key]).mean(axis=0) for key in ("delta", "own_delta")}
     if drift:
         evolution["beta"] = float(drift.beta.mean())
         warn(f"Between fits the variances are filtered approximately, with a discount of {evolution['beta']:g}.")

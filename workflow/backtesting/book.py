@@ -16,13 +16,14 @@ from dynzoo.models.data.dates import show
 from dynzoo.models.data.types import Numbers
 from dynzoo.portfolio.performance import evaluate, hold
 from dynzoo.portfolio.solver import per_asset
+from dynzoo.portfolio.years import cash_returns
 from dynzoo.samplers.filters.factor.covariance import FactorCovariance, LowRank
 
 POOR_R_HAT = 1.05
 
 
 class Outlook(NamedTuple):
-    """The next simple returns of the assets that can be traded, and the weights now held in them."""
+    """The simple returns over the horizon, less that of cash, of the assets that can be traded; and their weights."""
 
     mean: pd.Series
     cov: pd.DataFrame | FactorCovariance
@@ -43,6 +44,16 @@ class _Day(NamedTuple):
     log_draws: Array
 
 
+class Terms(NamedTuple):
+    """How often to trade, and how far ahead to look; what trades cost, and what cash earns."""
+
+    every: int
+    horizon: int
+    costs: Array
+    cash_rate: float | pd.Series
+    periods_per_year: float
+
+
 class Book:
     """`of_returns` says whether the model forecasts each day's return, or else the whole move since the last price."""
 
@@ -51,15 +62,14 @@ class Book:
         market: Market,
         first: int,
         decide: Callable[[Outlook], Numbers],
-        every: int,
-        costs: Array,
+        terms: Terms,
         of_returns: bool,
     ) -> None:
         self.prices = prices = market.prices
         self.first = first
         self.decide = decide
-        self.every = every
-        self.costs = costs
+        self.terms = terms
+        self.interest = cash_returns(terms.cash_rate, prices.index[first:], terms.periods_per_year)
         self.of_returns = of_returns
         self.priced = prices.notna().to_numpy()
         self.seen_by_model = market.log_returns.notna().to_numpy()
@@ -77,39 +87,59 @@ class Book:
         """Take each day of the stretch in turn: forecast, choose weights, hold them, and judge the forecast."""
         self.refits[self.prices.index[self.first + len(self.rows)]] = float(stretch.r_hat)
         self.remarks += stretch.remarks
+        held_draws = iter(() if stretch.held_draws is None else stretch.held_draws)
         for i, density in enumerate(stretch.log_density):
             t = self.first + len(self.rows)
-            day = self._forecast(stretch, i, t)
-            wanted = self._wanted(day, t)
-            held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.costs)[:2]
+            interest = self.interest[len(self.rows)]
+            day = self._simple(stretch.assets, stretch.mean[i], stretch.covariance_on(i), stretch.draws[i], t, 1)
+            if len(self.rows) % self.terms.every:
+                wanted = np.full(len(day.known), np.nan)
+            elif self.terms.horizon == 1:
+                wanted = self._wanted(day, t, interest)
+            else:
+                period = self._over_horizon(stretch, i, next(held_draws), t)
+                wanted = self._wanted(period, t, (1 + interest) ** self.terms.horizon - 1)
+            held, self.drifted = hold(self.drifted, wanted, self.returns[t], self.terms.costs, interest)[:2]
             pit, rank = self._judge(day, held, t)
             risk = np.sqrt(max(held @ day.cov @ held, 0.0))
-            self.rows.append((wanted, pit, (density, float(held @ day.mean), risk, rank)))
+            projected = float(held @ day.mean + (1 - held.sum()) * interest)
+            self.rows.append((wanted, pit, (density, projected, risk, rank)))
             self.days_left_out += ~day.known & self.priced[t - 1]
 
-    def _forecast(self, stretch: Stretch, i: int, t: int) -> _Day:
+    def _simple(self, assets: Array, mean: Array, cov: Array | LowRank, draws: Array, t: int, steps: int) -> _Day:
         """The model's assets' log returns are taken as normal, to give simple moments. Cash is certain."""
-        assets = stretch.assets
         known = ~np.isnan(self.cash[t - 1])
-        log_draws = np.tile(np.nan_to_num(self.cash[t - 1]), (stretch.draws.shape[1], 1))
-        mean = np.expm1(log_draws[0])
-        covariance = stretch.covariance_on(i)
-        growth = np.exp(stretch.mean[i] + covariance.diagonal() / 2)
+        log_draws = np.tile(steps * np.nan_to_num(self.cash[t - 1]), (len(draws), 1))
+        simple_mean = np.expm1(log_draws[0])
+        growth = np.exp(mean + cov.diagonal() / 2)
         known[assets] = True
-        log_draws[:, assets] = stretch.draws[i]
-        mean[assets] = growth - 1
-        return _Day(known, mean, _simple_covariance(covariance, growth, assets, len(known)), log_draws)
+        log_draws[:, assets] = draws
+        simple_mean[assets] = growth - 1
+        return _Day(known, simple_mean, _simple_covariance(cov, growth, assets, len(known)), log_draws)
 
-    def _wanted(self, day: _Day, t: int) -> Array:
+    def _over_horizon(self, stretch: Stretch, i: int, draws: Array, t: int) -> _Day:
+        """The moments are the draws'. A factor form keeps its shape, and grows as the median asset's variance does."""
+        step = stretch.covariance_on(i)
+        cov: Array | LowRank
+        if isinstance(step, LowRank):
+            ratio = np.median(draws.var(axis=0) / step.diagonal())
+            mean = stretch.mean[i]
+            cov = LowRank(np.sqrt(ratio) * step.root, ratio * step.own)
+        else:
+            mean = draws.mean(axis=0, dtype=float)
+            cov = np.atleast_2d(np.cov(draws.T))
+        return self._simple(stretch.assets, mean, cov, draws, t, self.terms.horizon)
+
+    def _wanted(self, period: _Day, t: int, interest: float) -> Array:
         """The weights to trade to, or NaN for no trade."""
-        free = day.known & self.priced[t - 1]
-        if len(self.rows) % self.every or not free.any():
+        free = period.known & self.priced[t - 1]
+        if not free.any():
             return np.full(len(free), np.nan)
         labels = self.prices.columns[free]
         outlook = Outlook(
-            pd.Series(day.mean[free], labels),
-            _labelled_covariance(day.cov, free, labels),
-            pd.DataFrame(np.expm1(day.log_draws[:, free]), columns=labels),
+            pd.Series(period.mean[free] - interest, labels),
+            _labelled_covariance(period.cov, free, labels),
+            pd.DataFrame(np.expm1(period.log_draws[:, free]) - interest, columns=labels),
             pd.Series(self.drifted[free], labels),
         )
         wanted = np.where(self.priced[t - 1], 0.0, self.drifted)
@@ -142,15 +172,19 @@ class Book:
         names = self.prices.columns
         wanted, pit, scores = (np.array(column) for column in zip(*self.rows))
         returns = pd.DataFrame(self.returns[self.first :], time, names)
-        evaluation = evaluate(pd.DataFrame(wanted, time, names), returns, self.costs)
+        terms = self.terms
+        periods = None if np.isnan(terms.periods_per_year) else terms.periods_per_year
+        weights = pd.DataFrame(wanted, time, names)
+        evaluation = evaluate(weights, returns, terms.costs, cash_rate=terms.cash_rate, periods_per_year=periods)
         forecasts = pd.DataFrame(scores, time, ["log_density", "projected_return", "projected_risk", "rank"])
-        sharpe_ratio = forecasts["projected_return"] / forecasts["projected_risk"].where(lambda risk: risk > 0)
+        excess = forecasts["projected_return"] - self.interest
+        sharpe_ratio = excess / forecasts["projected_risk"].where(lambda risk: risk > 0)
         forecasts.insert(3, "projected_sharpe_ratio", sharpe_ratio)
         refits = pd.Series(self.refits, name="r_hat")
         notes = [
             *self._notes_on_assets(evaluation.weights),
             *_notes_on_days(forecasts),
-            *_notes_on_fits(refits, self.remarks),
+            *notes_on_fits(refits, self.remarks),
         ]
         return Backtest(
             **vars(evaluation), forecasts=forecasts, pit=pd.DataFrame(pit, time, names), refits=refits, notes=notes
@@ -212,7 +246,7 @@ def _notes_on_days(forecasts: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _notes_on_fits(refits: pd.Series, remarks: list[Remark]) -> list[str]:
+def notes_on_fits(refits: pd.Series, remarks: list[Remark]) -> list[str]:
     """Each distinct remark once. Those that recur with other figures are counted, or else the last stands for all."""
     notes = []
     if (poor := refits > POOR_R_HAT).any():

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dynzoo.kernels.jit import Array
-from dynzoo.prices import compounded
+from dynzoo.models.data.types import Data
+from dynzoo.prices import as_prices, compounded
 
 FEWEST_MOVES = 20
 """An asset joins at the first refit by which its price has changed this often. Cash needs as many days."""
@@ -19,6 +20,14 @@ class Market(NamedTuple):
 
     prices: pd.DataFrame
     log_returns: pd.DataFrame
+
+    @classmethod
+    def of(cls, prices: "Data | Market") -> "Market":
+        """From what a user passed, once it is checked."""
+        if isinstance(prices, Market):
+            return prices
+        table = as_prices(prices)
+        return cls.of_prices(pd.DataFrame(table.values, table.time, table.series))
 
     @classmethod
     def of_prices(cls, prices: pd.DataFrame) -> "Market":

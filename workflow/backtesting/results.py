@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from dynzoo.display import for_notebook, plain_headings
 from dynzoo.models.data.types import File
 from dynzoo.plots import decisions
-from dynzoo.plots.html import section, write_page
-from dynzoo.portfolio.performance import Evaluation
+from dynzoo.plots.html import Verdict, section, write_page
+from dynzoo.portfolio.performance import YEARLY, Evaluation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +50,10 @@ class Backtest(Evaluation):
         return self.summary().to_string(float_format="{:.4g}".format)
 
     def summary(self) -> pd.Series:
-        """Returns, risks and ratios are for one step, not a year."""
+        """Figures are for one row, unless they are called yearly. The yearly return is compounded."""
         means = self.forecasts[["projected_risk", "projected_sharpe_ratio", "log_density"]].mean()
-        return pd.concat([super().summary(), means.add_prefix("mean_")])
+        summary = super().summary()
+        return pd.concat([summary.drop(list(YEARLY)), means.add_prefix("mean_"), summary[list(YEARLY)]])
 
     def coverage(self, levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99)) -> pd.Series:
         """How often an asset's return fell in the central interval of each probability.
@@ -93,6 +95,22 @@ class Backtest(Evaluation):
             rows.append((count, n * (1 - level), stats.chi2.sf(ratio, 1)))
         return pd.DataFrame(rows, pd.Index(levels, name="level"), ["breaches", "expected", "p_value"])
 
+    def _verdict(self) -> str:
+        summary = self.summary()
+        verdict = (
+            f"Over {len(self.wealth):,} steps the portfolio returned {summary['cumulative_return']:.1%} after costs, "
+            f"and its worst drawdown was {summary['max_drawdown']:.1%}. "
+        )
+        if np.isfinite(self.periods_per_year):
+            verdict += f"That is {summary['yearly_return']:.1%} a year, at a risk of {summary['yearly_risk']:.1%}. "
+        return verdict + (
+            f"Its risk was {summary['risk']:.2%} a step, against a projected {summary['mean_projected_risk']:.2%}. "
+            f"The 90% intervals covered {self.coverage()[0.9]:.1%} of the assets' returns."
+        )
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self._verdict(), self.summary().to_frame("value"))
+
     def to_html(self, path: File, notes: list[str] | None = None) -> None:
         """Write one page that opens offline.
 
@@ -108,25 +126,23 @@ class Backtest(Evaluation):
         None
             The result is the file.
         """
-        summary = self.summary()
-        verdict = (
-            f"Over {len(self.wealth):,} steps the portfolio returned "
-            f"{summary['cumulative_return']:.1%} after costs, and its worst "
-            f"drawdown was {summary['max_drawdown']:.1%}. "
-            f"Its risk was {summary['risk']:.2%} a step, against a projected "
-            f"{summary['mean_projected_risk']:.2%}. The 90% intervals covered "
-            f"{self.coverage()[0.9]:.1%} of the assets' returns."
-        )
         sections = [
             section("Portfolio", "Every weight was chosen from earlier prices alone.", decisions.backtest(self)),
             section(
-                "Summary", "Returns, risks and ratios are for one step, not a year.", table=summary.to_frame("value")
+                "Summary",
+                "Figures are for one step, unless they are called yearly. 0.05 is 5%.",
+                table=plain_headings(self.summary().to_frame("Value").T).T,
             ),
-            section("Intervals", "How often the assets' returns fell inside.", table=self.coverage().to_frame()),
+            section(
+                "Intervals",
+                "How often the assets' returns fell inside.",
+                table=plain_headings(self.coverage().to_frame()),
+            ),
             section(
                 "Value at risk",
                 "A small p-value says that the rate of breaches is not the stated one.",
-                table=self.breaches(),
+                table=plain_headings(self.breaches()),
             ),
         ]
-        write_page(path, "Back-test", verdict, None, sections, list(dict.fromkeys([*(notes or ()), *self.notes])))
+        shown = list(dict.fromkeys([*(notes or ()), *self.notes]))
+        write_page(path, "Back-test", [Verdict(self._verdict())], sections, shown)

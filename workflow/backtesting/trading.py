@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from dynzoo import portfolio
-from dynzoo.backtesting.book import Book, Outlook
+from dynzoo.backtesting.book import Book, Outlook, Terms
 from dynzoo.backtesting.checkpoints import run_seed
 from dynzoo.backtesting.market import Market
 from dynzoo.backtesting.results import Backtest
@@ -21,7 +21,7 @@ from dynzoo.models.data.inputs import as_count, check_choice, check_memory
 from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Data, DataKind, File, Numbers, Options, Pool, When
 from dynzoo.portfolio.solver import per_asset
-from dynzoo.prices import as_prices
+from dynzoo.portfolio.years import periods_in_a_year
 from dynzoo.registry import choose
 from dynzoo.samplers.core.parallel import completed
 from dynzoo.samplers.filters.approximate_fsv import approximate_fsv_filter
@@ -48,7 +48,10 @@ def backtest(
     *,
     start: When | None = None,
     cost: Numbers = 0.0,
-    rebalance_every: int = 1,
+    horizon: int = 1,
+    rebalance_every: int | None = None,
+    cash_rate: float | pd.Series = 0.0,
+    periods_per_year: float | None = None,
     refit_every: int = 250,
     window: int | None = None,
     model_options: Options | None = None,
@@ -79,13 +82,19 @@ def backtest(
         past will do too; `data` says whether it takes "log returns", the default, or "log prices".
     rule : str or function
         A rule of `dz.portfolio`, or its name, with `rule_options`. Your own function gets an object with `mean`,
-        `cov`, `draws` and `previous`, all of one step's simple returns, and returns weights.
+        `cov`, `draws` and `previous`, all of the simple returns over `horizon`, and returns weights.
     start : int or date
         The first row to hold a portfolio through. By default half way.
     cost : float, or one for each asset
         Of a trade, as a share of its size. To have the rule weigh it too, put `cost` in `rule_options`.
+    horizon
+        The rows over which the rule sees the forecast. Above 1, its moments are those of the `draws`.
     rebalance_every
-        Trade once in so many rows.
+        Trade once in so many rows. By default once in each `horizon`.
+    cash_rate : float, or Series by date
+        What cash earns, and borrowing costs, in a year: 0.03 for 3%. The rule then sees returns in excess of it.
+    periods_per_year
+        For yearly figures. By default it is inferred from the dates: 252, 52 or 12 for daily, weekly or monthly rows.
     refit_every, window, sample_options
         The model is fitted afresh after so many rows, to the last `window` rows or to all. In between, a filter
         updates daily. `sample_options` are keywords of `dz.sample`; by default one chain of 1,000 draws after 500.
@@ -127,28 +136,30 @@ def backtest(
     >>> result.weights.shape
     (20, 3)
     """
-    if not isinstance(prices, Market):
-        table = as_prices(prices)
-        prices = Market.of_prices(pd.DataFrame(table.values, table.time, table.series))
-    market: Market = prices
+    market = Market.of(prices)
     n, m = market.prices.shape
     decide = _rule(rule, rule_options or {})
-    first = _first_row(start, market.prices.index)
+    first = first_row(start, market.prices.index)
     check_choice("data", data, (None, "log returns", "log prices"))
     choice = choose(model, model_options)
     choice = choice if data is None else choice._replace(of_returns=data == "log returns")
     costs = per_asset("cost", cost, market.prices.columns)
-    every = as_count("rebalance_every", rebalance_every)
+    horizon = as_count("horizon", horizon)
+    every = horizon if rebalance_every is None else as_count("rebalance_every", rebalance_every)
+    terms = Terms(every, horizon, costs, cash_rate, periods_in_a_year(market.prices.index, periods_per_year))
+    book = Book(market, first, decide, terms, choice.of_returns)
+    if book.interest.any() and "risk_free" in (rule_options or {}):
+        raise InputError("With cash_rate the rule sees excess returns already. Leave risk_free out of rule_options.")
     length = as_count("refit_every", refit_every)
     wave = as_count("refits_at_once", refits_at_once)
     window = None if window is None else as_count("window", window)
     columns = MOST_FACTORS if choice.function is approximate_fsv_filter else m
-    size = wave * min(length, n - first) * m * (8 * columns + 4 * as_count("draws", draws))
+    size = wave * min(length, n - first) * m * (8 * columns + 4 * as_count("draws", draws) * min(horizon, 2))
     check_memory(size, f"The forecasts of {m:,} assets")
-    plan = Plan(choice, inputs, window, sample_options or {}, particles, draws, 0)
+    plan = Plan(choice, inputs, window, sample_options or {}, particles, draws, 0, horizon)
+    plan = plan._replace(trades=range(first, n, every)) if horizon > 1 else plan
     folder = None if checkpoint is None else Path(checkpoint)
     plan = plan._replace(seed=run_seed(folder, random_seed, (plan, market, first, length, wave)))
-    book = Book(market, first, decide, every, costs, choice.of_returns)
     with Progress(console=Console(stderr=True), disable=not progressbar) as bar:
         task = bar.add_task("Back-test", total=n - first)
         for stretch in _stretches(plan, market, range(first, n, length), wave, folder, executor, workers):
@@ -162,7 +173,7 @@ def backtest(
     return result
 
 
-def _first_row(start: When | None, time: pd.Index) -> int:
+def first_row(start: When | None, time: pd.Index) -> int:
     if start is None:
         first = len(time) // 2
     else:

@@ -26,8 +26,9 @@ from dynzoo.kernels.exceptions import (
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
+from dynzoo.models.data.calendar import future_labels
 from dynzoo.models.data.dates import show
-from dynzoo.models.data.notices import gathering, quiet_task, warn
+from dynzoo.models.data.notices import Notice, gathering, quiet_task, warn
 from dynzoo.models.data.types import Options
 from dynzoo.models.linear.components import Components
 from dynzoo.registry import Choice
@@ -37,6 +38,8 @@ from dynzoo.samplers.filters.from_fit import tracker
 from dynzoo.samplers.filters.results import Filter
 from dynzoo.sampling.mcmc import sample
 
+Start = tuple[Array, dict[str, Array]]
+"""An earlier fit's assets and parameters."""
 OBSERVED = "observed_factors"
 RECENT_DAYS = 10
 """An asset with no price in so many days before a refit is left out of it."""
@@ -62,6 +65,9 @@ class Plan(NamedTuple):
     particles: int
     draws: int
     seed: int
+    horizon: int = 1
+    trades: range = range(0)
+    """The rows before which the rule needs a forecast over a longer `horizon`."""
 
 
 @dataclass
@@ -79,6 +85,8 @@ class Stretch:
     remarks: list[Remark]
     own_variance: Array | None = None
     """(day, asset), in factor form alone."""
+    held_draws: Array | None = None
+    """(trade, draw, asset): the log returns over a horizon of several rows."""
 
     def covariance_on(self, day: int) -> Array | LowRank:
         matrix = self.covariance[day]
@@ -98,30 +106,57 @@ class Stretch:
         return cls(**arrays, start=start, remarks=[Remark(*remark) for remark in remarks])
 
 
-def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, Array]] | None) -> Stretch:
-    """Forecast the rows of `market` from `first` on. `start` is an earlier fit's assets and parameters."""
+class Begun(NamedTuple):
+    """A filter that has seen the rows of `data` before the stretch. `following` is where the next fit may begin."""
+
+    assets: Array
+    data: pd.DataFrame
+    running: Filter
+    r_hat: float
+    following: dict[str, Array]
+
+
+def begin(plan: Plan, market: Market, first: int, start: Start | None, rng: np.random.Generator) -> Begun:
+    """Fit the model to the rows of `market` before `first`."""
     oldest = max(0, first - 1 - (plan.window or first))
     assets = _modelled(market, oldest, first)
     data = market.log_returns.iloc[oldest + 1 :] if plan.choice.of_returns else np.log(market.prices.iloc[oldest:])
     data = data.iloc[:, assets]
-    days = len(market.prices) - first
+    known = len(data) - (len(market.prices) - first)
+    fitted = plan.choice(data.iloc[:known], **_past(_inputs(plan, data, known)))
+    if not isinstance(fitted, pm.Model):
+        return Begun(assets, data, fitted, np.nan, {})
     initial = start[1] if start and np.array_equal(start[0], assets) else None
+    return Begun(assets, data, *_fit(plan, fitted, initial, rng))
+
+
+def take(plan: Plan, running: Filter, data: pd.DataFrame, t: int, row: pd.DataFrame) -> None:
+    """Give the filter `row`, with the inputs of row t of `data`."""
+    inputs = _future(_inputs(plan, data, t), 1)
+    in_inputs = inputs.pop(OBSERVED, None) is not None
+    running.update(row, **inputs, **_observed(plan, data, t, in_inputs))
+
+
+def remarks_of(notices: list[Notice]) -> list[Remark]:
+    return [
+        Remark(_KINDS.get(notice.category, "other"), notice.text)
+        for notice in notices
+        if notice.category is not ThinnedPathsWarning  # A back-test reads only the last states.
+    ]
+
+
+def walk(plan: Plan, market: Market, first: int, start: Start | None) -> Stretch:
+    """Forecast the rows of `market` from `first` on."""
+    days = len(market.prices) - first
     rng = np.random.default_rng([plan.seed, first])
     rows = []
+    held = []
     remarks: list[Remark] = []
     with quiet_task() as notices:
-        fitted = plan.choice(data.iloc[:-days], **_past(_inputs(plan, data, len(data) - days)))
-        if isinstance(fitted, pm.Model):
-            running, r_hat, following = _fit(plan, fitted, initial, rng)
-        else:
-            running = fitted
-            r_hat = np.nan
-            following = {}
+        assets, data, running, r_hat, following = begin(plan, market, first, start, rng)
         levels = np.zeros(data.shape) if plan.choice.of_returns else data.ffill().to_numpy()
-        for t in range(len(data) - days, len(data)):
-            inputs = _today(_inputs(plan, data, t))
-            # Observed factors come with the day's returns, so no forecast may see them.
-            in_inputs = inputs.pop(OBSERVED, None) is not None
+        for row, t in enumerate(range(len(data) - days, len(data)), first):
+            inputs = _foreseen(plan, data, t, 1)
             draws = running.forecast(1, draws=plan.draws, random_seed=rng, **inputs)["y"].values.reshape(plan.draws, -1)
             try:
                 mean, covariance = _moments(running, inputs)
@@ -130,18 +165,24 @@ def walk(plan: Plan, market: Market, first: int, start: tuple[Array, dict[str, A
                 mean = draws.mean(axis=0)
                 covariance = np.atleast_2d(np.cov(draws.T))
             rows.append((mean - levels[t - 1], covariance, (draws - levels[t - 1]).astype(np.float32)))
-            running.update(data.iloc[t : t + 1], **inputs, **_observed(plan, data, t, in_inputs))
+            if row in plan.trades:
+                ends = _over_horizon(plan, running, _foreseen(plan, data, t, plan.horizon), row)
+                held.append((ends - levels[t - 1]).astype(np.float32))
+            take(plan, running, data, t, data.iloc[t : t + 1])
     density = pd.DataFrame(running.log_density).iloc[-days:].sum(axis=1, min_count=1).to_numpy()
-    remarks += [
-        Remark(_KINDS.get(notice.category, "other"), notice.text)
-        for notice in notices
-        if notice.category is not ThinnedPathsWarning  # A back-test reads only the last states.
-    ]
+    remarks += remarks_of(notices)
     means, covariances, all_draws = zip(*rows)
     matrices, own = _stacked(covariances)
-    return Stretch(
-        assets, np.array(means), matrices, np.array(all_draws), density, np.array(r_hat), following, remarks, own
-    )
+    forecasts = np.array(means), matrices, np.array(all_draws), density
+    return Stretch(assets, *forecasts, np.array(r_hat), following, remarks, own, np.array(held) if held else None)
+
+
+def _over_horizon(plan: Plan, running: Filter, inputs: Options, row: int) -> Array:
+    """(draw, asset): the sum of the log returns, or the last log price."""
+    rng = np.random.default_rng([plan.seed, row, plan.horizon])
+    future = running.forecast(plan.horizon, draws=plan.draws, random_seed=rng, **inputs)
+    paths = future["y"].values.reshape(plan.draws, plan.horizon, -1)
+    return paths.sum(axis=1) if plan.choice.of_returns else paths[:, -1]
 
 
 def _moments(running: Filter, inputs: Options) -> tuple[Array, Array | LowRank]:
@@ -173,9 +214,17 @@ def _modelled(market: Market, oldest: int, first: int) -> Array:
     return assets
 
 
-def _inputs(plan: Plan, data: pd.DataFrame, t: int) -> Options:
-    """The user's inputs for the rows up to t, made with row t hidden."""
-    return {} if plan.inputs is None else plan.inputs(data.iloc[:t].reindex(data.index[: t + 1]))
+def _inputs(plan: Plan, data: pd.DataFrame, t: int, steps: int = 1) -> Options:
+    """The user's inputs for the rows before t and for so many `steps` more, made with those hidden."""
+    if plan.inputs is None:
+        return {}
+    time = data.index[: t + 1]
+    return plan.inputs(data.iloc[:t].reindex(time if steps == 1 else time.append(future_labels(time, steps - 1))))
+
+
+def _foreseen(plan: Plan, data: pd.DataFrame, t: int, steps: int) -> Options:
+    """For a forecast from row t on. Observed factors come with the day's returns, so it may not see them."""
+    return {key: value for key, value in _future(_inputs(plan, data, t, steps), steps).items() if key != OBSERVED}
 
 
 def _observed(plan: Plan, data: pd.DataFrame, t: int, in_inputs: bool) -> Options:
@@ -194,12 +243,12 @@ def _past(inputs: Options) -> Options:
     return {key: _rows(value, slice(-1)) for key, value in inputs.items()}
 
 
-def _today(inputs: Options) -> Options:
-    """As a filter takes them, for the day to come alone."""
-    today = {key: _rows(value, slice(-1, None)) for key, value in inputs.items()}
-    if isinstance(today.get("components"), Components):
-        today["regressors"] = today.pop("components")._regressors()
-    return today
+def _future(inputs: Options, steps: int) -> Options:
+    """As a filter takes them, for the days to come alone."""
+    future = {key: _rows(value, slice(-steps, None)) for key, value in inputs.items()}
+    if isinstance(future.get("components"), Components):
+        future["regressors"] = future.pop("components")._regressors()
+    return future
 
 
 def _fit(

@@ -31,7 +31,8 @@ _notes: list[str] = []
 _MODELS = ", ".join(module.name for module in pkgutil.iter_modules(models.__path__) if not module.ispkg)
 _MODEL_HELP = f"One of {_MODELS}. Those that need a design run only from Python."
 _COUNT = click.IntRange(1)
-_DEMO = ["AUD", "NOK", "SEK", "GBP", "ZAR"]
+_DEMO = ["AUD", "NOK", "GBP", "CZK", "KRW"]
+"""Chosen because one factor suits them."""
 
 
 Command = Callable[..., None]
@@ -86,7 +87,21 @@ _modelling = _options(
     click.option("--errors", type=click.Choice(["normal", "t"]), help="For isv and fsv."),
     click.option("--leverage", is_flag=True, default=None, help="For isv and fsv."),
     click.option("--common-volatility", is_flag=True, default=None, help="For fsv."),
+    click.option("--learn-mean", is_flag=True, help="For isv and fsv, whose mean is otherwise 0."),
     click.option("--lags", type=click.IntRange(0), help="For an MDM."),
+)
+
+
+_keeping = click.option("--keep-paths", is_flag=True, help="Save every draw of the paths, which can take gigabytes.")
+_yearly = click.option("--periods-per-year", type=float, help="[default: inferred from the dates]")
+_walking = _options(
+    click.option("--start", help="The first date to forecast, or the number of rows before it.  [default: half way]"),
+    click.option("--refit-every", default=250, type=_COUNT),
+    click.option("--window", type=_COUNT, help="Fit to so many of the last rows.  [default: all]"),
+    click.option("--draws", type=_COUNT, help="For a model that is sampled.  [default: 1000]"),
+    click.option("--tune", type=click.IntRange(0), help="[default: 500]"),
+    click.option("--chains", type=_COUNT, help="[default: 1]"),
+    click.option("--scheduler", help="The address of a Dask scheduler.  [default: local processes]"),
 )
 
 
@@ -123,10 +138,13 @@ def _problem(given: Options, walking: bool = False) -> tuple[Any, Any]:
     table, holds = _read(given)
     keys = ("factors", "errors", "leverage", "common_volatility", "lags")
     options = {key: value for key in keys if (value := given.pop(key)) is not None}
+    options |= {"mean": None} if given.pop("learn_mean") else {}
     choice = registry.choose(
         given.pop("model"), options, lambda each: not each.needs_inputs and (walking or not each.is_filter)
     )
     market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
+    if last := given.pop("last", None):
+        market = Market(market.prices.iloc[-last - 1 :], market.log_returns.iloc[-last - 1 :])
     if (
         holds
         and not choice.of_returns
@@ -157,7 +175,8 @@ def dynzoo() -> None:
 
 @dynzoo.command()
 @_writing
-@_sampling(3000, 1000, 4)
+@_sampling(2000, 1000, 4)
+@_keeping
 @_debugging
 def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
@@ -170,9 +189,8 @@ def demo(seed: int, **given: Any) -> None:
     _notes.append(
         "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
     )
-    click.echo(
-        commands.fit(registry.choose("fsv"), data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty())
-    )
+    choice = registry.choose("fsv", {"errors": "t", "leverage": True})
+    click.echo(commands.fit(choice, data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 
@@ -182,7 +200,13 @@ def demo(seed: int, **given: Any) -> None:
 @click.option("--horizon", default=20, type=_COUNT, help="Steps to forecast.")
 @click.option("--method", default="default", help="The sampler.")
 @_sampling(1000, 1000, 4)
+@click.option("--until-converged", is_flag=True, help="Draw on until the chains converge, or the time is spent.")
+@click.option("--time-budget", type=float, help="Seconds for --until-converged.  [default: 600]")
+@click.option("--target-accept", type=click.FloatRange(0, 1, True, True), help="For Hamiltonian moves that diverge.")
 @click.option("--cores", type=_COUNT)
+@click.option("--last", type=_COUNT, help="Fit only so many of the last returns.  [default: all]")
+@_yearly
+@_keeping
 @_writing
 @_reading
 @_debugging
@@ -227,13 +251,11 @@ def compare(methods: str | None, seed: int, **given: Any) -> None:
 @click.option("--target", type=float, help="For target_return: the mean return of one step.")
 @click.option("--long-only", is_flag=True, default=None)
 @click.option("--cost", default=0.0, help="Of a trade, as a share of its size.")
-@click.option("--start", help="The first date to trade, or the number of rows before it.  [default: half way]")
-@click.option("--refit-every", default=250, type=_COUNT)
-@click.option("--rebalance-every", default=1, type=_COUNT)
-@click.option("--draws", type=_COUNT, help="For a model that is sampled.  [default: 1000]")
-@click.option("--tune", type=click.IntRange(0), help="[default: 500]")
-@click.option("--chains", type=_COUNT, help="[default: 1]")
-@click.option("--scheduler", help="The address of a Dask scheduler.  [default: local processes]")
+@click.option("--horizon", default=1, type=_COUNT, help="The rows over which the rule sees the forecast.")
+@click.option("--rebalance-every", type=_COUNT, help="[default: the horizon]")
+@click.option("--cash-rate", default=0.0, help="What cash earns in a year: 0.03 for 3%.")
+@_yearly
+@_walking
 @_writing
 @_reading
 @_debugging
@@ -245,6 +267,28 @@ def backtest(**given: Any) -> None:
     from dynzoo.cli import commands
 
     click.echo(commands.walk_forward(choice, market, out, _notes, fresh, **given, progressbar=sys.stderr.isatty()))
+    click.echo(f"The report is {(out / 'report.html').resolve()}")
+
+
+@dynzoo.command()
+@click.option(
+    "--models",
+    help="With commas between them. A name may end in +t, +leverage, +common or a number of factors, as in fsv+2+t.  "
+    "[default: some that suit the number of series]",
+)
+@_walking
+@_writing
+@_reading
+@_debugging
+def select(**given: Any) -> None:
+    """Rank models by their forecasts of FILES, and write report.html, ranking.csv and log_scores.csv."""
+    out = _folder(given, "report.html", "ranking.csv", "log_scores.csv")
+    table, holds = _read(given)
+    from dynzoo.backtesting.market import Market
+    from dynzoo.cli import commands
+
+    market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
+    click.echo(commands.select(market, out, _notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
 

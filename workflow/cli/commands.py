@@ -11,30 +11,88 @@ import xarray as xr
 from dynzoo import portfolio
 from dynzoo.backtesting.checkpoints import clear
 from dynzoo.backtesting.market import Market
+from dynzoo.backtesting.ranking import compare_models
 from dynzoo.backtesting.trading import backtest
 from dynzoo.files.storage import save
 from dynzoo.files.writing import csv_text, write_text
 from dynzoo.forecasting.predictive import forecast
-from dynzoo.models.data.notices import warn
+from dynzoo.kernels.exceptions import InputError, ThinnedPathsWarning
+from dynzoo.models.core.compat import group
+from dynzoo.models.core.draws import PATHS_GROUP, Draws
+from dynzoo.models.core.part import only_part
+from dynzoo.models.data.notices import gathering, warn
 from dynzoo.models.data.spellings import is_date
 from dynzoo.models.data.types import Options, Pool
-from dynzoo.registry import Choice
-from dynzoo.report import write_comparison, write_report
+from dynzoo.portfolio.years import periods_in_a_year
+from dynzoo.posterior.joining import thinned
+from dynzoo.registry import Choice, choose
+from dynzoo.report import write_comparison, write_fit
 from dynzoo.sampling.comparison import compare_samplers
 from dynzoo.sampling.mcmc import sample
 
+SUFFIXES: dict[str, Options] = {
+    "t": {"errors": "t"},
+    "leverage": {"leverage": True},
+    "common": {"common_volatility": True},
+}
 AVERSIONS = (2, 5, 10, 20, 50, 100, 200)
 
 
+KEPT_PATHS = 200
+PATH_BYTES = 100e6
+"""A saved fit holds the paths of at most so many draws, within so many bytes."""
+FLAGS = {
+    "tune=": "--tune",
+    "draws=": "--draws",
+    "target_accept=": "--target-accept",
+    "until_converged=True": "--until-converged",
+    "errors='t'": "--errors t",
+    "leverage=True": "--leverage",
+    "common_volatility=True": "--common-volatility",
+    "mean=None": "--learn-mean",
+    "lags=": "--lags",
+    "fewer rows": "fewer rows (--last)",
+    "another factor": "another factor (--factors)",
+}
+
+
+def _with_flags(advice: str) -> str:
+    for argument, flag in FLAGS.items():
+        advice = advice.replace(argument, flag)
+    return advice
+
+
 def fit(
-    choice: Choice, data: pd.DataFrame, out: Path, horizon: int, seed: int, notes: list[str], **sampling: Any
+    choice: Choice,
+    data: pd.DataFrame,
+    out: Path,
+    horizon: int,
+    seed: int,
+    notes: list[str],
+    keep_paths: bool,
+    periods_per_year: float | None = None,
+    **sampling: Any,
 ) -> str:
-    """Write report.html, fit.nc and forecast.csv. Returns the verdict."""
+    """Write report.html, fit.nc and forecast.csv. Returns the verdicts."""
     model = choice(data)
     rng = np.random.default_rng(seed)
-    idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
+    periods = periods_in_a_year(data.index, periods_per_year)
+    sampling = {key: value for key, value in sampling.items() if value is not None}
+    sampling |= {"path_memory": np.inf} if keep_paths else {}
+    with gathering() as notices:
+        idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
+    for notice in notices:
+        if notice.category is not ThinnedPathsWarning:  # The note on the saved file says more.
+            warn(_with_flags(notice.text), notice.category)
     out.mkdir(parents=True, exist_ok=True)
-    save(out / "fit.nc", model, idata)
+    saved = idata if keep_paths else thinned(model, idata, PATH_BYTES, KEPT_PATHS)
+    save(out / "fit.nc", model, saved, compress=True)
+    if (paths := group(saved, PATHS_GROUP)) is not None:
+        kept = paths.sizes["chain"] * paths.sizes["draw"]
+        notes.append(
+            f"fit.nc has every draw of the parameters and last states, and {kept} "
+            "of the paths. --keep-paths saves them all."
+        )
     future = forecast(model, idata, horizon, random_seed=rng)
     write_text(out / "forecast.csv", csv_text(_quantiles(future["y"], data.columns)))
     weights = None
@@ -48,7 +106,9 @@ def fit(
         weights = _weights(draws.loc[:, data.iloc[-5:].notna().any().to_numpy()])
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
     notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
-    return write_report(out / "report.html", model, idata, future, weights, notes=notes).verdict
+    contents = only_part(model), Draws(model, idata), future, weights, notes
+    _, verdicts = write_fit(out / "report.html", *contents, "fractions", periods, _with_flags)
+    return "\n".join(verdict.text for verdict in verdicts)
 
 
 def _weights(draws: pd.DataFrame) -> pd.DataFrame | None:
@@ -76,6 +136,47 @@ def compare(choice: Choice, data: pd.DataFrame, out: Path, notes: list[str], **r
     return table[["ess_per_second", "r_hat", "distance", "converged", "exact"]].to_string(float_format="{:.4g}".format)
 
 
+def select(market: Market, out: Path, notes: list[str], *, models: str | None, seed: int, **given: Any) -> str:
+    """Write report.html, ranking.csv and log_scores.csv. Returns the ranking as text."""
+    labels = models.split(",") if models else _usual_models(market.prices.shape[1])
+    entries = {label.strip(): _entry(label.strip()) for label in labels}
+    sampling = {key: value for key in ("draws", "tune", "chains") if (value := given.pop(key)) is not None}
+    start = _start(given.pop("start"))
+    with _cluster(given.pop("scheduler")) as executor:
+        ranking = compare_models(
+            market, entries, start=start, sample_options=sampling, random_seed=seed, executor=executor, **given
+        )
+    out.mkdir(parents=True, exist_ok=True)
+    ranking.to_html(out / "report.html", notes)
+    write_text(out / "ranking.csv", csv_text(ranking.table))
+    write_text(out / "log_scores.csv", csv_text(ranking.log_scores))
+    return repr(ranking)
+
+
+def _usual_models(series: int) -> list[str]:
+    """Those that take minutes at most."""
+    sampled = ["isv", "isv+t+leverage"] * (series <= 10) + ["fsv"] * (3 <= series <= 10)
+    return [*sampled, "approximate_fsv_filter", "variance_discounting"]
+
+
+def _entry(label: str) -> tuple[str, Options]:
+    """From a label such as fsv+2+t."""
+    name, *words = label.split("+")
+    options: Options = {}
+    for word in words:
+        if not word.isdigit() and word not in SUFFIXES:
+            raise InputError(
+                f"{label} has +{word}, but the choices are +{', +'.join(SUFFIXES)} and a number of factors."
+            )
+        options |= {"factors": int(word)} if word.isdigit() else SUFFIXES[word]
+    choose(name, options, lambda each: not each.needs_inputs)
+    return name, options
+
+
+def _start(text: str | None) -> int | str | None:
+    return int(text) if text and text.isdigit() and not is_date(text) else text
+
+
 def walk_forward(
     choice: Choice,
     market: Market,
@@ -94,12 +195,11 @@ def walk_forward(
     checkpoint = out / "checkpoint"
     if fresh:
         clear(checkpoint)
-    first = int(start) if start and start.isdigit() and not is_date(start) else start
     with _cluster(scheduler) as executor:
         result = backtest(
             market,
             choice.function,
-            start=first,
+            start=_start(start),
             model_options=choice.options,
             rule_options=rule,
             sample_options=sampling,

@@ -16,6 +16,7 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
 from dynzoo.models.data.types import File, Fit
+from dynzoo.posterior.names import in_plain_words
 from dynzoo.posterior.path_storage import Reader
 from dynzoo.posterior.scalars import Entry, entries_of, posterior_of
 
@@ -78,9 +79,10 @@ class Diagnosis:
             The result is the file.
         """
         from dynzoo.diagnostics.page import chain_sections  # Matplotlib loads only when a page is asked for.
-        from dynzoo.plots.html import write_page
+        from dynzoo.plots.html import Verdict, write_page
 
-        write_page(path, "Diagnostics", self.verdict, self.converged, chain_sections(self.table, self._entries))
+        verdict = Verdict(in_plain_words(self.verdict, self._entries), self.converged)
+        write_page(path, "Diagnostics", [verdict], chain_sections(self.table, self._entries))
 
 
 def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None = None) -> dict[str, Array]:
@@ -122,6 +124,11 @@ def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
+def count_divergences(idata: Fit) -> int:
+    stats = group(idata, "sample_stats")
+    return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
+
+
 def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
     """A sentence or two for each fault, with what to do about it."""
     problems = []
@@ -144,7 +151,8 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
     if len(few := size[size < ESS]):
         problems.append(
             f"Too few effective draws of {some(few.index)} (down to {few.iloc[0]:.0f}, below {ESS}). "
-            f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws."
+            f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws, "
+            "or pass until_converged=True."
         )
     if divergences:
         problems.append(
@@ -192,9 +200,7 @@ def diagnose(idata: Fit, model: pm.Model | None = None) -> Diagnosis:
             table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries
         )
     table = summarise(draws, list(entries))
-    stats = group(idata, "sample_stats")
-    divergences = int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
-    if problems := _problems(table, entries, divergences):
+    if problems := _problems(table, entries, count_divergences(idata)):
         verdict = " ".join(["Not converged.", *problems])
     else:
         verdict = (

@@ -20,9 +20,11 @@ from dynzoo.samplers.filters.results import Filter
 
 VERSION = 3
 GROUP = "dynzoo"
+SMALL = 1000
+"""An array of fewer values is not worth compressing."""
 
 
-def save(path: File, model: pm.Model | Filter, idata: Fit | None = None) -> None:
+def save(path: File, model: pm.Model | Filter, idata: Fit | None = None, *, compress: bool = False) -> None:
     """Write a model and its fit, or a sequential filter, to a NetCDF file. It replaces `path` whole or not at all.
 
     Users' priors are saved if they are common distributions joined by arithmetic. Any other gets a warning: the fit
@@ -36,6 +38,8 @@ def save(path: File, model: pm.Model | Filter, idata: Fit | None = None) -> None
         What a builder returned, or a filter.
     idata
         The model's fit. A filter needs none.
+    compress
+        Whether to compress a fit's draws, which loses nothing. It saves about a fifth, and takes longer.
 
     Returns
     -------
@@ -78,7 +82,10 @@ def save(path: File, model: pm.Model | Filter, idata: Fit | None = None) -> None
     with atomic(path) as temporary:
         own.to_netcdf(temporary, group=GROUP, engine="h5netcdf")
         for key, value in groups.items():
-            _storable(value).to_netcdf(temporary, mode="a", group=key, engine="h5netcdf")
+            dataset = _storable(value)
+            large = [name for name, array in dataset.data_vars.items() if compress and array.size > SMALL]
+            encoding = {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
+            dataset.to_netcdf(temporary, mode="a", group=key, engine="h5netcdf", encoding=encoding)
 
 
 def _safe(name: str) -> str:

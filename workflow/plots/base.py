@@ -109,7 +109,7 @@ def heat_map(axes: Axes, frame: pd.DataFrame) -> None:
             axes.text(
                 j, i, shown, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 * most else "black"
             )
-    axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1))).ax.tick_params(labelsize=8)
 
 
 def chosen(labels: pd.Index, wanted: object, argument: str = "series") -> list[int]:

@@ -152,3 +152,24 @@ def backtest(result: Any) -> Figure:
     ranks.hist(result.pit.to_numpy()[result.pit.notna()], bins=20, range=(0, 1), density=True, rwidth=0.92)
     ranks.axhline(1, color="0.3", linestyle=":", linewidth=0.8)
     return figure
+
+
+def score_gaps(log_scores: pd.DataFrame) -> Figure:
+    """The first column is the best model's."""
+    figure, (axes,) = panels([f"Log score so far, less that of {log_scores.columns[0]}"], height=3.6)
+    lines(axes, along(axes, log_scores.index), log_scores.sub(log_scores.iloc[:, 0], axis=0).cumsum())
+    return figure
+
+
+def strategies(returns: pd.DataFrame) -> Figure:
+    wealth = (1 + returns).cumprod()
+    steps = int(np.clip(len(returns) // 10, 2, 60))
+    shown = {
+        "Wealth": wealth,
+        "Drawdown": wealth / wealth.cummax().clip(lower=1) - 1,
+        f"Risk of one step, over the last {steps}": returns.rolling(steps).std(),
+    }
+    figure, grid = panels(list(shown), sharex=True)
+    for axes, frame in zip(grid, shown.values()):
+        lines(axes, along(axes, returns.index), frame, linewidth=0.9)
+    return figure

@@ -1,16 +1,20 @@
 """How a sequence of portfolios did."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from dynzoo.display import for_notebook
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.data.dates import first_difference, show
 from dynzoo.models.data.inputs import Table, as_table
 from dynzoo.models.data.types import Numbers
 from dynzoo.portfolio.solver import per_asset
+from dynzoo.portfolio.years import cash_returns, periods_in_a_year
+
+YEARLY = ("yearly_return", "yearly_risk", "yearly_sharpe_ratio")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,10 @@ class Evaluation:
         The sum of absolute trades at the start of each row, as a share of wealth. The first row buys from cash.
     weights, drifted : DataFrame
         What was held at the start of each row, and what prices had made of it by the end.
+    cash : Series
+        What cash earned in each row.
+    periods_per_year : float
+        NaN if the rows have no dates, and none was given. So are the yearly figures then.
 
     Examples
     --------
@@ -39,28 +47,44 @@ class Evaluation:
     turnover: pd.Series
     weights: pd.DataFrame
     drifted: pd.DataFrame
+    cash: pd.Series | float = field(default=0.0, kw_only=True)
+    periods_per_year: float = field(default=np.nan, kw_only=True)
+
+    def _repr_html_(self) -> str:
+        return for_notebook(f"Over {len(self.returns):,} steps.", self.summary().to_frame("value"))
+
+    @property
+    def excess_returns(self) -> pd.Series:
+        """`returns` less what cash earned."""
+        return self.returns - self.cash
 
     def summary(self) -> pd.Series:
-        """Mean return, risk and the Sharpe ratio are for one period, not a year."""
+        """Figures are for one row, unless they are called yearly. The yearly return is compounded."""
         risk = self.returns.std()
+        excess = self.excess_returns
+        sharpe_ratio = excess.mean() / excess.std() if excess.std() > 0 else np.nan
+        periods = self.periods_per_year
         return pd.Series(
             {
                 "cumulative_return": self.wealth.iloc[-1] - 1,
                 "mean_return": self.returns.mean(),
                 "risk": risk,
-                "sharpe_ratio": self.returns.mean() / risk if risk > 0 else np.nan,
+                "sharpe_ratio": sharpe_ratio,
                 "max_drawdown": (1 - self.wealth / self.wealth.cummax().clip(lower=1)).max(),
                 "mean_turnover": self.turnover.mean(),
+                "yearly_return": self.wealth.iloc[-1] ** (periods / len(self.wealth)) - 1 + 0 * periods,
+                "yearly_risk": risk * np.sqrt(periods),
+                "yearly_sharpe_ratio": sharpe_ratio * np.sqrt(periods),
             }
         )
 
 
-def hold(before: Array, wanted: Array, returns: Array, cost: Array) -> tuple[Array, Array, float, float]:
+def hold(before: Array, wanted: Array, returns: Array, cost: Array, cash: float) -> tuple[Array, Array, float, float]:
     """One period. Returns the weights held, the drifted ones, the turnover, and the return after costs."""
     held = before if np.isnan(wanted).all() else wanted
     trades = np.abs(held - before)
     moves = np.nan_to_num(returns)
-    growth = 1 + held @ moves
+    growth = 1 + held @ moves + (1 - held.sum()) * cash
     return (
         held,
         held * (1 + moves) / growth if growth > 0 else 0 * held,
@@ -87,12 +111,19 @@ def _aligned(weights: Numbers, returns: Numbers) -> tuple[Table, Table]:
     return w, as_table(returns[w.series])
 
 
-def evaluate(weights: Numbers, returns: Numbers, cost: Numbers = 0.0) -> Evaluation:
+def evaluate(
+    weights: Numbers,
+    returns: Numbers,
+    cost: Numbers = 0.0,
+    *,
+    cash_rate: float | pd.Series = 0.0,
+    periods_per_year: float | None = None,
+) -> Evaluation:
     """Hold row t of `weights` through row t of the simple `returns`.
 
     Weights drift with prices, and each trade from the drifted weights pays `cost`, a share of its size. A row of
-    weights that is all NaN trades nothing. What the weights leave over is cash, which earns nothing. A missing return
-    is a day with no price, and leaves that holding's value as it was.
+    weights that is all NaN trades nothing. What the weights leave over is cash. A missing return is a day with no
+    price, and leaves that holding's value as it was.
 
     Parameters
     ----------
@@ -102,6 +133,10 @@ def evaluate(weights: Numbers, returns: Numbers, cost: Numbers = 0.0) -> Evaluat
         Simple returns of the same shape.
     cost
         Of a trade, as a share of its size: one number, or one for each asset.
+    cash_rate : float, or Series by date
+        What cash earns, and borrowing costs, in a year: 0.03 for 3%.
+    periods_per_year
+        By default it is inferred from the dates: 252, 52 or 12 for daily, weekly or monthly rows.
 
     Returns
     -------
@@ -127,17 +162,21 @@ def evaluate(weights: Numbers, returns: Numbers, cost: Numbers = 0.0) -> Evaluat
         )
     if (costs < 0).any():
         raise InputError("cost must be at least 0.")
+    periods = periods_in_a_year(w.time, periods_per_year)
+    cash = cash_returns(cash_rate, w.time, periods)
     held = np.empty(w.values.shape)
     drifted = np.zeros(w.values.shape)
     turnover = np.empty(len(held))
     gains = np.empty(len(held))
     for t, (wanted, moves) in enumerate(zip(w.values, r.values)):
         before = drifted[t - 1] if t else np.zeros(len(w.series))
-        held[t], drifted[t], turnover[t], gains[t] = hold(before, wanted, moves, costs)
+        held[t], drifted[t], turnover[t], gains[t] = hold(before, wanted, moves, costs, cash[t])
     return Evaluation(
         wealth=pd.Series(np.cumprod(1 + gains), w.time, name="wealth"),
         returns=pd.Series(gains, w.time, name="return"),
         turnover=pd.Series(turnover, w.time, name="turnover"),
         weights=pd.DataFrame(held, w.time, w.series),
         drifted=pd.DataFrame(drifted, w.time, w.series),
+        cash=pd.Series(cash, w.time, name="cash"),
+        periods_per_year=periods,
     )

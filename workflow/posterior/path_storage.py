@@ -122,17 +122,24 @@ def _warn_of_thinning(size: int, stride: int) -> None:
     )
 
 
-def thin_paths(model: pm.Model, idata: Fit, budget: float) -> Fit:
-    """What `PathStore` would have kept of a fit whose every draw PyMC stored."""
-    groups = compat.groups(idata)
+def apart(model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """With the paths in a group of their own, and their last states in the posterior."""
+    if PATHS_GROUP in groups:
+        return dict(groups)
     posterior = groups["posterior"]
     paths = posterior[[v.name for v in path_variables(model, model.unobserved_RVs) if v.name in posterior]]
+    last = {name + LAST: path.isel({path.dims[2]: -1}, drop=True).copy() for name, path in paths.items()}
+    return groups | {"posterior": posterior.drop_vars(list(paths)).assign(last), PATHS_GROUP: paths}
+
+
+def thin_paths(model: pm.Model, idata: Fit, budget: float) -> Fit:
+    """What `PathStore` would have kept of a fit whose every draw PyMC stored."""
+    groups = apart(model, compat.groups(idata))
+    paths = groups[PATHS_GROUP]
     size = sum(path.nbytes for path in paths.values())
-    stride = _stride(size, posterior.sizes["draw"], budget)
+    stride = _stride(size, groups["posterior"].sizes["draw"], budget)
     if stride == 1:
         return idata
-    last = {name + LAST: path.isel({path.dims[2]: -1}, drop=True).copy() for name, path in paths.items()}
-    groups["posterior"] = posterior.drop_vars(list(paths)).assign(last)
     groups[PATHS_GROUP] = paths.isel(draw=slice(None, None, stride)).copy(deep=True)
     _warn_of_thinning(size, stride)
     return compat.from_groups(groups)

@@ -10,6 +10,7 @@ import pymc as pm
 from rich.progress import track
 
 from dynzoo.diagnostics.convergence import diagnose
+from dynzoo.display import for_notebook
 from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning, ThinnedPathsWarning
 from dynzoo.models.data.notices import quiet_task, warn
 from dynzoo.models.data.types import Fit, Options, Pool, Seed
@@ -45,6 +46,9 @@ class ManyFits:
 
     def __repr__(self) -> str:
         return repr(self.table)
+
+    def _repr_html_(self) -> str:
+        return for_notebook(f"{self.table['converged'].sum()} of {len(self.table)} series converged.", self.table)
 
     def model(self, series: Hashable) -> pm.Model:
         """That series' model, built again, for `dz.forecast` or `dz.save`.

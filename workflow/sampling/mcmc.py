@@ -25,8 +25,10 @@ from dynzoo.samplers.core.parallel import usable_cores
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import ZooStep
 from dynzoo.samplers.nuts import VARIANTS
+from dynzoo.sampling.rounds import draw_until_converged
 
 PATH_MEMORY = 2**30
+TIME_BUDGET = 600.0
 _log = logging.getLogger("pymc")
 
 
@@ -39,6 +41,8 @@ def sample(
     method: str = "default",
     options: Options | None = None,
     path_memory: float = PATH_MEMORY,
+    until_converged: bool = False,
+    time_budget: float | None = None,
     **kwargs: Any,
 ) -> Fit:
     """Draw from a model's posterior. Takes every keyword of `pm.sample`, and returns what that returns.
@@ -60,6 +64,10 @@ def sample(
     path_memory : float
         Bytes for the draws of paths. Past it they are thinned into `idata.posterior_paths`, while the posterior keeps
         every draw of the parameters and of the last states, such as `h_last`.
+    until_converged
+        Whether to draw on, in rounds that each tune again, until `dz.diagnose` is content or the time is spent.
+    time_budget
+        Seconds for that, by default 600. The first round, of `draws` after `tune`, always runs to its end.
     **kwargs
         Those of `pm.sample`, such as `random_seed`, `cores` or `target_accept`.
 
@@ -90,6 +98,14 @@ def sample(
     assigned = kwargs.get("step") is None
     if not assigned and (method != "default" or options):
         raise InputError("Give either method= and its options=, or step=, not both.")
+    if until_converged:
+        seconds = TIME_BUDGET if time_budget is None else time_budget
+        _check_rounds(seconds, kwargs)
+        check = kwargs.pop("compute_convergence_checks", True)
+        settings = {"draws": draws, "tune": tune, "chains": chains, "method": method, "options": options}
+        return draw_until_converged(sample, model, kwargs | settings | {"path_memory": path_memory}, seconds, check)
+    if time_budget is not None:
+        warn_ignored("time_budget", "it limits until_converged=True")
     started = time.perf_counter()
     point = model.initial_point(random_seed=0)
     if kwargs.get("cores") is None:
@@ -122,6 +138,13 @@ def sample(
     elif check and not kwargs.get("quiet") and not (diagnosis := diagnose(idata)).converged:
         _log.warning(diagnosis.verdict)
     return idata
+
+
+def _check_rounds(seconds: float, kwargs: Options) -> None:
+    if not seconds > 0:
+        raise InputError(f"time_budget must be a number of seconds above 0, not {seconds}.")
+    if not kwargs.get("return_inferencedata", True) or kwargs.get("trace") is not None:
+        raise InputError("until_converged joins ArviZ's results, so it takes neither trace= nor return_inferencedata.")
 
 
 def _check_start(model: pm.Model, initvals: Mapping[Any, Numbers] | Sequence[Mapping[Any, Numbers]] | None) -> None:

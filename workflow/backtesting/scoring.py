@@ -1,0 +1,73 @@
+"""One stretch of a comparison of models: fit to the past, then score each day before seeing it."""
+
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynzoo.backtesting.market import Market
+from dynzoo.backtesting.walk_forward import Plan, Remark, begin, remarks_of, take
+from dynzoo.kernels.exceptions import InputError
+from dynzoo.kernels.jit import Array
+from dynzoo.models.data.notices import gathering, quiet_task
+from dynzoo.samplers.filters.cscdlm import CSCDLMFilter
+from dynzoo.samplers.filters.results import Filter
+
+
+class Scores(NamedTuple):
+    """`log_density` is NaN on a day that the model could not score whole. `left_out` masks (day, asset)."""
+
+    log_density: Array
+    left_out: Array
+    r_hat: float
+    remarks: list[Remark]
+
+
+def score(label: str, plan: Plan, market: Market, first: int) -> Scores:
+    """Each day's log density of those returns that are neither missing nor zero, from row `first` on.
+
+    Given the last log price, a density of the next is one of the log return. So models of either score alike.
+    """
+    try:
+        return _score(plan, market, first)
+    except InputError as error:
+        raise InputError(f"The model {label} failed: {error}") from error
+
+
+def _score(plan: Plan, market: Market, first: int) -> Scores:
+    densities = []
+    with quiet_task() as notices:
+        assets, data, running, r_hat, _ = begin(plan, market, first, None, np.random.default_rng([plan.seed, first]))
+        _check_units(running, data.iloc[: first - len(market.prices)])
+        returns = market.log_returns.iloc[first:].to_numpy()
+        counted = np.abs(returns[:, assets]) > 0
+        for t, counts in enumerate(counted, len(data) - len(counted)):
+            row = data.iloc[t : t + 1]
+            hidden = ~counts & row.notna().to_numpy()
+            judge = running
+            if hidden.any():  # A copy is scored without those values, and the filter itself learns from them.
+                judge = deepcopy(running)
+                with gathering():
+                    take(plan, judge, data, t, row.mask(hidden))
+            take(plan, running, data, t, row)
+            densities.append(_last_density(judge, counts))
+    left_out = ~np.isnan(returns)
+    left_out[:, assets] = False
+    return Scores(np.array(densities), left_out, r_hat, remarks_of(notices))
+
+
+def _check_units(running: Filter, past: pd.DataFrame) -> None:
+    """A user's function might rescale or select its data, and its scores would then be of other things."""
+    table = getattr(running, "_table", None)
+    if table is not None and not np.array_equal(table.values[-1], past.iloc[-1], equal_nan=True):
+        raise InputError("it must model the data that it is given, without rescaling them or leaving series out.")
+
+
+def _last_density(running: Filter, counts: Array) -> float:
+    """NaN if the filter skipped a value that counts, as it does the child of a missing parent."""
+    last = running.log_density.to_numpy()[-1]
+    by_series = running.errors.to_numpy()[-1] if isinstance(running, CSCDLMFilter) else last + 0.0 * counts
+    if not counts.any() or np.isnan(by_series[counts]).any():
+        return np.nan
+    return float(np.nansum(last))
