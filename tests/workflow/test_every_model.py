@@ -59,7 +59,8 @@ def test_it_goes_through_the_whole_workflow(name, tmp_path):
             batch()
         return
     dz.write_report(tmp_path / "report.html", *loaded, forecast_of(name, *loaded).to_dataset())
-    assert "<h2>Forecast</h2>" in (tmp_path / "report.html").read_text("utf-8")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert all(f"<h2>{heading}</h2>" in page for heading in ("Forecast", "Checks", "Priors against posteriors"))
     if name in ("fsv", "dynamic_factor", "dlm_fsv"):
         with pytest.warns(UserWarning, match="1 series can identify at most 0"):
             batch()

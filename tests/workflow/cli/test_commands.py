@@ -1,4 +1,5 @@
 import base64
+import re
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
-from support import ODD_NAMES, prices
+from support import ODD_NAMES, fit, prices
 
 import dynzoo as dz
 from dynzoo.cli import main
@@ -51,22 +52,30 @@ def browser_page(path, events=None):
         yield page
 
 
+def assert_nothing_is_cropped(page):
+    for width in (1280, 1060, 768, 650, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        overflows = "[...document.querySelectorAll('html, .table')].map(x => x.scrollWidth - x.clientWidth)"
+        assert not any(page.evaluate(overflows)), width
+
+
 @pytest.mark.xdist_group("cli")
 def test_the_report_opens_offline_in_a_browser_and_runs_nothing(fitted):
     with browser_page(fitted / "report.html", events := []) as page:
-        assert page.locator("h1 + p").inner_text().startswith("Not converged.")
+        assert page.locator("#lead").inner_text().startswith("Each series has a volatility of its own")
+        convergence, suitability = page.locator(".verdict").all_inner_texts()
+        assert convergence.startswith("Not converged.") and "--until-converged" in convergence
+        assert suitability.startswith(("Passed.", "Failed"))
         assert page.locator("h2").all_inner_texts() == [
-            "Data",
-            "Volatility",
-            "Chains",
-            "Diagnostics",
-            "Forecast",
-            "Portfolio",
+            *("Risk", "Priors", "Data", "Volatility", "Forecast", "Portfolio"),
+            *("Checks", "Priors against posteriors", "Chains", "Diagnostics"),
         ]
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
-        assert page.locator("thead").last.locator("th").all_inner_texts()[1:] == ODD_NAMES
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
+        assert page.locator("tbody").first.locator("th").all_inner_texts() == ["Equal weights", *ODD_NAMES]
+        assert not re.search(r"[a-z]_[a-z]|\b(phi|mu|sigma)\b", page.locator("body").inner_text())
         assert ">$x_$<" in base64.b64decode(page.locator("img").first.get_attribute("src").split(",")[1]).decode()
         assert (page.locator("script").count(), events) == (0, [])
+        assert_nothing_is_cropped(page)
 
 
 @pytest.mark.xdist_group("cli")
@@ -125,12 +134,28 @@ def test_compare_and_backtest_write_their_pages(file, tmp_path):
         "report.html",
         "weights.csv",
     }
-    with browser_page(tmp_path / "comparison.html") as page:
-        assert page.evaluate(
-            "[...document.querySelectorAll('html, .table')].every(x => x.scrollWidth <= x.clientWidth)"
-        )
+    for name in ("comparison.html", "report.html"):
+        with browser_page(tmp_path / name) as page:
+            assert_nothing_is_cropped(page)
     weights = pd.read_csv(tmp_path / "weights.csv", index_col=0)
     assert (weights.index[0], weights.shape) == ("2020-03-02", (17, 5))
+
+
+def test_select_ranks_the_models_that_it_is_given(file, tmp_path):
+    main(["select", file, "--models", "isv+t,variance_discounting", "--start", "50", "--out", str(tmp_path), *SHORT])
+    assert set(pd.read_csv(tmp_path / "ranking.csv")["model"]) == {"isv+t", "variance_discounting"}
+    assert pd.read_csv(tmp_path / "log_scores.csv").shape == (10, 3)
+    with browser_page(tmp_path / "report.html") as page:
+        assert_nothing_is_cropped(page)
+
+
+def test_the_reports_risk_is_that_of_a_known_normal(tmp_path):
+    weekly = prices(40, 1).set_axis(pd.date_range("2020-01-03", periods=40, freq="W-FRI"))
+    model = dz.isv(100 * dz.log_returns(weekly), mu=np.log(4), phi=0.5, sigma=1e-6)
+    dz.write_report(tmp_path / "report.html", model, fit(model, 500, tune=0))
+    cells = re.findall(r">([\d.]+)%</td>", (tmp_path / "report.html").read_text("utf-8"))
+    losses = [-np.expm1(-0.02 * z * steps**0.5) for steps in (1, 10) for z in (2.326, 2.665)]
+    np.testing.assert_allclose(np.array(cells, float) / 100, [0.02 * 52**0.5, *losses], rtol=0.05)
 
 
 def test_data_prints_tidy_csv_and_its_choices_apart(tmp_path, capsys):
