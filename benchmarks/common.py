@@ -15,12 +15,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import dynzoo as dz
-from dynzoo.diagnostics.convergence import summarise
 
 DATA = Path(os.environ.get("DYNZOO_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -65,7 +66,7 @@ def columns(*arrays: Any) -> np.ndarray:
 def worst_ess(draws: np.ndarray) -> float:
     """ArviZ's bulk ESS of the slowest column that moves."""
     draws = draws[:, np.ptp(draws, axis=0) > 0]
-    return float(summarise(draws[None], list(map(str, range(draws.shape[1]))))["ess_bulk"].min())
+    return float(az.ess(xr.Dataset({"x": (("chain", "draw", "entry"), draws[None])}), method="bulk")["x"].min())
 
 
 def run_r(package: str, y: Any, call: str, draws: str) -> tuple[np.ndarray, float] | None:

@@ -4,15 +4,19 @@ import ast
 import warnings
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
 
+from dynzoo.kernels import progress  # noqa: F401  (Importing it starts it listening.)
 from dynzoo.kernels.exceptions import CacheWarning
 
 Array = NDArray[Any]
@@ -37,7 +41,7 @@ def _imports(file: Path) -> frozenset[Path]:
         elif isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
     inside = [name.removeprefix(f"{_PACKAGE}.") for name in names if name.startswith(f"{_PACKAGE}.")]
-    files = [_FOLDER / f"{name.replace('.', '/')}.py" for name in inside if name != "exceptions"]
+    files = [_FOLDER / f"{name.replace('.', '/')}.py" for name in inside if name not in ("exceptions", "progress")]
     return frozenset(file for file in files if file.is_file())
 
 
@@ -80,6 +84,21 @@ class _OptionalCache(FunctionCache):
             _warn_once_of_no_cache()
 
 
+def _one_process_at_a_time(compile_for: Callable[[object], object], path: Path) -> Callable[[object], object]:
+    """A process that finds another compiling this kernel waits, and then loads it from the cache.
+
+    Callers lock before the kernels that they call, and no kernel calls itself, so no two processes wait on each other.
+    """
+
+    def locked(signature: object) -> object:
+        with global_compiler_lock, ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # Not every folder can hold a lock.
+                stack.enter_context(FileLock(path))
+            return compile_for(signature)
+
+    return locked
+
+
 def _compile(function: Function, **options: object) -> Function:
     # Numba's cache watches a kernel's own file, and not those of the kernels that it calls. The cache goes by name, so
     # a name that holds a digest of them all keeps an upgrade from running old code.
@@ -89,6 +108,9 @@ def _compile(function: Function, **options: object) -> Function:
         compiled._cache = _OptionalCache(function)
     except RuntimeError:  # Numba found no folder that it may write to.
         _warn_once_of_no_cache()
+        return compiled
+    lock = Path(compiled._cache.cache_path, f"{function.__module__}.{function.__name__}.lock")
+    compiled.compile = _one_process_at_a_time(compiled.compile, lock)
     return compiled
 
 

@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.kernels.jit import Array, ordered
-from dynzoo.kernels.linear import kalman
+from dynzoo.kernels.linear import kalman, spectrum
 from dynzoo.kernels.linear.kalman import Filtered, System
-from dynzoo.kernels.linear.kalman_gradient import score
+from dynzoo.kernels.linear.kalman_gradient import score, zeros_like
+from dynzoo.kernels.linear.spectrum import Spectrum
 from dynzoo.kernels.mcmc import autodiff
 from dynzoo.kernels.numerics.matrices import add_product
 
@@ -36,6 +37,7 @@ class Target(NamedTuple):
     which: Array
     place: Array
     y: Array
+    spectrum: Spectrum  # If it has any node, it stands in for the Kalman likelihood.
 
 
 @ordered
@@ -52,15 +54,22 @@ def fill(target: Target, s: System) -> None:
 
 @ordered
 def log_density(target: Target, s: System, f: Filtered, x: Array, gradient: Array) -> float:
-    """The log posterior at `x`. Leaves the registers, the system and the filter there too."""
+    """The log posterior at `x`. Leaves the registers and the system there, and the filter if it ran."""
     for i in range(x.size):
         target.registers[target.entries[i]] = x[i]
     total = autodiff.run(target.program, target.terms, target.registers)
     fill(target, s)
-    total += kalman.forward(target.y, s, f)
-    if not np.isfinite(total):
-        return -np.inf
-    matrices = _flat(score(s, f, target.which.size > 0 and target.which[0] < 2))
+    if target.spectrum.powers.size:
+        d = zeros_like(s)
+        total += spectrum.log_likelihood(target.spectrum, s.V[0], s.W[0], d.V[0], d.W[0])
+        if not np.isfinite(total):
+            return -np.inf
+    else:
+        total += kalman.forward(target.y, s, f)
+        if not np.isfinite(total):
+            return -np.inf
+        d = score(s, f, target.which.size > 0 and target.which[0] < 2)
+    matrices = _flat(d)
     slopes = np.empty(target.source.size)
     for i in range(slopes.size):
         slopes[i] = matrices[target.which[i]][target.place[i]]

@@ -111,11 +111,9 @@ def _backward(
 
 
 @ordered
-def score(s: System, f: Filtered, design: bool) -> System:
-    """After `forward`: the slope with respect to each entry of the system. F and G get zeros unless `design`."""
-    n, p = f.m.shape
-    m = f.e.shape[1]
-    d = System(
+def zeros_like(s: System) -> System:
+    p = s.m0.size
+    return System(
         np.zeros(s.F.shape),
         np.zeros(s.G.shape),
         np.zeros(s.V.shape),
@@ -123,6 +121,14 @@ def score(s: System, f: Filtered, design: bool) -> System:
         np.zeros(p),
         np.zeros((p, p)),
     )
+
+
+@ordered
+def score(s: System, f: Filtered, design: bool) -> System:
+    """After `forward`: the slope with respect to each entry of the system. F and G get zeros unless `design`."""
+    n, p = f.m.shape
+    m = f.e.shape[1]
+    d = zeros_like(s)
     _backward(
         s,
         f,

@@ -1,6 +1,6 @@
 """The command line. It imports the rest of the package only once a command runs.
 
-This file reads the arguments, and `commands.py` and `daily.py` do the work.
+This file reads the arguments, and `commands.py`, `daily.py` and `compiling.py` do the work.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _notes: list[str] = []
 _MODELS = ", ".join(module.name for module in pkgutil.iter_modules(models.__path__) if not module.ispkg)
 _MODEL_HELP = f"One of {_MODELS}. Those that need a design run only from Python."
 _COUNT = click.IntRange(1)
-_DEMO = ["AUD", "NOK", "GBP", "CZK", "KRW"]
+_DEMO = ["AUD", "NOK", "CHF", "CZK", "KRW"]
 """Chosen because one factor suits them."""
 
 
@@ -175,13 +175,13 @@ def dynzoo() -> None:
 
 @dynzoo.command()
 @_writing
-@_sampling(2000, 1000, 4)
+@_sampling(1500, 500, 4)
 @_keeping
 @_debugging
 def demo(seed: int, **given: Any) -> None:
     """Fit a factor model to the bundled euro rates, and write a report."""
     out = _folder(given, "report.html", "fit.nc", "forecast.csv")
-    click.echo("Fitting five currencies. The first run also compiles the samplers.", err=True)
+    click.echo("Fitting five currencies, which takes a few minutes.", err=True)
     from dynzoo import load_dataset, log_returns, registry
     from dynzoo.cli import commands
 
@@ -189,7 +189,7 @@ def demo(seed: int, **given: Any) -> None:
     _notes.append(
         "Prices are the value of each currency in euros: the inverse of the European Central Bank's reference rates."
     )
-    choice = registry.choose("fsv", {"errors": "t", "leverage": True})
+    choice = registry.choose("fsv", {"errors": "t", "leverage": True, "common_volatility": True})
     click.echo(commands.fit(choice, data, out, 20, seed, _notes, **given, progressbar=sys.stderr.isatty()))
     click.echo(f"The report is {(out / 'report.html').resolve()}")
 
@@ -312,6 +312,19 @@ def update(**given: Any) -> None:
 
     market = Market.of_returns(table, holds == "log") if holds else Market.of_prices(table)
     click.echo(daily.update(market.log_returns, None if holds else table, **given))
+
+
+@dynzoo.command("compile")
+@click.option("--models", help="With commas between them.  [default: all]")
+@click.option("--all-methods", is_flag=True, help="The papers' samplers too.")
+@click.option("--workers", type=_COUNT, help="[default: one for each core]")
+@_debugging
+def compile_kernels(models: str | None, all_methods: bool, workers: int | None) -> None:
+    """Fill the cache of compiled kernels, so that no later run waits for it. NUMBA_CACHE_DIR says where it is."""
+    from dynzoo.cli.compiling import compile_models
+
+    for name in compile_models([name.strip() for name in models.split(",")] if models else [], all_methods, workers):
+        click.echo(f"{name} is ready.")
 
 
 @dynzoo.command()
