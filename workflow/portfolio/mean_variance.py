@@ -285,9 +285,9 @@ def max_sharpe(
             problem.fix(np.eye(1, len(assets), i), 0.0)
     # Scale x by a free k >= 0 so that the excess return is fixed; the ratio is then best at the least variance.
     excess = problem.net(mean - risk_free)
-    problem.equal = sparse.hstack([problem.equal, -problem.equal_to[:, None]])
+    problem.equal = sparse.hstack([problem.equal, sparse.csr_array(-problem.equal_to[:, None])])
     shrink = sparse.diags_array(1 / np.maximum(np.abs(problem.limit), 1.0), shape=(problem.limit.size,) * 2)
-    problem.below = shrink @ sparse.hstack([problem.below, -problem.limit[:, None]], format="csr")
+    problem.below = shrink @ sparse.hstack([problem.below, sparse.csr_array(-problem.limit[:, None])], format="csr")
     problem.equal_to = 0 * problem.equal_to
     problem.limit = 0 * problem.limit
     problem.cost = np.zeros(excess.size + 1)

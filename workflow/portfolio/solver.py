@@ -122,7 +122,7 @@ class Problem:
         if isinstance(quadratic, LowRank):
             return self._solve_in_factor_form(quadratic, linear)
         size = self.cost.size
-        P = sparse.coo_array((size, size) if quadratic is None else sparse.triu(quadratic))
+        P = sparse.coo_array((size, size) if quadratic is None else sparse.triu(sparse.coo_array(quadratic)))
         P.resize((size, size))
         scale = max(np.abs(P.data).max(initial=0), np.abs(linear).max()) or 1.0
         P = sparse.csc_matrix(P / scale)
