@@ -11,6 +11,7 @@ from dynzoo.samplers import assign as _assign  # noqa: F401
 from dynzoo.samplers.discount.cscdlm import CSCDLMStep
 from dynzoo.samplers.discount.mdm import MDMStep
 from dynzoo.samplers.discount.zhao import ApproximateZhaoStep, ZhaoStep
+from dynzoo.samplers.factor import separate_levels as _separate_levels  # noqa: F401
 from dynzoo.samplers.factor.aguilar_west import AguilarWestStep, ApproximateAguilarWestStep
 from dynzoo.samplers.factor.default import FactorStep
 from dynzoo.samplers.factor.heavy import HeavyFactorStep

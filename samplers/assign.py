@@ -23,8 +23,7 @@ _offering = ContextVar("offering", default=True)
 
 def step_for(part: Part, method: str) -> type[ZooStep] | None:
     """The step class of this method, if it fits the part."""
-    kind = STEPS.get((type(part), method))
-    return None if kind is None or kind.declines(part) else kind
+    return next((kind for kind in reversed(STEPS.get((type(part), method), [])) if not kind.declines(part)), None)
 
 
 def steps_for(part: Part) -> dict[str, type[ZooStep]]:
@@ -77,8 +76,8 @@ def check_method(model: pm.Model, method: str) -> None:
 
 def _why_not(part: Part, method: str) -> str | None:
     for family in type(part).__mro__:
-        if kind := STEPS.get((family, method)):
-            return kind.declines(part)
+        if kinds := STEPS.get((family, method)):
+            return kinds[0].declines(part)
     if method in VARIANTS:
         return None if VARIANTS[method][0](part) else "it is for another kind of model"
     return "it is for another kind of model" if any(method == known for _, known in STEPS) else None

@@ -20,7 +20,11 @@ def small(kind):
             "sigma": pm.Gamma("sigma", 6, 15, **each),
             "phi": 0.6 if m == 5 else None,
         }
-        linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("W", 5, 2) if kind.startswith("dlm") else None}
+        linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("steps", 5, 2) if kind.startswith("dlm") else None}
+        if kind == "dlm_fsv with a full W":
+            linear["W"] = linear["W"] * (np.eye(3) + 0.5) / 1.5
+        elif kind == "dlm_isv":
+            linear |= {"W": linear["W"] * pm.Gamma("shares", 8, 8, shape=2), "m0": pm.Normal("m0", shape=2)}
         if kind == "free":
             dz.fsv(y, 2, loadings=pm.Normal("free", 0.3, 0.8, shape=9), factor_sigma=0.4, **own)
         elif kind == "shrunk":
@@ -51,7 +55,7 @@ def small(kind):
                 U=U,
                 **own,
             )
-        elif kind == "dlm_fsv":
+        elif kind in ("dlm_fsv", "dlm_fsv with a full W"):
             dz.dlm_fsv(y, loadings=pm.Normal("free", 0.3, 0.7, shape=3), factor_sigma=0.4, **own, **linear)
         else:
             dz.dlm_isv(y, **own, **linear)

@@ -2,5 +2,6 @@
 
 Start with `sweep.py`, which orders the moves. `factor_posterior.py` integrates the factors out, `loadings.py` moves the
 loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py` draws two paths at once.
-`scaled_sweep.py` serves heavy tails. `daily_filter.py` stands alone: it is one day of `approximate_fsv_filter`.
+`scaled_sweep.py` serves heavy tails, `given_factors.py` wide models, and `gibbs.py` the papers' samplers.
+`daily_filter.py` stands alone: it is one day of `approximate_fsv_filter`.
 """

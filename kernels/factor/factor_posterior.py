@@ -40,6 +40,7 @@ class Panel(NamedTuple):
     f: Array  # (factor + 1, time) a draw.
     work: Array
     step: Array  # For each factor, the step of its rescaling.
+    floor: Array  # For each series, a known variance that is added to exp(h).
 
 
 @inner
@@ -82,7 +83,7 @@ def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> N
 
 @inner
 def project(panel: Panel, i: int, row: Array) -> None:
-    """Fill ERROR, COMMON and CROSS for series i with these loadings."""
+    """Fill ERROR, COMMON and CROSS for series i with these loadings. COMMON is all its variance but exp(h)."""
     k = row.size - 1
     common = panel.work[COMMON]
     errors_of(panel, i, row, panel.M, panel.work[ERROR])
@@ -93,8 +94,9 @@ def project(panel: Panel, i: int, row: Array) -> None:
         for b in range(k):
             add_to(cross, row[b], panel.C[max(a, b), min(a, b)])
         add_to(common, row[a], cross)
+    floor = panel.floor[i]
     for t in range(common.size):
-        common[t] = common[t] if common[t] > 0.0 else 0.0
+        common[t] = floor + (common[t] if common[t] > 0.0 else 0.0)
 
 
 @kernel
@@ -176,10 +178,12 @@ def subtract(panel: Panel, paths: Paths, registers: Array, i: int) -> bool:
     seen = paths.record[i, SEEN]
     project(panel, i, row_of(panel, registers, i))
     variances(paths.record[i, H], 1.0, own)
+    floor = panel.floor[i]
     fragile = 0
     for t in range(gain.size):
-        gain[t] = -seen[t] / (own[t] - seen[t] * common[t])
-        fragile += not own[t] - seen[t] * common[t] > FRAGILE * own[t]
+        left = own[t] + floor - seen[t] * (common[t] - floor)
+        gain[t] = -seen[t] / left
+        fragile += not left > FRAGILE * (own[t] + floor)
     if fragile:  # The series all but fixes a factor, and a subtraction would lose what the others say.
         return False
     absorb(panel)
@@ -265,19 +269,26 @@ def draw_factors(panel: Panel, rng: np.random.Generator) -> None:
         absorb(panel)
 
 
+@inner
+def expose_errors(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    """Give series i's path its errors, given `f`."""
+    residual = paths.record[i, RESIDUAL]
+    seen = paths.record[i, SEEN]
+    errors_of(panel, i, row_of(panel, registers, i), panel.f, residual)
+    for t in range(panel.y.shape[1]):
+        residual[t] *= seen[t]
+    fill(paths.record[i, EXTRA], panel.floor[i])
+
+
 @kernel
 def expose_given_factors(panel: Panel, paths: Paths, registers: Array) -> None:
     """Give every path its own errors, given `f`. The paths are then independent."""
     m, n = panel.y.shape
-    for i in range(paths.kind.size):
+    for i in range(m):
+        expose_errors(panel, paths, registers, i)
+    for i in range(m, paths.kind.size):
         residual = paths.record[i, RESIDUAL, :n]
-        seen = paths.record[i, SEEN, :n]
         fill(paths.record[i, EXTRA], 0.0)
-        if i < m:
-            errors_of(panel, i, row_of(panel, registers, i), panel.f, residual)
-            for t in range(n):
-                residual[t] *= seen[t]
-        else:
-            fill(seen, 1.0)
-            fill(residual, 0.0)
-            add_to(residual, 1.0, panel.f[i - m])
+        fill(paths.record[i, SEEN, :n], 1.0)
+        fill(residual, 0.0)
+        add_to(residual, 1.0, panel.f[i - m])

@@ -42,6 +42,11 @@ OVERSHOOT = 1.6
 """Of a Newton step. Near the mode it pays to step past it."""
 OVERSHOOT_SHARE = 0.85
 """The other moves take a part of a step, since far from the mode only that can be reversed."""
+SHEAR_OVERSHOOT = 1.7
+"""Two opposite shears make a rotation, which the data hardly notice. Steps that overshoot follow it faster."""
+MOST_SHEARS = 48
+MOST_SHEAR_ROUNDS = 8
+"""Every pair of columns is sheared in each round. Rounds are repeated within these limits."""
 LARGE_CLIMB = 10.0
 """A gain in log density that tuning takes even if the way back is unlikely."""
 RESCALE_ACCEPTANCE = 0.4
@@ -255,8 +260,8 @@ def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float)
             registers[panel.loadings[i, a]] += amount * registers[panel.loadings[i, b]]
 
 
-@kernel
-def shear(
+@inner
+def _shear(
     panel: Panel,
     paths: Paths,
     registers: Array,
@@ -279,16 +284,17 @@ def shear(
     precision = weighted_sum(weight, f[a], f[a])
     linear = weighted_sum(weight, f[a], f[b]) - weighted_sum(weight, f[a], centre)
     for i in range(m):
-        row = row_of(panel, registers, i)
-        seen = paths.record[i, SEEN]
-        if row[b] != 0.0 and not panel.direct[i, a]:  # This row cannot follow, so its errors change.
+        if registers[panel.loadings[i, b]] != 0.0 and not panel.direct[i, a]:  # It cannot follow, so its errors change.
+            row = row_of(panel, registers, i)
+            seen = paths.record[i, SEEN]
             errors_of(panel, i, row, f, error)
-            variances(paths.record[i, H], -1.0, weight)
+            variances(paths.record[i, H], 1.0, weight)
             for t in range(weight.size):
-                weight[t] *= seen[t]
+                weight[t] = seen[t] / (weight[t] + panel.floor[i])
             precision += row[b] ** 2 * weighted_sum(weight, f[a], f[a])
             linear -= row[b] * weighted_sum(weight, f[a], error)
-    amount = linear / precision + rng.standard_normal() / math.sqrt(precision)
+    part = SHEAR_OVERSHOOT if a < panel.step.size else 1.0
+    amount = part * linear / precision + math.sqrt(part * (2.0 - part) / precision) * rng.standard_normal()
     before = autodiff.run(program, terms, registers)
     if not np.isfinite(amount):
         return
@@ -298,3 +304,20 @@ def shear(
     else:
         _shear_column(panel, registers, a, b, -amount)
         autodiff.run(program, terms, registers)
+
+
+@kernel
+def shear_all(
+    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, centres: Array, rng: np.random.Generator
+) -> None:
+    """Each column that has a free entry, by each other factor. `centres` holds the factors' prior means."""
+    k = panel.step.size
+    pairs = k * (k - 1)
+    for _ in range(max(min(MOST_SHEARS // pairs, MOST_SHEAR_ROUNDS), 1) if pairs else 1):
+        for a in range(panel.direct.shape[1]):
+            is_free = False
+            for i in range(panel.direct.shape[0]):
+                is_free |= panel.direct[i, a]
+            for b in range(k):
+                if is_free and a != b:
+                    _shear(panel, paths, registers, program, terms, a, b, centres[b], rng)

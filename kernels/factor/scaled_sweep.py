@@ -80,8 +80,5 @@ def sweep(
     log_variances += offsets  # The kernels of the plain model then see the whole variances.
     _move_series(panel, paths, moves.own, moves.rows, offsets, centres, rate, rng)
     factor_posterior.draw_factors(panel, rng)
-    for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
-        for b in range(panel.step.size):
-            if a != b:
-                loadings.shear(panel, paths, moves.own.registers, moves.program, moves.terms, a, b, centres[b], rng)
+    loadings.shear_all(panel, paths, moves.own.registers, moves.program, moves.terms, centres, rng)
     log_variances -= offsets

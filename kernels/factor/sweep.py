@@ -29,10 +29,11 @@ JOINT_MOVES = 3
 
 
 class Moves(NamedTuple):
-    """The whole tape, and its entries in blocks by what they reach."""
+    """The tape's entries, in blocks by what they reach."""
 
-    program: Array
+    program: Array  # What the free loadings and the factors' levels reach.
     terms: Array
+    series: Array  # Those that move with the factors integrated out.
     rounds: int  # Updates of each path in a sweep.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
@@ -72,7 +73,7 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
     for j in range(k):
         loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
     factor_posterior.rebuild(panel, paths, registers, -1, False)
-    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.rounds, rate, rng)
+    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.series, moves.rounds, rate, rng)
     for j in range(k):
         factor_posterior.expose_factor(panel, paths, j)
         if panel.U.size:
@@ -81,7 +82,7 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
             accepted += move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
         factor_posterior.reweigh_factor(panel, paths, j)
     factor_posterior.draw_factors(panel, rng)
-    return accepted / (m + k)
+    return accepted / (moves.series.size + k)
 
 
 @inner
@@ -138,11 +139,18 @@ def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: n
 
 @kernel
 def _move_series(
-    panel: Panel, paths: Paths, own: Blocks, rows: Blocks, rounds: int, rate: float, rng: np.random.Generator
+    panel: Panel,
+    paths: Paths,
+    own: Blocks,
+    rows: Blocks,
+    series: Array,
+    rounds: int,
+    rate: float,
+    rng: np.random.Generator,
 ) -> float:
     """Take each series out in turn, move its loadings and its path, and put it back."""
     accepted = 0.0
-    for i in range(panel.y.shape[0]):
+    for i in series:
         factor_posterior.take_out(panel, paths, own.registers, i)
         for b in range(rows.size.size):
             if rows.paths[b] == i:
@@ -157,11 +165,8 @@ def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.
     """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
     accepted = integrated(panel, paths, moves, rate, rng)
     registers = moves.own.registers
-    no_centre = np.zeros(panel.y.shape[1])
-    for a in np.flatnonzero(panel.direct.any(axis=0)).tolist():
-        for b in range(panel.step.size):
-            if a != b:
-                loadings.shear(panel, paths, registers, moves.program, moves.terms, a, b, no_centre, rng)
+    if panel.step.size and panel.direct[:, 1:].any():  # Otherwise there is one column alone to move.
+        loadings.shear_all(panel, paths, registers, moves.program, moves.terms, np.zeros(panel.f.shape), rng)
     if moves.shared.size.size or moves.linked.size.size:
         factor_posterior.expose_given_factors(panel, paths, registers)
     for b in range(moves.shared.size.size):

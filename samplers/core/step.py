@@ -15,8 +15,8 @@ from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Options, Seed, Tensor
 from dynzoo.samplers.core.parameters import Parameters, Point, Watch, other_terms
 
-STEPS: dict[tuple[type[Part], str], type["ZooStep"]] = {}
-"""By the kind of part that each serves, and its method."""
+STEPS: dict[tuple[type[Part], str], list[type["ZooStep"]]] = {}
+"""By the kind of part that they serve, and their method. The last that does not decline a part takes it."""
 
 
 FIRST_WINDOW = 20
@@ -57,6 +57,8 @@ class ZooStep(BlockedStep):
     parts: Sequence[Part]
     shared = False
     """Whether one step takes many parts."""
+    threads = 1
+    """How many it may use. The draws do not depend on it."""
     stats_dtypes_shapes: Options = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
     _state_class = StepMethodState
     shapes: list[tuple[int, ...]] | None
@@ -66,7 +68,7 @@ class ZooStep(BlockedStep):
         """A class that names a part to serve, or a method, is on offer from then on, wherever it was written."""
         super().__init_subclass__()
         if hasattr(cls, "serves") and not vars(cls).keys().isdisjoint({"serves", "method"}):
-            STEPS[cls.serves, cls.method] = cls
+            STEPS.setdefault((cls.serves, cls.method), []).append(cls)
 
     def __init__(
         self,

@@ -23,12 +23,15 @@ from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import ZooStep, slowest, sweeps_for
+from dynzoo.samplers.factor.followers import Followers
 from dynzoo.samplers.factor.mode_jumps import Twins
 from dynzoo.samplers.factor.mode_search import Survey
 from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths
 
 OWN_OUTPUTS = 11
 """How many expressions `outputs` lists. A subclass's follow them."""
+SLOWEST = 5
+"""Moves are repeated until the parameters' autocorrelation times are about so many draws."""
 
 
 class FactorStep(ZooStep):
@@ -56,6 +59,8 @@ class FactorStep(ZooStep):
     rounds = 3
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
+    fewest_for_followers: float = 10
+    """With fewer series, most of them sway the factors."""
 
     def outputs(self) -> list[Tensor | float]:
         part = self.parts[0]
@@ -99,18 +104,22 @@ class FactorStep(ZooStep):
             np.ones((size + 1, n)),
             work,
             np.full(k, 0.05),
+            np.zeros(m),
         )
         self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
         self.alone = alone
         self.linked = Autoregression(at[m:, 0].copy(), at[m:, 1].copy(), self.panel.U)
         self.twins = list[Twins]()
+        self.followers = None
+        if m >= self.fewest_for_followers:
+            self.followers = Followers(self.parameters, self.scales, self.panel, self.paths, self.moves)
 
     def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
         parameters = self.parameters
         m = len(loadings)
         later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.outputs_of_other_moves())])
-        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[3:]}
+        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[4:]}
         alone = []
         for i, entry in enumerate(parameters.entries):
             marked = parameters.reach(parameters.entries[i : i + 1])[1]
@@ -144,7 +153,8 @@ class FactorStep(ZooStep):
             key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8)
             for key, only in kinds.items()
         }
-        return Moves(parameters.program, parameters.terms, self.rounds, **blocks), alone
+        program, marked = parameters.reach(np.intersect1d(np.array(alone, int), np.append(loadings, at[m:, 0])))
+        return Moves(program, parameters.terms[marked[parameters.terms]], np.arange(m), self.rounds, **blocks), alone
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()
@@ -188,7 +198,11 @@ class FactorStep(ZooStep):
         if self.linked_entries.size.size:
             # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
             self.draw_linked_parameters()
-        return factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+        if self.followers is None:
+            return accepted
+        accepted *= self.moves.series.size + self.panel.step.size
+        return (accepted + self.followers.move(self.rate, self.threads)) / len(self.paths.kind)
 
     def draw_linked_parameters(self) -> None:
         """Each of the factors' mu, phi and U in turn, given their correlated paths."""
@@ -256,8 +270,18 @@ class FactorStep(ZooStep):
         for twins in self.twins:
             twins.refit()
         if last:
-            theirs = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
-            others = np.delete(self.recent(), np.flatnonzero(theirs), axis=1)
-            self.sweeps = sweeps_for(others, most=1 if any(twins.dear for twins in self.twins) else 4, target=5)
-            for twins in self.twins:
-                twins.pace(max(slowest(others) / self.sweeps, 12))
+            self._pace(self.recent())
+        elif self.followers is not None:
+            self.moves = self.moves._replace(series=self.followers.choose(self.rng))
+
+    def _pace(self, draws: Array) -> None:
+        """Twins and followers have their own ways to keep up. The other parameters set the number of sweeps."""
+        apart = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
+        if self.followers is not None:
+            apart[self.followers.own_columns()] = True
+        others = np.delete(draws, np.flatnonzero(apart), axis=1)
+        self.sweeps = sweeps_for(others, most=1 if any(twins.dear for twins in self.twins) else 4, target=SLOWEST)
+        for twins in self.twins:
+            twins.pace(max(slowest(others) / self.sweeps, 12))
+        if self.followers is not None:
+            self.followers.pace(draws, SLOWEST * self.sweeps)

@@ -17,6 +17,7 @@ from dynzoo.models.volatility.factors import Factors
 from dynzoo.models.volatility.heavy_factors import HeavyFactors
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.factor.coefficients import coefficients_of
 from dynzoo.samplers.factor.default import FactorStep
 
 
@@ -32,6 +33,7 @@ class GibbsFactorStep(FactorStep):
     """
 
     surveys = range(0)
+    fewest_for_followers = np.inf
     scheme = published.MIXTURE
     block_length = 1
     """Of a path, where the scheme draws it in blocks."""
@@ -72,15 +74,7 @@ class GibbsFactorStep(FactorStep):
         return make_blocks(self.parameters, list(self.independent.parameters), self.scales, positions)
 
     def coefficients(self, groups: Sequence[Array]) -> Coefficients:
-        """A block for the free entries within each group of the loadings' registers."""
-        panel = self.panel
-        wanted = np.intersect1d(panel.loadings[panel.direct], np.concatenate([np.zeros(0, int), *groups]))
-        positions = np.searchsorted(self.parameters.entries, wanted).tolist()
-        largest = max(map(len, groups), default=1)
-        blocks = make_blocks(self.parameters, list(groups), self.scales, positions, largest)
-        place = np.zeros(self.parameters.registers.size, np.int64)
-        place[panel.loadings] = np.arange(panel.loadings.size).reshape(panel.loadings.shape)
-        return Coefficients(blocks, *np.divmod(place[blocks.entries], panel.loadings.shape[1]))
+        return coefficients_of(self.parameters, self.panel, self.scales, groups)
 
     def advance(self, point: Point) -> tuple[float, float]:
         self.kept = self.drawn = 0

@@ -62,6 +62,7 @@ class HeavyFactorStep(FactorStep):
     name = "heavy_factor"
     serves = HeavyFactors
     parts: Sequence[HeavyFactors]
+    fewest_for_followers = np.inf
 
     def outputs(self) -> list[Tensor | float]:
         """After the plain model's: the observed loadings, the common parameters, and five for each group of paths."""

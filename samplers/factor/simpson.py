@@ -122,6 +122,7 @@ class SimpsonCombinedStep(StatesStep, SimpsonFactorStep):
 
     def prepare(self) -> None:
         super().prepare()
+        self.tape_system()
         W = self.parameters.outputs[OWN_OUTPUTS + 2]
         zeros = np.full(len(W), self.paths.parameters[0, 4])  # The register of rho, which is 0.
         self.steps = Autoregression(mu=zeros, phi=zeros, U=np.array(W, np.int64, order="C"))

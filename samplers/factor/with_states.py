@@ -5,7 +5,7 @@ But a random walk with steps of variance W is a smoother process plus white nois
 only the smoother part fixed, and gives that noise to the factor sweep as more factors, of known loadings and variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,11 +27,29 @@ from dynzoo.samplers.linear.default import HamiltonianStep, TapedSystem
 from dynzoo.samplers.linear.hmc import Hamiltonian
 
 
+def are_random_walks(part: Combined) -> bool:
+    """Whether the states are a level for each series."""
+    states = part.states
+    eye = np.eye(len(part.series))
+    has_noise = states.paths == [states.variable]
+    return has_noise and all(isinstance(x, Constant) and np.array_equal(x.data, eye) for x in (states.F, states.G))
+
+
+def white_part(path: Array, scaled: Callable[[Array], Array], rng: np.random.Generator) -> Array:
+    """A draw of the white noise within a (time, series) random walk. `scaled` gives standard normals variance W / 4."""
+    steps = np.diff(path, axis=0)
+    noise = rng.standard_normal(path.shape)
+    mixed = (noise[:-1] + noise[1:]) / 2
+    mixed[-1] += rng.standard_normal(path.shape[1]) / 2
+    return -np.diff(steps, axis=0, append=0.0) / 4 + scaled(mixed)
+
+
 class StatesStep(FactorStep):
     """What the steps of these models share: the linear system beside the errors' panel."""
 
     parts: Sequence[Combined]
     surveys = range(0)  # Given the states, twins say little of the modes.
+    fewest_for_followers = np.inf
 
     def system(self) -> list[Tensor]:
         states = self.parts[0].states
@@ -57,18 +75,22 @@ class StatesStep(FactorStep):
         """`linear` marks the entries that reach the system."""
         super().prepare()
         parameters = self.parameters
-        y = self.parts[0].data()
-        F, G, W, m0, C0 = parameters.outputs[OWN_OUTPUTS : OWN_OUTPUTS + 5]
-        n, m = y.shape
-        V = np.full((n, m, m), self.paths.parameters[0, 4])  # A constant, so the tape leaves V to the step.
-        self.taped = TapedSystem(parameters, [F, G, V, W, m0, C0], y)
-        source = self.taped.target.source
+        self.y = self.parts[0].data().copy()
+        source = np.concatenate([x.ravel() for x in parameters.outputs[OWN_OUTPUTS : OWN_OUTPUTS + 5]])
         self.linear = np.array(
             [parameters.reach(entry)[1][source].any() for entry in parameters.entries[:, None]], bool
         )
 
+    def tape_system(self) -> None:
+        """Set `taped`, for the Kalman filter on all the series at once."""
+        F, G, W, m0, C0 = self.parameters.outputs[OWN_OUTPUTS : OWN_OUTPUTS + 5]
+        n, m = self.y.shape
+        V = np.full((n, m, m), self.paths.parameters[0, 4])  # A constant, so the tape leaves V to the step.
+        self.taped = TapedSystem(self.parameters, [F, G, V, W, m0, C0], self.y)
+        self.y = self.taped.target.y
+
     def read_data(self) -> None:
-        y = self.taped.target.y
+        y = self.y
         y[:] = self.parts[0].data()
         first_errors = np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2
         self.put_errors(np.where(np.isnan(y), np.nan, first_errors))
@@ -96,10 +118,9 @@ class CombinedStep(HamiltonianStep, StatesStep):
     rounds = 12
 
     def outputs(self) -> list[Tensor | float]:
-        F, G, W, *_ = self.system()
+        W = self.parts[0].states.W
         m = len(self.parts[0].series)
-        walks = self.parts[0].states.paths == [self.parts[0].states.variable]
-        self.splits = walks and all(isinstance(x, Constant) and np.array_equal(x.data, np.eye(m)) for x in (F, G))
+        self.splits = are_random_walks(self.parts[0])
         return [*super().outputs(), cholesky(W) / 2 if self.splits else pt.zeros((m, 0))]
 
     def known_loadings(self) -> Array:
@@ -107,6 +128,7 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     def prepare(self) -> None:
         super().prepare()
+        self.tape_system()
         taped = self.taped
         self.entries = self.parameters.entries[self.linear]
         target = taped.target._replace(entries=self.entries)
@@ -136,25 +158,18 @@ class CombinedStep(HamiltonianStep, StatesStep):
         self.parameters.run()
         return filtered
 
-    def _white_part(self, path: Array) -> Array:
-        """A draw of the white noise within this random walk."""
-        steps = np.diff(path, axis=0)
-        noise = self.rng.standard_normal((len(path), path.shape[1]))
-        mixed = (noise[:-1] + noise[1:]) / 2
-        mixed[-1] += self.rng.standard_normal(path.shape[1]) / 2
-        return -np.diff(steps, axis=0, append=0.0) / 4 + mixed @ self.parameters.registers[self.known_loadings()].T
-
     def sweep(self, point: Point, first: bool) -> float:
         """Draw the states, then make the factor sweep on the errors that they leave."""
         taped = self.taped
         self._fill_covariances()
         path = taped.draw(self.rng, first and self.entries.size > 0 and self._move_linear())
+        root = self.parameters.registers[self.known_loadings()]
         if self.splits:
-            path[1:] -= self._white_part(path)
+            path[1:] -= white_part(path, lambda noise: noise @ root.T, self.rng)
         self.put_errors(taped.target.y - times(taped.system.F, path[1:]))
         accepted = super().sweep(point, first)
         if self.splits:
-            path[1:] += (self.parameters.registers[self.known_loadings()] @ self.panel.f[len(self.panel.step) : -1]).T
+            path[1:] += (root @ self.panel.f[len(self.panel.step) : -1]).T
         point |= self.parts[0].states.values(path, taped.system.G, point)
         return accepted
 

@@ -69,7 +69,8 @@ def sample(
     time_budget
         Seconds for that, by default 600. The first round, of `draws` after `tune`, always runs to its end.
     **kwargs
-        Those of `pm.sample`, such as `random_seed`, `cores` or `target_accept`.
+        Those of `pm.sample`, such as `random_seed`, `cores` or `target_accept`. A wide factor model runs threads on any
+        cores that its chains leave free.
 
     Returns
     -------
@@ -108,14 +109,15 @@ def sample(
         warn_ignored("time_budget", "it limits until_converged=True")
     started = time.perf_counter()
     point = model.initial_point(random_seed=0)
-    if kwargs.get("cores") is None:
-        kwargs["cores"] = min(chains, usable_cores())
+    cores = usable_cores() if kwargs.get("cores") is None else as_count("cores", kwargs["cores"])
+    kwargs["cores"] = min(chains, cores)
     check = kwargs.pop("compute_convergence_checks", True)
     _check_start(model, kwargs.get("initvals"))
     steps = _choose_steps(model, method, options or {}, point, kwargs)
     ours = [step for step in steps if isinstance(step, ZooStep)]
     for step in ours:
         step.jitter = kwargs.get("initvals") is None
+        step.threads = max(cores // chains, 1)
     store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
     prepared = time.perf_counter() - started
     try:

@@ -13,7 +13,7 @@ from dynzoo.models.volatility.loadings import column_signs
 pytestmark = pytest.mark.xdist_group("factors")
 
 
-KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_fsv"]
+KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_isv", "dlm_fsv", "dlm_fsv with a full W"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -22,7 +22,7 @@ def test_steps_keep_the_joint_distribution(kind, draws):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*KINDS, "dlm_isv"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_steps_agree_with_nuts(kind, compiled):
     model = small(kind)
     assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT

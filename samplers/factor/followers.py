@@ -1,0 +1,106 @@
+"""A wide factor model's followers: series that hardly sway the factors, and so can move with those held still.
+
+That is far cheaper than integrating the factors out, and loses little. Given the factors the followers are independent,
+so they move in teams that can run on threads. Each team has its own random numbers, and the teams do not depend on the
+number of threads. So neither do the draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynzoo.kernels.factor import factor_posterior, gibbs, given_factors
+from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.factor.gibbs import Coefficients
+from dynzoo.kernels.factor.sweep import Moves
+from dynzoo.kernels.jit import Array
+from dynzoo.kernels.volatility.log_variance import NOISY, NORMAL
+from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.samplers.core.parallel import run_all
+from dynzoo.samplers.core.parameters import Parameters
+from dynzoo.samplers.core.step import sweeps_for
+from dynzoo.samplers.factor.coefficients import coefficients_of
+
+MOST_SWAY = 0.15
+"""The largest weight that a follower's value may have in its own fit."""
+TEAMS = 8
+MOST_REPEATS = 6
+"""Of one follower's moves in a sweep."""
+
+
+class Team(NamedTuple):
+    series: Array
+    loadings: Coefficients
+    panel: Panel  # The model's, with work space of its own.
+    rng: np.random.Generator
+
+
+class Followers:
+    """There are none until tuning calls `choose`."""
+
+    def __init__(self, parameters: Parameters, scales: Array, panel: Panel, paths: Paths, moves: Moves) -> None:
+        self.parameters = parameters
+        self.scales = scales
+        self.panel = panel
+        self.paths = paths
+        self.own = moves.own
+        m = len(panel.y)
+        self.entries = [moves.own.entries[moves.own.paths == i] for i in range(m)]
+        self.entries = [np.intersect1d(each, parameters.entries) for each in self.entries]
+        in_rows = [np.intersect1d(moves.rows.entries[moves.rows.paths == i], parameters.entries) for i in range(m)]
+        drawn = [np.append(own, row[direct]) for own, row, direct in zip(self.entries, panel.loadings, panel.direct)]
+        self.may_follow = np.array([np.isin(row, each).all() for row, each in zip(in_rows, drawn)])
+        # Where a prior joins two series, the tape has registers that both write.
+        self.are_independent = sum(parameters.reach(each)[1].astype(int) for each in drawn).max() <= 1
+        self.is_follower = np.zeros(m, bool)
+        self.repeats = np.ones(m, np.int64)
+        self._form_teams(np.random.default_rng(0))
+
+    def choose(self, rng: np.random.Generator) -> Array:
+        """By the present state. Returns the other series."""
+        panel = self.panel
+        factor_posterior.rebuild(panel, self.paths, self.parameters.registers, -1, False)
+        sways = given_factors.sways(panel, self.paths, self.parameters.registers)
+        chosen = self.may_follow & (sways < MOST_SWAY)
+        if not np.array_equal(chosen, self.is_follower):
+            self.is_follower = chosen
+            self.paths.kind[: len(chosen)] = np.where(chosen, NORMAL, NOISY)
+            self._form_teams(rng)
+        return np.flatnonzero(~chosen)
+
+    def _form_teams(self, rng: np.random.Generator) -> None:
+        """One team at least, even if it is empty, so that its kernels are loaded before the chains fork."""
+        panel = self.panel
+        followers = np.flatnonzero(self.is_follower)
+        count = np.clip(len(followers), 1, TEAMS if self.are_independent else 1)
+        self.teams = [
+            Team(
+                series,
+                coefficients_of(self.parameters, panel, self.scales, list(panel.loadings[series])),
+                panel._replace(work=panel.work.copy()),
+                np.random.default_rng(rng.integers(2**62)),
+            )
+            for series in np.array_split(followers, count)
+        ]
+
+    def move(self, rate: float, threads: int) -> float:
+        """Given `panel.f`. Returns the sum of the paths' acceptance rates."""
+
+        def move_team(team: Team) -> float:
+            gibbs.draw_loadings(team.panel, self.paths, team.loadings, team.rng)
+            return given_factors.move_paths(team.panel, self.paths, self.own, team.series, self.repeats, rate, team.rng)
+
+        return sum(run_all(move_team, [(team,) for team in self.teams], None, threads, threads=True))
+
+    def columns(self, i: int) -> Array:
+        """The places of series i's own parameters among the tape's entries."""
+        return np.searchsorted(self.parameters.entries, self.entries[i])
+
+    def own_columns(self) -> Array:
+        """The same for all the followers."""
+        return np.concatenate([np.zeros(0, int), *map(self.columns, np.flatnonzero(self.is_follower))])
+
+    def pace(self, draws: Array, target: float) -> None:
+        """Repeat the moves of each follower whose parameters took longer than `target` draws to forget."""
+        for i in np.flatnonzero(self.is_follower):
+            self.repeats[i] = sweeps_for(draws[:, self.columns(i)], MOST_REPEATS, target)

@@ -1,0 +1,50 @@
+import numpy as np
+import pymc as pm
+import pytest
+from factor_graphs import small
+from oracles import LIMIT, joint_distribution_z, posterior_z
+from support import fit, returns
+
+import dynzoo as dz
+from dynzoo.samplers import FactorStep
+from dynzoo.samplers.factor import followers
+
+pytestmark = pytest.mark.xdist_group("factors")
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"), [("free", 5), ("unit", 3), ("shared", 3), ("dynamic_factor with a mean", 5)]
+)
+def test_followers_keep_the_joint_distribution(kind, count, draws, monkeypatch):
+    monkeypatch.setattr(FactorStep, "fewest_for_followers", 0)
+    monkeypatch.setattr(followers, "MOST_SWAY", np.inf)
+    step = FactorStep(model=(model := small(kind)))
+    assert joint_distribution_z(model, draws=draws, step=step) < LIMIT
+    # The loadings of "shared" are no free entries, so its series must stay with the moves that follow the tape.
+    assert step.followers.is_follower.sum() == count * (kind != "shared")
+
+
+def test_the_draws_do_not_depend_on_the_number_of_threads():
+    model = dz.fsv(returns(60, 12))
+    one, three = (fit(model, 10, tune=30, chains=1, cores=cores).posterior for cores in (1, 3))
+    for name in ("loadings", "h", "sigma"):
+        np.testing.assert_array_equal(one[name], three[name])
+
+
+@pytest.mark.parametrize(("joined", "teams"), [(False, followers.TEAMS), (True, 1)])
+def test_series_that_a_prior_joins_share_a_thread(joined, teams, monkeypatch):
+    monkeypatch.setattr(followers, "MOST_SWAY", np.inf)
+    with dz.fsv(returns(60, 12)) as model:
+        if joined:
+            pm.Potential("alike", -((model["mu"][0] - model["mu"][-1]) ** 2))
+        step = FactorStep()
+    step.followers.choose(np.random.default_rng(0))
+    assert len(step.followers.teams) == teams
+
+
+@pytest.mark.slow
+def test_a_wide_fit_agrees_with_one_that_has_no_followers(monkeypatch):
+    model = dz.fsv(returns(200, 16))
+    ours = fit(model, 1500, tune=300)
+    monkeypatch.setattr(FactorStep, "fewest_for_followers", np.inf)
+    assert posterior_z(ours, fit(model, 1500, tune=300, random_seed=2), ["loadings", "phi", "sigma", "mu"]) < LIMIT
