@@ -1,5 +1,6 @@
 """What all our step methods share: the claim on variables, tuning's life cycle, and fresh data."""
 
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -118,7 +119,10 @@ class ZooStep(BlockedStep):
         self.reset_tuning()
         self.tune = False
         self.is_ready = False  # The chains may start elsewhere, so this point is not checked.
-        self.step(point)  # Load the kernels once, before the chains fork.
+        point = self.step(point)[0]  # Load the kernels once, before the chains fork.
+        started = time.perf_counter()
+        self.step(point)
+        self.seconds_a_draw = time.perf_counter() - started  # Only roughly, since it is not yet tuned.
         self.is_ready = True
         self.set_rng(rng)
 

@@ -14,6 +14,7 @@ from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.gibbs import Coefficients
 from dynzoo.kernels.factor.sweep import Moves
 from dynzoo.kernels.jit import Array
+from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility.log_variance import NOISY, NORMAL
 from dynzoo.kernels.volatility.sweep import Paths
 from dynzoo.samplers.core.parallel import run_all
@@ -35,6 +36,12 @@ class Team(NamedTuple):
     rng: np.random.Generator
 
 
+def _entries_of(blocks: Blocks, i: int) -> Array:
+    """Those of series i, among blocks that each serve one path."""
+    own = [blocks.entries[b, : blocks.size[b]] for b in np.flatnonzero(blocks.paths == i)]
+    return np.concatenate([np.zeros(0, np.int64), *own])
+
+
 class Followers:
     """There are none until tuning calls `choose`."""
 
@@ -45,13 +52,12 @@ class Followers:
         self.paths = paths
         self.own = moves.own
         m = len(panel.y)
-        self.entries = [moves.own.entries[moves.own.paths == i] for i in range(m)]
-        self.entries = [np.intersect1d(each, parameters.entries) for each in self.entries]
-        in_rows = [np.intersect1d(moves.rows.entries[moves.rows.paths == i], parameters.entries) for i in range(m)]
+        self.entries = [_entries_of(moves.own, i) for i in range(m)]
+        in_rows = [_entries_of(moves.rows, i) for i in range(m)]
         drawn = [np.append(own, row[direct]) for own, row, direct in zip(self.entries, panel.loadings, panel.direct)]
         self.may_follow = np.array([np.isin(row, each).all() for row, each in zip(in_rows, drawn)])
         # Where a prior joins two series, the tape has registers that both write.
-        self.are_independent = sum(parameters.reach(each)[1].astype(int) for each in drawn).max() <= 1
+        self.are_independent = np.sum([parameters.reach(each)[1] for each in drawn], axis=0).max() <= 1
         self.is_follower = np.zeros(m, bool)
         self.repeats = np.ones(m, np.int64)
         self._form_teams(np.random.default_rng(0))
@@ -98,9 +104,9 @@ class Followers:
 
     def own_columns(self) -> Array:
         """The same for all the followers."""
-        return np.concatenate([np.zeros(0, int), *map(self.columns, np.flatnonzero(self.is_follower))])
+        return np.concatenate([np.zeros(0, int), *map(self.columns, np.flatnonzero(self.is_follower).tolist())])
 
     def pace(self, draws: Array, target: float) -> None:
         """Repeat the moves of each follower whose parameters took longer than `target` draws to forget."""
-        for i in np.flatnonzero(self.is_follower):
+        for i in np.flatnonzero(self.is_follower).tolist():
             self.repeats[i] = sweeps_for(draws[:, self.columns(i)], MOST_REPEATS, target)

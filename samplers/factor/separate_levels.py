@@ -100,7 +100,8 @@ class SeparateLevelsStep(StatesStep):
         levels.V[:] = self._variances(slice(len(levels.y)))
         moves = FIRST_MOVES if self.tune and self.count == 0 else MOVES
         local_level.move_parameters(levels, self.blocks, moves, self.rate, self.rng)
-        return np.array([local_level.draw(*each, self.rng) for each in zip(levels.y, levels.V, *self._system())])
+        systems = zip(levels.y, levels.V, *self._system())
+        return np.array([local_level.draw(y, V, W, m0, C0, self.rng) for y, V, W, m0, C0 in systems])
 
     def _trade_swings(self, path: Array, j: int) -> None:
         """A Gibbs draw along `level += loadings[:, j] * swing[t]` and `f[j] -= swing[t]`, which keeps the fit.

@@ -20,8 +20,9 @@ from dynzoo.samplers.core.parallel import completed
 from dynzoo.sampling.mcmc import sample
 
 ROWS = 120
-"""Enough for a factor model to look for twins."""
-_DESIGN = np.ones((ROWS, 3, 1))
+SERIES = 10
+"""Enough for a factor model to look for twins, and for followers."""
+_DESIGN = np.ones((ROWS, SERIES, 1))
 _ALL_OPTIONS = {"errors": "t", "leverage": True, "common_volatility": True}
 EXAMPLES: dict[str, list[Options]] = {
     "fsv": [{}, _ALL_OPTIONS],
@@ -35,7 +36,7 @@ EXAMPLES: dict[str, list[Options]] = {
     "mdm_filter": [{}],
     "mdm_average": [{}],
     "dynamic_factor": [{}],
-    "dlm_isv": [{}],
+    "dlm_isv": [{}, {"W": 1e-4}],
     "dlm_fsv": [{}],
 }
 """The keywords of each model's examples. Neighbours share few kernels, so that workers seldom wait for each other."""
@@ -53,7 +54,8 @@ def compile_models(names: Sequence[str], all_methods: bool, workers: int | None)
 
 def _compile(name: str, all_methods: bool) -> None:
     rng = np.random.default_rng(0)
-    returns = pd.DataFrame(rng.standard_normal((ROWS, 1)) + [0.01, 0.3, 1.0] * rng.standard_normal((ROWS, 3))) / 100
+    own = np.geomspace(0.01, 3, SERIES) * rng.standard_normal((ROWS, SERIES))
+    returns = pd.DataFrame(rng.standard_normal((ROWS, 1)) + own) / 100
     returns = returns.iloc[:, :1] if name == "dlm" else returns
     with quiet_task() as notices:
         for options in EXAMPLES[name]:

@@ -29,6 +29,8 @@ from dynzoo.sampling.rounds import draw_until_converged
 
 PATH_MEMORY = 2**30
 TIME_BUDGET = 600.0
+LONG_WAIT = 900.0
+"""Seconds of sampling that deserve a word beforehand."""
 _log = logging.getLogger("pymc")
 
 
@@ -118,6 +120,8 @@ def sample(
     for step in ours:
         step.jitter = kwargs.get("initvals") is None
         step.threads = max(cores // chains, 1)
+    if not kwargs.get("quiet"):
+        _tell_of_a_long_wait(sum(step.seconds_a_draw for step in ours) * (tune + draws) * chains / kwargs["cores"])
     store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
     prepared = time.perf_counter() - started
     try:
@@ -140,6 +144,15 @@ def sample(
     elif check and not kwargs.get("quiet") and not (diagnosis := diagnose(idata)).converged:
         _log.warning(diagnosis.verdict)
     return idata
+
+
+def _tell_of_a_long_wait(seconds: float) -> None:
+    if seconds > LONG_WAIT:
+        wait = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+        logging.getLogger("dynzoo").warning(
+            f"Sampling may take {wait} or more. For a first look, fit about 500 rows of six series: "
+            "`dynzoo fit` has --last and --columns."
+        )
 
 
 def _check_rounds(seconds: float, kwargs: Options) -> None:

@@ -8,6 +8,8 @@ from support import fit, returns, shared_table
 
 import dynzoo as dz
 from dynzoo import components
+from dynzoo.samplers import LinearStep
+from dynzoo.samplers.linear import default
 
 
 def small(kind):
@@ -39,6 +41,28 @@ def small(kind):
 )
 def test_steps_keep_the_joint_distribution(kind, method, draws):
     assert joint_distribution_z(small(kind), method, draws=draws) < LIMIT
+
+
+@pytest.mark.parametrize(("kind", "order"), [("level", 1), ("two levels", 1), ("trend", 2), ("components", 0)])
+def test_the_stand_in_likelihood_leaves_the_draws_exact_where_it_is_poor(kind, order, draws, monkeypatch):
+    monkeypatch.setattr(LinearStep, "fewest_values", 0)
+    monkeypatch.setattr(default, "LEAST_AGREEMENT", 0.0)
+    monkeypatch.setattr(default.stand_in, "MOST_MISSING", 1.0)
+    step = LinearStep(model=(model := small(kind)))
+    assert joint_distribution_z(model, draws=draws, step=step) < LIMIT
+    assert step.order == order
+
+
+@pytest.mark.parametrize("builder", [dz.locally_constant, dz.locally_linear])
+def test_the_stand_in_serves_a_long_series_and_is_given_up_if_it_is_refused(builder, monkeypatch):
+    model = builder(simulate([[4.0]], [[1.0]], [[0.001 * (builder is dz.locally_linear)]], 400))
+    step = LinearStep(model=model)
+    ours = fit(model, 400, tune=150, step=step)
+    assert step.order > 0
+    monkeypatch.setattr(default, "LEAST_AGREEMENT", 1.0)
+    exact = fit(model, 400, tune=150, step=step, random_seed=2)
+    assert step.order == 0
+    assert posterior_z(ours, exact, ["V", "W"]) < LIMIT
 
 
 @pytest.mark.slow

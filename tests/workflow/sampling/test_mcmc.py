@@ -55,3 +55,12 @@ def test_risk_measures_of_a_constant_volatility_are_the_normals():
     np.testing.assert_allclose(dz.value_at_risk(future, 0.95, cumulative=True), 1.645 * np.sqrt([1, 2]), rtol=0.05)
     np.testing.assert_allclose(dz.expected_shortfall(future, 0.95), 2.063, rtol=0.05)
     np.testing.assert_allclose(dz.predictive_density(future, points=[0, 1])[0], stats.norm.pdf([0, 1]), rtol=0.08)
+
+
+def test_a_long_wait_is_announced_before_it_begins(monkeypatch, caplog):
+    model = dz.isv(returns(30, 1))
+    fit(model, 5, tune=5)
+    assert "may take" not in caplog.text
+    monkeypatch.setattr("dynzoo.sampling.mcmc.LONG_WAIT", 0.0)
+    fit(model, 5, tune=5)
+    assert "minutes or more. For a first look" in caplog.text

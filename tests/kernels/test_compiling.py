@@ -1,0 +1,71 @@
+import logging
+import os
+import re
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from dynzoo.cli import main
+from dynzoo.kernels import progress
+from dynzoo.kernels.numerics import tridiagonal
+
+OURS = re.compile("(discount|factor|linear|mcmc|numerics|volatility)_")
+ONE_KERNEL = """
+import numpy as np
+from dynzoo.kernels.numerics.tridiagonal import factor
+input()
+factor(np.ones((6, 1)), 1, 1.0)
+print(sum(factor.stats.cache_misses.values()))
+"""
+
+
+def test_of_processes_that_need_one_kernel_at_once_only_one_compiles_it(tmp_path):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    processes = [subprocess.Popen([sys.executable, "-c", ONE_KERNEL], env=environment, **pipes) for _ in range(3)]
+    for process in processes:
+        process.stdin.write("\n")
+        process.stdin.flush()
+    assert sorted(int(process.communicate()[0]) for process in processes) == [0, 0, 1]
+
+
+def compile_for(seconds, monkeypatch, function=tridiagonal.factor.py_func):
+    clock = SimpleNamespace(monotonic=lambda: 100.0)
+    monkeypatch.setattr(progress, "time", clock)
+    happening = SimpleNamespace(data={"dispatcher": SimpleNamespace(py_func=function)})
+    listener = progress.Progress()
+    listener.on_start(happening)
+    clock.monotonic = lambda: 100.0 + seconds
+    listener.on_end(happening)
+
+
+def test_only_our_own_long_compiling_is_announced(monkeypatch, capsys, caplog):
+    compile_for(1, monkeypatch)
+    compile_for(20, monkeypatch, function=compile_for)
+    assert capsys.readouterr().err == ""
+    compile_for(20, monkeypatch)
+    assert capsys.readouterr().err.startswith(progress.ANNOUNCEMENT)
+    caplog.set_level(logging.ERROR, "dynzoo")
+    compile_for(20, monkeypatch)
+    assert capsys.readouterr().err == ""
+
+
+def test_the_command_compiles_the_models_that_it_is_given(capsys):
+    main(["compile", "--models", "isv, mdm_filter", "--workers", "1"])
+    assert capsys.readouterr().out == "isv is ready.\nmdm_filter is ready.\n"
+    with pytest.raises(SystemExit):
+        main(["compile", "--models", "garch"])
+    assert "'garch'" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_after_the_command_a_fit_compiles_nothing(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    run = [sys.executable, "-m", "dynzoo"]
+    subprocess.run([*run, "compile"], env=environment, check=True)
+    before = set(tmp_path.rglob("*.nbc"))
+    short = ["--draws", "20", "--tune", "130", "--chains", "1", "--out", tmp_path / "demo"]
+    subprocess.run([*run, "demo", *short], env=environment, check=True)
+    assert [path.name for path in set(tmp_path.rglob("*.nbc")) - before if OURS.match(path.parent.name)] == []
