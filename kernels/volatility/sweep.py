@@ -36,8 +36,8 @@ from dynzoo.kernels.volatility.log_variance import (
 
 JOINT_MOVES = 5
 """In a row, for each block. They share the cost of whitening the path."""
-
-
+LEAST_SIGMA = 1e-13
+"""A smaller sigma counts as this. Its steps would be lost in rounding, and a path with none seems far too likely."""
 BLOCK_ACCEPTANCE = 0.8
 """Tuning lengthens blocks until only this share of the path is accepted."""
 SHORT_BLOCK_SHARE = 0.25
@@ -73,6 +73,7 @@ def process(paths: Paths, k: int, registers: Array) -> Process:
     mu = registers[at[0]]
     phi = registers[at[1]]
     sigma = registers[at[2]]
+    sigma = LEAST_SIGMA if 0.0 < sigma < LEAST_SIGMA else sigma
     nu = registers[at[3]]
     rho = registers[at[4]]
     return Process(paths.kind[k], paths.length[k], mu, phi, sigma, nu, rho)

@@ -135,3 +135,20 @@ def test_default_settings_converge_on_real_series(name):
     table = shared_table("stocks_sp500_20_1990_2022.csv") if name == "RRC" else dz.load_dataset("ecb")
     idata = dz.sample(dz.isv(dz.log_returns(table[name])), random_seed=1, progressbar=False)
     assert dz.diagnose(idata).table["r_hat"].max() <= 1.01
+
+
+def test_a_jump_to_a_sigma_that_rounding_hides_is_refused():
+    """There the path would equal mu in every digit, and its steps would seem to cost nothing."""
+    model = dz.isv(returns(500, 1))
+    step = dz.samplers.VolatilityStep(model=model)
+    point = model.initial_point()
+    for _ in range(30):
+        point = step.step(point)[0]
+    step.stop_tuning()
+    blocks = step.blocks
+    is_sigma = blocks.entries[0] == step.parameters.at["sigma_log__"]
+    blocks.centre[0, is_sigma] = -42.0
+    blocks.jump_share[:] = 1.0
+    for _ in range(30):
+        point = step.step(point)[0]
+        assert point["sigma_log__"] > -30
