@@ -85,7 +85,7 @@ def volatility() -> None:
 def factors() -> None:
     pegged = ["AUD", "CAD", "CHF", "CZK", "DKK", "GBP"]
     both("A peg, covariances' ESS a second", f"covariance_speed('fx_ecb_23_2000_2012.csv', {pegged}, 2, 3000)")
-    both("100 shares, the same", "covariance_speed('stocks_us_250_2007_2024.csv.gz', slice(100), 3, 600)")
+    both("100 shares, the same", "covariance_speed('stocks_us_250_2007_2024.csv.gz', slice(100), 3, 1200)")
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ def timed(
 
 def one_chain(model: Any, draws: int, tune: int, seed: int = 1, **keywords: Any) -> tuple[Any, float]:
     """Through `dz.sample`, after a short run that fills the compilers' caches."""
+    keywords = {"cores": 1} | keywords
     dz.sample(model, 5, tune=5, chains=1, **QUIET | keywords)
     return timed(lambda: dz.sample(model, draws, tune=tune, chains=1, random_seed=seed, **QUIET | keywords))
 

@@ -190,5 +190,26 @@ def coverage() -> None:
     )
 
 
+def threads() -> None:
+    model = dz.fsv(percent_returns(table("stocks_us_250_2007_2024.csv.gz").iloc[-1001:, :100]), 3)
+    fits = [one_chain(model, 600, 200, cores=cores, path_memory=0)[0] for cores in (2, 1)]
+    two, one = (800 / idata.posterior.attrs["sampling_time"] for idata in fits)
+    show("Draws a second of 100 shares on two threads", two, "one", one)
+
+
+def diagonal() -> None:
+    """`dlm_fsv` with independent levels. Tuning makes one sweep a draw, so its time is that of the sweeps."""
+
+    def seconds(m: int) -> float:
+        rng = np.random.default_rng(0)
+        level = 0.3 * rng.standard_normal((1000, m)).cumsum(axis=0)
+        with pm.Model() as model:
+            y = level + rng.standard_normal((1000, 1)) + rng.standard_normal((1000, m))
+            dz.dlm_fsv(y, W=pm.HalfNormal("W", shape=m))
+        return one_chain(model, 1, 300)[0].posterior.attrs["sampling_time"]
+
+    show("Seconds for 300 sweeps of 30 series", seconds(30), "10 series", seconds(10))
+
+
 if __name__ == "__main__":
-    main(first, second, modes, whole, scaling, memory, combined_simulated, combined_shares, coverage)
+    main(first, second, modes, whole, scaling, memory, combined_simulated, combined_shares, coverage, threads, diagonal)

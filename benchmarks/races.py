@@ -38,6 +38,11 @@ def factors() -> None:
     bias(model, "simpson_approximate", ["loadings", "phi", "sigma", "factor_sigma"], 15_000, 1500)
 
 
+def free_diagonal() -> None:
+    """The form that interweaving needs."""
+    race("fsv, free diagonal", dz.fsv(percent_returns(table("stocks_six_1997_2001.csv").loc[:"2000"])))
+
+
 def combined() -> None:
     y = np.log(table("stocks_six_1997_2001.csv").loc[:"2000"])
     race("dlm_isv", dz.dlm_isv(y))
@@ -64,4 +69,4 @@ def coupled() -> None:
 
 
 if __name__ == "__main__":
-    main(factors, combined, dynamic_factor, coupled)
+    main(factors, free_diagonal, combined, dynamic_factor, coupled)
