@@ -10,7 +10,7 @@ TWO_FACTORS = ("free", "shrunk", "dynamic_factor", "dynamic_factor with a mean")
 
 
 def small(kind):
-    m = 1 if kind == "dlm_isv of one" else 2 if kind == "dlm_isv" else 5 if kind in TWO_FACTORS else 3
+    m = 1 if kind == "dlm_isv of one" else 2 if kind.startswith("dlm_isv") else 5 if kind in TWO_FACTORS else 3
     y = 100 * returns(6, m)
     y.iloc[2] = y.iloc[0, 0] = np.nan
     with pm.Model() as model:
@@ -23,7 +23,7 @@ def small(kind):
         linear = {"m0": 0, "C0": 1, "W": pm.InverseGamma("steps", 5, 2) if kind.startswith("dlm") else None}
         if kind == "dlm_fsv with a full W":
             linear["W"] = linear["W"] * (np.eye(3) + 0.5) / 1.5
-        elif kind == "dlm_isv":
+        elif kind == "dlm_isv with a start":
             linear |= {"W": linear["W"] * pm.Gamma("shares", 8, 8, shape=2), "m0": pm.Normal("m0", shape=2)}
         if kind == "free":
             dz.fsv(y, 2, loadings=pm.Normal("free", 0.3, 0.8, shape=9), factor_sigma=0.4, **own)

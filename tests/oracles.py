@@ -64,6 +64,7 @@ def joint_distribution_z(model, method="default", draws=4000, seed=0, step=None,
     point, count, chain = model.initial_point(), len(model.free_RVs), []
     (step,) = [step] if step else make_steps(model, method, model.value_vars, point, **options)
     assert {v.name for v in step.vars} == set(point), "the step left a variable to NUTS"
+    assert method in ("default", step.method), "the method declined the graph"
     step.set_rng(rng)
     for i in range(-150, draws):
         if i == 0:

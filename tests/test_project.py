@@ -178,6 +178,7 @@ def test_examples_run_at_a_small_size(path, monkeypatch, tmp_path):
     shrink(dz, "compare_samplers", **short, methods=["default", "mixture_approximate"])
     shrink(dz, "fit_many", **short, workers=1, progressbar=False)
     shrink(dz, "backtest", sample_options=short, particles=50, draws=100, workers=1, progressbar=False)
+    shrink(dz, "compare_models", sample_options=short, particles=50, workers=1, progressbar=False)
     monkeypatch.setattr(dz, "load_dataset", lambda name: load(name)[-120:] if name == "ecb" else load(name))
     monkeypatch.chdir(tmp_path)
     prices().to_csv("prices.csv")

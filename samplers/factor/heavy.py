@@ -34,7 +34,7 @@ from dynzoo.samplers.factor.common_scale import Approximation, Likelihood, ar_lo
 from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
 from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths, put_data
 
-COMMON_STEPS = 4
+COMMON_STEPS = 12
 """Of the common scale's parameters, in a row. They share the cost of the sites."""
 RESCALINGS = 6
 MOST_REPEATS = 12

@@ -80,8 +80,9 @@ class Strategies:
         None
             The result is the file.
         """
+        words = "After costs. 0.05 is 5%. Standard errors are those of the differences."
         sections = [
-            section("Results", "After costs. 0.05 is 5%.", table=plain_headings(self.table).T),
+            section("Results", words, table=plain_headings(self.table).T),
             section("Through time", "Wealth starts at 1.", self.plot()),
         ]
         write_page(path, "Strategies side by side", [Verdict(self._words())], sections)

@@ -31,7 +31,7 @@ _notes: list[str] = []
 _MODELS = ", ".join(module.name for module in pkgutil.iter_modules(models.__path__) if not module.ispkg)
 _MODEL_HELP = f"One of {_MODELS}. Those that need a design run only from Python."
 _COUNT = click.IntRange(1)
-_DEMO = ["AUD", "NOK", "CHF", "CZK", "KRW"]
+_DEMO = ["AUD", "NZD", "NOK", "CZK", "KRW"]
 """Chosen because one factor suits them."""
 
 

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.dates import AutoDateLocator
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from dynzoo.display import cell
 from dynzoo.files.writing import write_text
@@ -87,6 +88,8 @@ def _stack(figure: Figure) -> None:
         axes.set_title(textwrap.fill(axes.get_title("left"), 44), loc="left", fontsize=10)
         if isinstance(dates := axes.xaxis.get_major_locator(), AutoDateLocator):
             dates.maxticks = dict.fromkeys(dates.maxticks, 6)
+        elif isinstance(numbers := axes.xaxis.get_major_locator(), AutoLocator):
+            numbers.set_params(nbins=4)
 
 
 def _svg(figure: Figure) -> str:

@@ -93,7 +93,7 @@ def test_steps_keep_the_joint_distribution(method, more, draws):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, DRIFTING])
-def test_zhaos_step_agrees_with_the_default_only_when_corrected(more):
+def test_zhaos_step_agrees_with_the_default_only_when_corrected(more, compiled):
     with pm.Model() as model:
         y, H, F = problem(25)
         V = pm.InverseGamma("V", 4, 3, shape=M)

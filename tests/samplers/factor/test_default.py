@@ -13,7 +13,8 @@ from dynzoo.models.volatility.loadings import column_signs
 pytestmark = pytest.mark.xdist_group("factors")
 
 
-KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_isv", "dlm_fsv", "dlm_fsv with a full W"]
+KINDS = ["free", "unit", "shared", "dynamic_factor", "dlm_isv of one", "dlm_fsv"]
+KINDS += ["dlm_isv with a start", "dlm_fsv with a full W"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -30,7 +30,7 @@ def test_steps_keep_the_joint_distribution(method, kind, draws):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "kind"), [*EXACT, ("simpson", "free"), ("interweaving", "free")])
-def test_steps_agree_with_the_default(method, kind):
+def test_steps_agree_with_the_default(method, kind, compiled):
     model = small(kind)
     theirs = fit(model, 20_000, tune=500, method=method, random_seed=2)
     assert posterior_z(fit(model, 4000, tune=500), theirs, [v.name for v in model.free_RVs]) < LIMIT
