@@ -111,8 +111,9 @@ def sample(
         warn_ignored("time_budget", "it limits until_converged=True")
     started = time.perf_counter()
     point = model.initial_point(random_seed=0)
-    cores = usable_cores() if kwargs.get("cores") is None else as_count("cores", kwargs["cores"])
-    kwargs["cores"] = min(chains, cores)
+    cores = kwargs.get("cores") or usable_cores()
+    if kwargs.get("cores") is None:
+        kwargs["cores"] = min(chains, cores)
     check = kwargs.pop("compute_convergence_checks", True)
     _check_start(model, kwargs.get("initvals"))
     steps = _choose_steps(model, method, options or {}, point, kwargs)
@@ -121,7 +122,7 @@ def sample(
         step.jitter = kwargs.get("initvals") is None
         step.threads = max(cores // chains, 1)
     if not kwargs.get("quiet"):
-        _tell_of_a_long_wait(sum(step.seconds_a_draw for step in ours) * (tune + draws) * chains / kwargs["cores"])
+        _tell_of_a_long_wait(sum(step.seconds_a_draw for step in ours) * (tune + draws) * max(chains / cores, 1))
     store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
     prepared = time.perf_counter() - started
     try:
