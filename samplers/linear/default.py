@@ -8,7 +8,6 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import hmc, kalman
 from dynzoo.kernels.linear.spectrum import Spectrum
-from dynzoo.kernels.mcmc import autodiff
 from dynzoo.models.data.types import Tensor
 from dynzoo.models.linear.observations import Linear
 from dynzoo.models.linear.ops import check_system, stacked
@@ -142,8 +141,7 @@ class LinearStep(HamiltonianStep):
         """The log densities' difference where the Hamiltonian now is. It leaves the filter there."""
         parameters = self.parameters
         parameters.registers[parameters.entries] = self.hamiltonian.x
-        target = self.taped.target
-        prior = autodiff.run(target.program, target.terms, target.registers)
+        prior = parameters.run()
         return float(np.nan_to_num(prior + self.taped.filter() - self.hamiltonian.density, nan=-np.inf))
 
     def _move_in_two_stages(self) -> tuple[float, bool]:
