@@ -25,7 +25,7 @@ from dynzoo.samplers.core.prior_compiler import Registers, Tracer, UntraceableEr
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.factor.default import OWN_OUTPUTS
-from dynzoo.samplers.factor.with_states import StatesStep, are_random_walks, white_part
+from dynzoo.samplers.factor.with_states import CombinedStep, StatesStep, are_random_walks, white_part
 
 MOVES = 3
 FIRST_MOVES = 100
@@ -52,6 +52,7 @@ class SeparateLevelsStep(StatesStep):
     name = "combined"
     serves = Combined
     rounds = 6
+    stats_dtypes_shapes = CombinedStep.stats_dtypes_shapes
 
     @classmethod
     def declines(cls, part: Part) -> str | None:
@@ -129,6 +130,10 @@ class SeparateLevelsStep(StatesStep):
         mean = np.nan_to_num(errors) * floor / (floor + own)
         variance = np.where(np.isnan(errors), floor, floor * own / (floor + own))
         return mean + np.sqrt(variance) * self.rng.standard_normal(errors.shape)
+
+    def more_stats(self) -> dict[str, float]:
+        """None of its moves can diverge, but every fit of a combined model says so."""
+        return {"diverging": False}
 
     def adapt(self, last: bool) -> None:
         super().adapt(last)

@@ -55,3 +55,8 @@ def test_it_agrees_with_the_step_for_any_w():
     names = ["W", "loadings", "mu", "sigma", "level_last"]
     fits = [fit(model, 1500, tune=300, path_memory=0, **more) for more in ({}, {"step": general})]
     assert posterior_z(*fits, names) < LIMIT
+
+
+def test_its_fits_report_divergences_as_those_of_the_general_step_do():
+    idata = fit(dz.dlm_isv(returns(30).cumsum(), W=1e-4), 5, tune=5, chains=1)
+    assert not idata.sample_stats["diverging"].any()
