@@ -1,6 +1,7 @@
 """How every kernel is compiled."""
 
 import ast
+import gc
 import warnings
 import zlib
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 
 from dynzoo.kernels import progress  # noqa: F401  (Importing it starts it listening.)
 from dynzoo.kernels.exceptions import CacheWarning
+from dynzoo.kernels.linking import LinkingEntries
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,6 +29,7 @@ YES: Any = np.bool_(True)
 NO: Any = np.bool_(False)
 any_int: Any = np.int64
 
+_REORDER = {"contract", "reassoc", "nsz"}
 _FOLDER = Path(__file__).parent
 _PACKAGE = __name__.rpartition(".")[0]
 
@@ -71,6 +74,8 @@ def _warn_once_of_no_cache() -> None:
 class _OptionalCache(FunctionCache):
     """Numba's cache, except that a full disk or a folder without permissions does not stop the run."""
 
+    _impl_class = LinkingEntries
+
     def load_overload(self, signature: object, context: object) -> object:
         try:
             return super().load_overload(signature, context)
@@ -94,6 +99,9 @@ def _one_process_at_a_time(compile_for: Callable[[object], object], path: Path) 
         with global_compiler_lock, ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # Not every folder can hold a lock.
                 stack.enter_context(FileLock(path))
+            if gc.isenabled():  # Compiling makes many objects, and each collection would walk all of PyMC's too.
+                gc.disable()
+                stack.callback(gc.enable)
             return compile_for(signature)
 
     return locked
@@ -115,28 +123,42 @@ def _compile(function: Function, **options: object) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile with sums free to be reordered, so that they vectorise. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+    """Compile with sums free to be reordered, so that they vectorise. NaN and infinity keep their meaning.
+
+    It may neither make an array nor be returned a new one, and so needs no reference counts. A generator from Python
+    is the exception: Numba releases it by its count.
+    """
+    return _compile(function, fastmath=_REORDER, _nrt=np.random.Generator in function.__annotations__.values())
 
 
 def inner(function: Function) -> Function:
     """A `kernel` that only other kernels may call. Leaving out its Python wrapper saves much of the compiling."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"}, no_cpython_wrapper=True)
+    return _compile(function, fastmath=_REORDER, _nrt=False, no_cpython_wrapper=True)
+
+
+def allocating(function: Function) -> Function:
+    """A `kernel` that may make arrays."""
+    return _compile(function, fastmath=_REORDER, _nrt=True)
+
+
+def allocating_inner(function: Function) -> Function:
+    """An `inner` kernel that may make arrays."""
+    return _compile(function, fastmath=_REORDER, _nrt=True, no_cpython_wrapper=True)
 
 
 def ordered(function: Function) -> Function:
     """Compile with arithmetic in the order written, for recursions whose speed or accuracy rests on it."""
-    return _compile(function, fastmath={"contract"})
+    return _compile(function, fastmath={"contract"}, _nrt=True)
 
 
 def lean(function: Function) -> Function:
-    """Compile a function that allocates nothing. Its array views then need no reference counts."""
+    """An `ordered` kernel that makes no array, and so needs no reference counts."""
     return _compile(function, fastmath={"contract"}, _nrt=False)
 
 
 def spliced(function: Function) -> Function:
     """Paste a function into its callers before they are typed, which lets a `lean` caller take a view from it."""
-    return _compile(function, inline="always")
+    return _compile(function, inline="always", _nrt=True)
 
 
 def inlined(function: Function) -> Function:

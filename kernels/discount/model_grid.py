@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.kernels.discount.regression import REACH, inflate, kept_share
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.jit import Array, allocating, allocating_inner
 from dynzoo.kernels.numerics.vector_math import exp, log
 
 LANES = 64
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     floor: float
 
 
-@kernel
+@allocating
 def shared_rows(
     y: Array, X: Array, betas: Array, n: Array, peak: Array, least: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -70,7 +70,7 @@ def shared_rows(
     return bound, three[0], three[1], three[2]
 
 
-@inner
+@allocating_inner
 def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
     """For a lane past a bound: change C so that dividing by delta gives the bounded evolution."""
     p = tile.m.shape[0]
@@ -84,7 +84,7 @@ def _hold_back(tile: Tile, bound: Array, i: int, work: Array) -> None:
             tile.C[a, b, i] = tile.delta[i] * work[0, a, b]
 
 
-@inner
+@allocating_inner
 def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: Array, q: Array, gain: Array) -> None:
     """One row's update of every lane's state. Leaves the errors in `e`, and their variances over v in `q`."""
     p, lanes = tile.m.shape
@@ -118,7 +118,7 @@ def _filter_row(tile: Tile, y: float, x: Array, growth: Array, pull: Array, e: A
                 C[a, b, i] = C[a, b, i] * growth[i] - gain[i] * pull[b, i]
 
 
-@inner
+@allocating_inner
 def _largest(values: Array) -> float:
     a = b = c = d = values[0]  # Four running maxima, which do not wait for each other.
     for i in range(0, values.size - 3, 4):
@@ -131,7 +131,7 @@ def _largest(values: Array) -> float:
     return max(max(a, b), max(c, d))
 
 
-@inner
+@allocating_inner
 def _exponentials(scores: Array, power: float, sums: Array, weights: Array) -> float:
     """`weights = exp(power * scores - sums[0])`, once `sums[0]` is raised as needed and the rest rescaled.
 
@@ -151,7 +151,7 @@ def _exponentials(scores: Array, power: float, sums: Array, weights: Array) -> f
     return total
 
 
-@kernel
+@allocating
 def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
     """Take in the rows. If they have rows of their own, `before` and `after` gather probabilities by (time, alpha).
 
@@ -215,7 +215,7 @@ def advance(tile: Tile, rows: Rows, before: Array, after: Array) -> None:
             _gather(tile, score[j].reshape(-1), after[t, j], weights, gain)
 
 
-@inner
+@allocating_inner
 def _gather(tile: Tile, scores: Array, sums: Array, weights: Array, by_lane: Array) -> None:
     """Add the lanes' probabilities to the sums that their tags name."""
     betas, lanes = tile.d.shape

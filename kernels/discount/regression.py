@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, lean, ordered
+from dynzoo.kernels.jit import Array, inlined, lean, ordered
 from dynzoo.kernels.numerics.matrices import assign, cholesky, invert_lower, product
+from dynzoo.kernels.numerics.vector_math import log
 
 REACH = 1e9
 GROWTH = 1e3
@@ -64,25 +65,34 @@ def inflate(C: Array, bound: Array, delta: float, W: Array) -> None:
             C[a, b] += W[a, b]
 
 
-@lean
+@inlined
 def kept_share(n: float, beta: float, seen: bool) -> float:
     """The variance's discount. Over a gap it stops at one degree of freedom."""
     return beta if seen or beta * n >= 1.0 else 1.0
 
 
-@lean
+@inlined
 def evolve(s: State, delta: float, beta: float, seen: bool, work: Array) -> None:
     p = s.m.size
+    is_plain = True
     for a in range(p):
-        work[p, a] = max(REACH / s.peak[a] if s.peak[a] > 0.0 else 0.0, s.least[a])
-    inflate(s.C, work[p], delta, work)
+        is_plain &= s.C[a, a] <= s.least[a]
+    if is_plain:
+        growth = 1.0 / delta
+        for a in range(p):
+            for b in range(p):
+                s.C[a, b] *= growth
+    else:
+        for a in range(p):
+            work[p, a] = max(REACH / s.peak[a] if s.peak[a] > 0.0 else 0.0, s.least[a])
+        inflate(s.C, work[p], delta, work)
     share = kept_share(s.scalars[N], beta, seen)
     s.scalars[N] = share * s.scalars[N]
     s.scalars[D] = share * s.scalars[D]
     s.scalars[STARTED] = 1.0
 
 
-@lean
+@inlined
 def predict(s: State, x: Array, pull: Array) -> tuple[float, float]:
     """After `evolve`: the forecast, and its variance over v. Leaves `C x` in `pull`."""
     f = 0.0
@@ -97,7 +107,7 @@ def predict(s: State, x: Array, pull: Array) -> tuple[float, float]:
     return f, max(q, 1.0)
 
 
-@lean
+@inlined
 def observe(s: State, x: Array, pull: Array, e: float, q: float) -> None:
     gain = 1.0 / q
     for a in range(x.size):
@@ -109,6 +119,53 @@ def observe(s: State, x: Array, pull: Array, e: float, q: float) -> None:
     s.scalars[D] = max(s.scalars[D] + e * e * gain, s.scalars[FLOOR])
 
 
+@lean
+def _student_log_densities(degrees: Array, spreads: Array, squares: Array, out: Array) -> None:
+    """Of errors with these `squares`, where `spreads` is the squared scale times the degrees of freedom.
+
+    The ratio of gamma functions is moved up by ten, where its asymptotic series has 14 digits, so the loop has no call.
+    """
+    for t in range(out.size):
+        x = 0.5 * degrees[t]
+        above = 1.0
+        below = 1.0
+        for i in range(10):
+            above *= (x + i) * (1.0 / (x + 10.0))
+            below *= (x + i + 0.5) * (1.0 / (x + 10.0))
+        z = 1.0 / (x + 10.0)
+        q = z * z
+        series = z * (-1 / 8 + q * (1 / 192 + q * (-1 / 640 + q * (17 / 14336 + q * (-31 / 18432 + q * 691 / 180224)))))
+        misfit = squares[t] / spreads[t]
+        grown = 1.0 + misfit
+        log_grown = log(grown) + (misfit - (grown - 1.0)) / grown  # With what the sum lost in rounding.
+        out[t] = series - 0.5 * log(math.pi * spreads[t] * z * (below / above) ** 2) - (x + 0.5) * log_grown
+
+
+@lean
+def _filter(
+    s: State, y: Array, X: Array, delta: float, beta: float, means: Array, covariances: Array, out: Array, work: Array
+) -> None:
+    """Leaves q d in place of the squared scale."""
+    p = s.m.size
+    for t in range(y.size):
+        seen = not math.isnan(y[t])
+        if seen or s.scalars[STARTED] > 0.0:
+            evolve(s, delta, beta, seen, work)
+        out[1, t] = out[2, t] = out[3, t] = np.nan
+        if seen:
+            f, q = predict(s, X[t], work[p + 1])
+            out[1, t] = f
+            out[2, t] = q * s.scalars[D]
+            out[3, t] = s.scalars[N]
+            observe(s, X[t], work[p + 1], y[t] - f, q)
+        out[4, t] = s.scalars[N]
+        out[5, t] = s.scalars[D]
+        for a in range(p if means.size else 0):
+            means[t, a] = s.m[a]
+            for b in range(p):
+                covariances[t, a, b] = s.C[a, b]
+
+
 @ordered
 def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, covariances: Array) -> Array:
     """Filter rows whose `y` is NaN where they are skipped. The histories of m and C are kept if those have rows.
@@ -116,34 +173,17 @@ def run(s: State, y: Array, X: Array, delta: float, beta: float, means: Array, c
     Returns, for each row: the log density, the forecast, its squared scale, its degrees of freedom, then n and d.
     """
     p = s.m.size
-    out = np.full((y.size, 6), np.nan)
-    work = np.empty((p + 2, p))
-    last = -1.0
-    constant = 0.0
+    columns = np.empty((6, y.size))
+    squares = np.empty(y.size)
+    _filter(s, y, X, delta, beta, means, covariances, columns, np.empty((p + 2, p)))
     for t in range(y.size):
-        seen = not math.isnan(y[t])
-        if seen or s.scalars[STARTED] > 0.0:
-            evolve(s, delta, beta, seen, work)
-        if seen:
-            f, q = predict(s, X[t], work[p + 1])
-            r = s.scalars[N]
-            d = s.scalars[D]
-            if r != last:
-                last = r
-                constant = math.lgamma(0.5 * r + 0.5) - math.lgamma(0.5 * r)
-            observe(s, X[t], work[p + 1], y[t] - f, q)
-            out[t, 0] = (
-                constant - 0.5 * math.log(math.pi * q * d) - 0.5 * (r + 1.0) * math.log1p((y[t] - f) ** 2 / (q * d))
-            )
-            out[t, 1] = f
-            out[t, 2] = q * d / r
-            out[t, 3] = r
-        out[t, 4] = s.scalars[N]
-        out[t, 5] = s.scalars[D]
-        for a in range(p if means.size else 0):
-            means[t, a] = s.m[a]
-            for b in range(p):
-                covariances[t, a, b] = s.C[a, b]
+        squares[t] = (y[t] - columns[1, t]) ** 2
+    _student_log_densities(columns[3], columns[2], squares, columns[0])
+    out = np.empty((y.size, 6))
+    for t in range(y.size):
+        columns[2, t] /= columns[3, t]
+        for column in range(6):
+            out[t, column] = columns[column, t]
     return out
 
 

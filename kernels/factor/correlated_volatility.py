@@ -14,17 +14,17 @@ import math
 import numpy as np
 
 from dynzoo.kernels.factor.factor_posterior import CROSS, SPARE, Panel, add_to, fill, weighted_sum
-from dynzoo.kernels.jit import NO, YES, Array, inner, kernel
+from dynzoo.kernels.jit import NO, YES, Array, allocating, allocating_inner, inner
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility.log_variance import NEW, OLD, PROPOSED, WHITE, B, H, Process, W, copy
-from dynzoo.kernels.volatility.sweep import Paths, process
+from dynzoo.kernels.volatility.paths import Paths, process
 
 
-@inner
+@allocating_inner
 def _whiteners(panel: Panel, paths: Paths, registers: Array, last: int) -> tuple[Array, Array]:
     """The factors in order, but with `last` at the end; and inverse roots for the start and the shocks."""
     k = panel.U.shape[0]
@@ -53,7 +53,7 @@ def _put_shocks(p: Process, h: Array, out: Array) -> None:
         out[t + 1] = h[t + 1] - p.mu - p.phi * (h[t] - p.mu)
 
 
-@inner
+@allocating_inner
 def _drift(panel: Panel, whiteners: Array, a: int) -> Array:
     """The mean of shock a given those before it, which are in the rows from CROSS on."""
     drift = panel.work[SPARE]
@@ -86,7 +86,7 @@ def _conditional_density(panel: Panel, whiteners: Array, a: int, drift: Array) -
     return np.log(start) + (drift.size - 1) * np.log(later) - 0.5 * squares
 
 
-@kernel
+@allocating
 def log_prior(panel: Panel, paths: Paths, registers: Array) -> float:
     """Of all the factors' log variances, correlated or not, up to a constant."""
     k = panel.C.shape[0]
@@ -107,7 +107,7 @@ def log_prior(panel: Panel, paths: Paths, registers: Array) -> float:
     return total
 
 
-@kernel
+@allocating
 def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
     """Update factor j's path in blocks, given the others."""
     k = panel.U.shape[0]
@@ -124,7 +124,8 @@ def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float,
     length = max(1, int(paths.block_length[m + j] * (rng.random() ** 2 if rng.random() < 0.25 else 1.0)))
     log_variance.fit_sites(p, record, scratch)
     _tilt(p, scratch, _drift(panel, whiteners, k - 1), whiteners[0, k - 1, k - 1] ** 2)
-    first = log_variance.propose_blocks(p, record, scratch, length, rng)
+    first = log_variance.first_knot(length, rng)
+    log_variance.propose_blocks(p, record, scratch, first, length, rng)
     log_variance.fit_sites(p, record, scratch)
     log_variance.log_weights(p, record, scratch, record[H], scratch[OLD])
     log_variance.log_weights(p, record, scratch, scratch[PROPOSED], scratch[NEW])
@@ -133,7 +134,7 @@ def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float,
     return accepted
 
 
-@inner
+@allocating_inner
 def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, rebuild: bool) -> float:
     """As for independent paths, but each is whitened given the shocks of those before it."""
     m = panel.y.shape[0]
@@ -161,7 +162,7 @@ def _whitened_density(panel: Panel, paths: Paths, registers: Array, last: int, r
     return total
 
 
-@kernel
+@allocating
 def move_jointly(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
     """Given the factors, move block b's parameters with all the factors' paths."""
     m = panel.y.shape[0]

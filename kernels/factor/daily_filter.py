@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.jit import Array, allocating, allocating_inner
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(5)
 MASSES /= MASSES.sum()
@@ -115,7 +115,7 @@ class Points(NamedTuple):
     log_density: Array  # (n,)
 
 
-@kernel
+@allocating
 def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array]:
     """Each factor's reach, skew and centre on the day to come."""
     k = len(state.links)
@@ -134,13 +134,13 @@ def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array
     return reach, skew, centre
 
 
-@kernel
+@allocating
 def caution(state: State, settings: Settings) -> float:
     """Among 20 series an optimiser finds few errors, and needs none. It grows to the whole of it at 100."""
     return settings.level_caution * min(max(math.log(len(state.floor) / 20) / math.log(5), 0.0), 1.0)
 
 
-@inner
+@allocating_inner
 def _cholesky(matrix: Array) -> Array:
     k = len(matrix)
     root = np.zeros((k, k))
@@ -153,7 +153,7 @@ def _cholesky(matrix: Array) -> Array:
     return root
 
 
-@inner
+@allocating_inner
 def _solve(root: Array, b: Array) -> Array:
     """The x for which root @ root.T @ x = b."""
     x = b.copy()
@@ -168,7 +168,7 @@ def _solve(root: Array, b: Array) -> Array:
     return x
 
 
-@inner
+@allocating_inner
 def _weighted_gram(design: Array, weights: Array) -> Array:
     scaled = np.empty_like(design)
     for i in range(len(design)):
@@ -189,7 +189,7 @@ class _Shocks(NamedTuple):
     seen: int
 
 
-@inner
+@allocating_inner
 def _shocks(state: State, row: Array, seen: Array, settings: Settings) -> _Shocks:
     k = len(state.links)
     size = len(seen) + k
@@ -216,7 +216,7 @@ def _shocks(state: State, row: Array, seen: Array, settings: Settings) -> _Shock
     return shocks
 
 
-@inner
+@allocating_inner
 def _propose(
     shocks: _Shocks, c: float, s_variance: float, points: Points, settings: Settings
 ) -> tuple[Array, Array, Array]:
@@ -263,7 +263,7 @@ def _propose(
     return f, scales, log_weights
 
 
-@inner
+@allocating_inner
 def _sum_over_nodes(squares: Array, precisions: Array, is_own: bool, product: Array, moments: Array) -> None:
     """Multiply `product` by one shock's density at each sample, up to a constant.
 
@@ -287,7 +287,7 @@ def _sum_over_nodes(squares: Array, precisions: Array, is_own: bool, product: Ar
         moments[2, sample] = precision * share
 
 
-@inner
+@allocating_inner
 def _weigh(shocks: _Shocks, f: Array, scales: Array, log_weights: Array) -> Array:
     """Add each sample's log density of all the shocks to `log_weights`. Returns their moments, (shock, 3, n)."""
     size = len(shocks.target)
@@ -330,14 +330,14 @@ def _weigh(shocks: _Shocks, f: Array, scales: Array, log_weights: Array) -> Arra
     return moments
 
 
-@inner
+@allocating_inner
 def _absorb(logs: LogVariances, i: int, first: float, second: float) -> None:
     """Move one log variance to the posterior moments of its node. The bounds keep five nodes from a false certainty."""
     logs.mean[i] += math.sqrt(logs.variance[i]) * first
     logs.variance[i] *= min(max(second - first**2, 0.2), 1.5)
 
 
-@inner
+@allocating_inner
 def _regress(coefficients: Array, gram: Array, cross: Array, learnt: Array, shrinkage: float) -> None:
     """One Gauss-Seidel sweep of the coefficients at `learnt`. Those that the data leave in doubt shrink most."""
     for j in learnt:
@@ -348,13 +348,13 @@ def _regress(coefficients: Array, gram: Array, cross: Array, learnt: Array, shri
         coefficients[j] = free / (1 + shrinkage / (DOUBTFUL + free**2 * gram[j, j]))
 
 
-@inner
+@allocating_inner
 def _discount(sums: Array, rate: float, weight: float, new: Array) -> None:
     for at in range(len(new)):
         sums[at] = (1 - rate) * sums[at] + weight * new[at]
 
 
-@inner
+@allocating_inner
 def _learn(
     state: State, shocks: _Shocks, seen: Array, f: Array, weights: Array, moments: Array, settings: Settings
 ) -> None:
@@ -381,13 +381,13 @@ def _learn(
         _regress(state.links[j], gram, gram[j], np.arange(j), settings.link_shrinkage)
 
 
-@inner
+@allocating_inner
 def _revert(logs: LogVariances, i: int, phi: float, sigma: float) -> None:
     logs.mean[i] = logs.level[i] + phi * (logs.mean[i] - logs.level[i])
     logs.variance[i] = phi**2 * logs.variance[i] + sigma**2
 
 
-@inner
+@allocating_inner
 def _step(state: State, market_shock: float, settings: Settings) -> None:
     """Carry each log variance on to the next day."""
     for i in range(len(state.floor)):
@@ -404,7 +404,7 @@ def _step(state: State, market_shock: float, settings: Settings) -> None:
     state.common.mean[0] -= settings.common_leverage * market_shock
 
 
-@kernel
+@allocating
 def take_day(state: State, row: Array, points: Points, settings: Settings) -> float:
     """Take in one `row` (m,), in which NaN is a gap. Returns its log density given the days before."""
     seen = np.flatnonzero(row == row)

@@ -7,11 +7,11 @@
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, kernel
+from dynzoo.kernels.jit import Array, allocating
 from dynzoo.kernels.numerics.vector_math import log
 
 
-@kernel
+@allocating
 def student_misfits(squares: Array, nu: Array, shrink: Array) -> Array:
     """Each day's sum of the terms in nu. `shrink` is exp(-s)."""
     misfits = np.zeros(shrink.size)

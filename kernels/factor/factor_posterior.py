@@ -12,14 +12,16 @@ Given the series that are in, f ~ N(M, C). Putting in one more, with loadings b 
 Taking it out is the same with -v. `Panel` gives the shapes. The model is that of Simpson, chapter 4.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from dynzoo.kernels.jit import NO, Array, any_int, inlined, inner, kernel
+from dynzoo.kernels.bundle import Bundle
+from dynzoo.kernels.jit import NO, Array, any_int, inner, kernel
+from dynzoo.kernels.numerics.normals import fill_normal
 from dynzoo.kernels.numerics.vector_math import exp, log
 from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, SEEN, H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 
 # Rows of `Panel.work`. The k rows from CROSS on hold `C @ loadings`.
 ERROR, COMMON, OWN, GAIN, WEIGHT, SPARE, CROSS = range(7)
@@ -29,7 +31,8 @@ FRAGILE = 1e-4
 """If the other series leave less than this share of a variance, taking a series out would lose its digits."""
 
 
-class Panel(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Panel(Bundle):
     loadings: Array  # (series, factor + 1) registers.
     direct: Array  # Which of them are free entries that nothing else reads.
     level: Array  # For each factor, the register of its mu if that is such an entry, or else -1.
@@ -44,20 +47,12 @@ class Panel(NamedTuple):
 
 
 @inner
-def row_of(panel: Panel, registers: Array, i: int) -> Array:
-    row = np.empty(panel.loadings.shape[1])
-    for a in range(row.size):
-        row[a] = registers[panel.loadings[i, a]]
-    return row
-
-
-@inlined
 def add_to(target: Array, weight: float, source: Array) -> None:
     for t in range(target.size):
         target[t] += weight * source[t]
 
 
-@inlined
+@inner
 def fill(target: Array, value: float) -> None:
     for t in range(target.size):
         target[t] = value
@@ -72,28 +67,31 @@ def weighted_sum(weight: Array, a: Array, b: Array) -> float:
 
 
 @inner
-def errors_of(panel: Panel, i: int, row: Array, factors: Array, out: Array) -> None:
+def errors_of(panel: Panel, registers: Array, i: int, factors: Array, out: Array) -> None:
     y = panel.y[i]
     for t in range(y.size):
         out[t] = y[t]
-    for a in range(row.size):
-        if row[a] != 0.0:
-            add_to(out[: y.size], -row[a], factors[a])
+    for a in range(len(factors)):
+        loading = registers[panel.loadings[i, a]]
+        if loading != 0.0:
+            add_to(out[: y.size], -loading, factors[a])
 
 
 @inner
-def project(panel: Panel, i: int, row: Array) -> None:
-    """Fill ERROR, COMMON and CROSS for series i with these loadings. COMMON is all its variance but exp(h)."""
-    k = row.size - 1
+def project(panel: Panel, registers: Array, i: int) -> None:
+    """Fill ERROR, COMMON and CROSS for series i. COMMON is all its variance but exp(h)."""
+    k = panel.C.shape[0]
+    at = panel.loadings[i]
     common = panel.work[COMMON]
-    errors_of(panel, i, row, panel.M, panel.work[ERROR])
+    errors_of(panel, registers, i, panel.M, panel.work[ERROR])
     fill(common, 0.0)
     for a in range(k):
         cross = panel.work[CROSS + a]
         fill(cross, 0.0)
         for b in range(k):
-            add_to(cross, row[b], panel.C[max(a, b), min(a, b)])
-        add_to(common, row[a], cross)
+            if registers[at[b]] != 0.0:
+                add_to(cross, registers[at[b]], panel.C[max(a, b), min(a, b)])
+        add_to(common, registers[at[a]], cross)
     floor = panel.floor[i]
     for t in range(common.size):
         common[t] = floor + (common[t] if common[t] > 0.0 else 0.0)
@@ -145,7 +143,7 @@ def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     common = panel.work[COMMON]
     own = panel.work[OWN]
     seen = paths.record[i, SEEN]
-    project(panel, i, row_of(panel, registers, i))
+    project(panel, registers, i)
     variances(paths.record[i, H], 1.0, own)
     for t in range(gain.size):
         gain[t] = seen[t] / (common[t] + own[t])
@@ -176,7 +174,7 @@ def subtract(panel: Panel, paths: Paths, registers: Array, i: int) -> bool:
     common = panel.work[COMMON]
     own = panel.work[OWN]
     seen = paths.record[i, SEEN]
-    project(panel, i, row_of(panel, registers, i))
+    project(panel, registers, i)
     variances(paths.record[i, H], 1.0, own)
     floor = panel.floor[i]
     fragile = 0
@@ -199,7 +197,7 @@ def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
 @inner
 def expose_series(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     """With series i out: give its path what the other series leave unexplained."""
-    project(panel, i, row_of(panel, registers, i))
+    project(panel, registers, i)
     residual = paths.record[i, RESIDUAL]
     extra = paths.record[i, EXTRA]
     seen = paths.record[i, SEEN]
@@ -257,8 +255,7 @@ def draw_factors(panel: Panel, rng: np.random.Generator) -> None:
         variance = panel.C[j, j]
         mean = panel.M[j]
         f = panel.f[j]
-        for t in range(f.size):
-            error[t] = rng.standard_normal()
+        fill_normal(error, rng)
         for t in range(f.size):
             error[t] *= np.sqrt(max(variance[t], 0.0))
             f[t] = mean[t] + error[t]
@@ -274,7 +271,7 @@ def expose_errors(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     """Give series i's path its errors, given `f`."""
     residual = paths.record[i, RESIDUAL]
     seen = paths.record[i, SEEN]
-    errors_of(panel, i, row_of(panel, registers, i), panel.f, residual)
+    errors_of(panel, registers, i, panel.f, residual)
     for t in range(panel.y.shape[1]):
         residual[t] *= seen[t]
     fill(paths.record[i, EXTRA], panel.floor[i])

@@ -23,16 +23,15 @@ from dynzoo.kernels.factor.factor_posterior import (
     add_to,
     errors_of,
     project,
-    row_of,
     variances,
     weighted_sum,
 )
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.jit import Array, allocating, allocating_inner, inner
 from dynzoo.kernels.mcmc import autodiff, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
 from dynzoo.kernels.volatility.log_variance import SEEN, H
-from dynzoo.kernels.volatility.sweep import Paths, process
+from dynzoo.kernels.volatility.paths import Paths, process
 
 
 class Coefficients(NamedTuple):
@@ -51,7 +50,7 @@ def _fill_weights(paths: Paths, i: int, weight: Array) -> None:
         weight[t] *= paths.record[i, SEEN, t]
 
 
-@inner
+@allocating_inner
 def _normal(precision: Array, linear: Array, white: Array) -> Array:
     """`N(inv(precision) @ linear, inv(precision))`, made from this white noise."""
     size = linear.size
@@ -69,14 +68,7 @@ def _normal(precision: Array, linear: Array, white: Array) -> Array:
     return x
 
 
-@inner
-def _prior_at(blocks: Blocks, b: int, x: Array) -> float:
-    for e in range(x.size):
-        blocks.registers[blocks.entries[b, e]] = x[e]
-    return metropolis.log_prior(blocks, b)
-
-
-@inner
+@allocating_inner
 def _fit_prior(blocks: Blocks, b: int, information: Array, linear: Array) -> tuple[Array, Array]:
     """Each entry's prior as `exp(pull * x - bend * x**2 / 2)`, from three points near the likelihood's peak."""
     size = linear.size
@@ -84,16 +76,16 @@ def _fit_prior(blocks: Blocks, b: int, information: Array, linear: Array) -> tup
     for e in range(size):
         ridged[e, e] += blocks.root[b, e, e] ** -2
     peak = _normal(ridged, linear, np.zeros(size))
-    middle = _prior_at(blocks, b, peak)
+    middle = metropolis.put(blocks, b, peak)
     pull = np.zeros(size)
     bend = np.zeros(size)
     for e in range(size):
         step = ridged[e, e] ** -0.5
         beside = peak.copy()
         beside[e] = peak[e] + step
-        above = _prior_at(blocks, b, beside)
+        above = metropolis.put(blocks, b, beside)
         beside[e] = peak[e] - step
-        below = _prior_at(blocks, b, beside)
+        below = metropolis.put(blocks, b, beside)
         bend[e] = 1e-8 / blocks.root[b, e, e] ** 2  # It keeps the draw proper where the data say nothing.
         if np.isfinite(above + middle + below):
             bend[e] = max(bend[e], (2.0 * middle - above - below) / step**2)
@@ -101,7 +93,7 @@ def _fit_prior(blocks: Blocks, b: int, information: Array, linear: Array) -> tup
     return pull, bend
 
 
-@inner
+@allocating_inner
 def _draw(blocks: Blocks, b: int, information: Array, score: Array, rng: np.random.Generator) -> bool:
     """Draw block b. `score` is the likelihood's slope at the present values. Returns whether the draw was kept."""
     size = score.size
@@ -117,17 +109,17 @@ def _draw(blocks: Blocks, b: int, information: Array, score: Array, rng: np.rand
         information[e, e] += bend[e]
         linear[e] += pull[e]
     new = _normal(information, linear, white)
-    log_ratio = -_prior_at(blocks, b, old)
-    log_ratio += _prior_at(blocks, b, new)
+    log_ratio = -metropolis.put(blocks, b, old)
+    log_ratio += metropolis.put(blocks, b, new)
     for e in range(size):
         log_ratio -= pull[e] * (new[e] - old[e]) - 0.5 * bend[e] * (new[e] ** 2 - old[e] ** 2)
     if log_ratio > -rng.standard_exponential():
         return True
-    metropolis.restore(blocks, b, old)
+    metropolis.put(blocks, b, old)
     return False
 
 
-@kernel
+@allocating
 def draw_loadings(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.random.Generator) -> int:
     """Given the factors. Each block lies within one series' row. Returns how many draws were kept."""
     blocks = unknowns.blocks
@@ -138,7 +130,7 @@ def draw_loadings(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.ra
         size = blocks.size[b]
         i = unknowns.series[b, 0]
         _fill_weights(paths, i, weight)
-        errors_of(panel, i, row_of(panel, blocks.registers, i), panel.f, error)
+        errors_of(panel, blocks.registers, i, panel.f, error)
         information = np.empty((size, size))
         score = np.empty(size)
         for e in range(size):
@@ -150,7 +142,7 @@ def draw_loadings(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.ra
     return kept
 
 
-@kernel
+@allocating
 def draw_means(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.random.Generator) -> int:
     """After `rebuild`: the one block of means, with the factors integrated out, as Aguilar and West draw it.
 
@@ -165,20 +157,21 @@ def draw_means(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.rando
     score = np.empty(size)
     for e in range(size):
         i = unknowns.series[0, e]
-        project(panel, i, row_of(panel, blocks.registers, i))
+        project(panel, blocks.registers, i)
         _fill_weights(paths, i, weight)
         score[e] = weighted_sum(weight, panel.work[ERROR], ones)
         information[e, e] = weighted_sum(weight, ones, ones)
         for other in range(e + 1):
-            row = row_of(panel, blocks.registers, unknowns.series[0, other])
+            row = panel.loadings[unknowns.series[0, other]]
             _fill_weights(paths, unknowns.series[0, other], other_weight)
             for a in range(row.size - 1):
-                information[e, other] -= row[a] * weighted_sum(weight, other_weight, panel.work[CROSS + a])
+                loading = blocks.registers[row[a]]
+                information[e, other] -= loading * weighted_sum(weight, other_weight, panel.work[CROSS + a])
             information[other, e] = information[e, other]
     return int(_draw(blocks, 0, information, score, rng))
 
 
-@kernel
+@allocating
 def interweave(
     panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, j: int, rng: np.random.Generator
 ) -> None:

@@ -24,19 +24,19 @@ from dynzoo.kernels.factor.factor_posterior import (
     Panel,
     add_to,
     errors_of,
+    fill,
     project,
     projected_density,
     rebuild,
-    row_of,
     variances,
     weighted_sum,
 )
-from dynzoo.kernels.jit import YES, Array, any_int, inlined, inner, kernel
+from dynzoo.kernels.jit import NO, YES, Array, allocating_inner, any_int, inlined, inner, kernel
 from dynzoo.kernels.mcmc import autodiff, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
-from dynzoo.kernels.numerics.matrices import add_product, cholesky, invert_lower, product
+from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
 from dynzoo.kernels.volatility.log_variance import SEEN, H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 
 OVERSHOOT = 1.6
 """Of a Newton step. Near the mode it pays to step past it."""
@@ -60,7 +60,17 @@ def _set_symmetric(matrix: Array, a: int, b: int, value: float) -> None:
 
 
 @inner
-def _score_and_information(panel: Panel, seen: Array, boost: float, score: Array, information: Array) -> None:
+def _times(vector: Array, matrix: Array, out: Array) -> None:
+    """`out = vector @ matrix`."""
+    fill(out, 0.0)
+    for a in range(vector.size):
+        add_to(out, vector[a], matrix[a])
+
+
+@inner
+def _score_and_information(
+    panel: Panel, seen: Array, boost: float, columns: int, score: Array, information: Array
+) -> None:
     """After `project`: fill the score and Fisher information of (k loadings, the mean, a shift of the log variance).
 
     y[t] ~ N(m[t], s[t]) given the other series
@@ -74,6 +84,8 @@ def _score_and_information(panel: Panel, seen: Array, boost: float, score: Array
     loading a    factor_means[a]    2 cross[a], where cross = C @ loadings
     mean         1                  0
     shift        0                  boost * own_variance
+
+    Only the first so many `columns` of loadings are filled in.
     """
     k = panel.C.shape[0]
     mean = k
@@ -94,12 +106,12 @@ def _score_and_information(panel: Panel, seen: Array, boost: float, score: Array
         weight_squared[t] = weight[t] * weight[t]
         misfit[t] = error[t] * error[t] * weight[t] - 1.0
 
-    for a in range(k):
+    for a in range(columns):
         score[a] = weighted_sum(weight, factor_means[a], error) + weighted_sum(weight, cross[a], misfit)
     score[mean] = weighted_sum(weight, ones, error)
     score[shift] = 0.5 * boost * weighted_sum(weight, own_variance, misfit)
 
-    for a in range(k):
+    for a in range(columns):
         for b in range(a + 1):
             through_mean = weighted_sum(weight, factor_means[a], factor_means[b])
             through_variance = 2.0 * weighted_sum(weight_squared, cross[a], cross[b])
@@ -114,7 +126,7 @@ def _score_and_information(panel: Panel, seen: Array, boost: float, score: Array
     information[shift, shift] += 1.0
 
 
-@inner
+@allocating_inner
 def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: float, out: Array) -> float:
     """The log density, with series i's path shifted by as much as its mu is from `level`.
 
@@ -126,13 +138,11 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
     k = panel.C.shape[0]
     mu = paths.parameters[i, 0]
     prior = metropolis.log_prior(blocks, b)
-    row = row_of(panel, registers, i)
     boost = math.exp(registers[mu] - level)
-    slope = np.empty(k + 2)
-    information = np.empty((k + 2, k + 2))
-    project(panel, i, row)
+    slope = np.zeros(k + 2)
+    information = np.zeros((k + 2, k + 2))
+    project(panel, registers, i)
     density = prior + projected_density(panel, paths.record[i, SEEN], boost)
-    _score_and_information(panel, paths.record[i, SEEN], boost, slope, information)
     jacobian = np.zeros((k + 2, size))
     precision = np.zeros((size, size))
     gradient = np.zeros(size)
@@ -147,22 +157,34 @@ def _newton(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, level: f
             gradient[e] += sign * change / (2.0 * step)
             bend -= change / step**2
             for a in range(k + 2):
-                jacobian[a, e] += sign * registers[panel.loadings[i, a] if a <= k else mu] / (2.0 * step)
+                jacobian[a, e] += sign * registers[panel.loadings[i, a] if a <= k else mu]
+        for a in range(k + 2):
+            jacobian[a, e] /= 2.0 * step
         registers[entry] = value
         precision[e, e] = max(abs(bend), 0.01 / blocks.root[b, e, e] ** 2)
     metropolis.log_prior(blocks, b)
-    spread = np.empty((k + 2, size))
-    product(information, jacobian, spread)
-    add_product(jacobian.T, spread, precision, 1.0)
-    add_product(slope, jacobian, gradient, 1.0)
+    columns = 0
+    for a in range(k):
+        for e in range(size):
+            columns = a + 1 if jacobian[a, e] != 0.0 else columns
+    _score_and_information(panel, paths.record[i, SEEN], boost, columns, slope, information)
+    spread = np.empty(size)
+    for a in range(k + 2):  # The chain rule: gradient += J' slope, and precision += J' information J.
+        add_to(gradient, slope[a], jacobian[a])
+        _times(information[a], jacobian, spread)
+        for e in range(size):
+            add_to(precision[e], jacobian[a, e], spread)
     cholesky(precision, out[1])
     invert_lower(out[1], out[2])
-    product(out[2].T, out[2], precision)
-    product(gradient, precision, out[0, 0])
+    for e in range(size):
+        spread[e] = 0.0
+        for other in range(size):
+            spread[e] += out[2, e, other] * gradient[other]
+    _times(spread, out[2], out[0, 0])
     return density
 
 
-@inner
+@allocating_inner
 def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: float, rng: np.random.Generator) -> None:
     """With series i out: move its loadings, its mean and its mu, which carries its path along."""
     registers = blocks.registers
@@ -180,7 +202,7 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     move = np.empty(size)
     for e in range(size):
         white[e] = rng.standard_normal()
-    product(white, here[2], move)
+    _times(white, here[2], move)
     for e in range(size):
         saved[e] = registers[blocks.entries[b, e]]
         move[e] = part * here[0, 0, e] + spread * move[e]
@@ -190,14 +212,14 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     for e in range(size):
         log_ratio += 0.5 * white[e] ** 2 + np.log(there[1, e, e] / here[1, e, e])
         move[e] = (move[e] + part * there[0, 0, e]) / spread
-    product(move, there[1], white)
+    _times(move, there[1], white)
     for e in range(size):
         log_ratio -= 0.5 * white[e] ** 2
     # Tuning draws are thrown away, so there a large climb need not be reversible.
     if gain + log_ratio > -rng.standard_exponential() or (rate > 0.0 and gain > LARGE_CLIMB):
         add_to(h[: panel.y.shape[1]], registers[paths.parameters[i, 0]] - level, panel.M[-1])
     else:
-        metropolis.restore(blocks, b, saved)
+        metropolis.put(blocks, b, saved)
 
 
 @inner
@@ -233,7 +255,7 @@ def rescale(
     The likelihood notices only where a loading is pinned, as under a unit diagonal.
     """
     count = 0
-    pinned = False
+    pinned = NO
     for i in range(panel.y.shape[0]):
         count += panel.direct[i, j]
         pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
@@ -270,11 +292,12 @@ def _shear(
     a: int,
     b: int,
     centre: Array,
+    prior: float,
     rng: np.random.Generator,
-) -> None:
+) -> float:
     """Given the factors: add some of column b to column a, and take as much of factor a from factor b.
 
-    `centre` is factor b's prior mean.
+    `centre` is factor b's prior mean. It takes the loadings' log `prior`, and returns the new one.
     """
     m = panel.y.shape[0]
     weight = panel.work[WEIGHT]
@@ -285,25 +308,25 @@ def _shear(
     linear = weighted_sum(weight, f[a], f[b]) - weighted_sum(weight, f[a], centre)
     for i in range(m):
         if registers[panel.loadings[i, b]] != 0.0 and not panel.direct[i, a]:  # It cannot follow, so its errors change.
-            row = row_of(panel, registers, i)
+            loading = registers[panel.loadings[i, b]]
             seen = paths.record[i, SEEN]
-            errors_of(panel, i, row, f, error)
+            errors_of(panel, registers, i, f, error)
             variances(paths.record[i, H], 1.0, weight)
             for t in range(weight.size):
                 weight[t] = seen[t] / (weight[t] + panel.floor[i])
-            precision += row[b] ** 2 * weighted_sum(weight, f[a], f[a])
-            linear -= row[b] * weighted_sum(weight, f[a], error)
+            precision += loading**2 * weighted_sum(weight, f[a], f[a])
+            linear -= loading * weighted_sum(weight, f[a], error)
     part = SHEAR_OVERSHOOT if a < panel.step.size else 1.0
     amount = part * linear / precision + math.sqrt(part * (2.0 - part) / precision) * rng.standard_normal()
-    before = autodiff.run(program, terms, registers)
     if not np.isfinite(amount):
-        return
+        return prior
     _shear_column(panel, registers, a, b, amount)
-    if autodiff.run(program, terms, registers) - before > -rng.standard_exponential():
+    proposed = autodiff.run(program, terms, registers)
+    if proposed - prior > -rng.standard_exponential():
         add_to(f[b], -amount, f[a])
-    else:
-        _shear_column(panel, registers, a, b, -amount)
-        autodiff.run(program, terms, registers)
+        return proposed
+    _shear_column(panel, registers, a, b, -amount)
+    return autodiff.run(program, terms, registers)
 
 
 @kernel
@@ -313,6 +336,7 @@ def shear_all(
     """Each column that has a free entry, by each other factor. `centres` holds the factors' prior means."""
     k = panel.step.size
     pairs = k * (k - 1)
+    prior = autodiff.run(program, terms, registers)
     for _ in range(max(min(MOST_SHEARS // pairs, MOST_SHEAR_ROUNDS), 1) if pairs else 1):
         for a in range(panel.direct.shape[1]):
             is_free = False
@@ -320,4 +344,4 @@ def shear_all(
                 is_free |= panel.direct[i, a]
             for b in range(k):
                 if is_free and a != b:
-                    _shear(panel, paths, registers, program, terms, a, b, centres[b], rng)
+                    prior = _shear(panel, paths, registers, program, terms, a, b, centres[b], prior, rng)

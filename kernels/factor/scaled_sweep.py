@@ -17,7 +17,7 @@ from dynzoo.kernels.jit import Array, any_int, inner, kernel
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.vector_math import exp
 from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 
 
 @inner
@@ -67,7 +67,7 @@ def _move_series(
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         factor_posterior.expose_series(panel, paths, own.registers, i)
         _divide_out(paths.record[i], offsets[i])
-        move_own(paths, own, i, any_int(1), rate, rng)
+        move_own(paths, own, i, any_int(1), any_int(0), rate, rng)
         add_to(paths.record[i, H, :n], 1.0, offsets[i])
         factor_posterior.put_in(panel, paths, own.registers, i)
 

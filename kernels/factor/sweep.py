@@ -10,22 +10,24 @@
 `y` and `h` are (series, time), and `g` is (factor, time).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dynzoo.kernels.factor import correlated_volatility, factor_posterior, loadings
 from dynzoo.kernels.factor.factor_posterior import Panel
-from dynzoo.kernels.jit import YES, Array, any_int, inner, kernel
+from dynzoo.kernels.jit import YES, Array, allocating, any_int, inner, kernel
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
-from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths, process
 
 JOINT_MOVES = 3
-"""In a row, for each block. They share the cost of whitening the path."""
+"""In a row, for a block that several paths share. They share the cost of whitening the path."""
+END_MOVES = 2
 
 
 class Moves(NamedTuple):
@@ -34,7 +36,8 @@ class Moves(NamedTuple):
     program: Array  # What the free loadings and the factors' levels reach.
     terms: Array
     series: Array  # Those that move with the factors integrated out.
-    rounds: int  # Updates of each path in a sweep.
+    rounds: int  # Updates of each path in a sweep. Only the first has a joint move with its parameters.
+    further: Array  # For each path: further rounds, which all have one.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
     shared: Blocks  # The parameters of several paths.
@@ -46,12 +49,12 @@ class Moves(NamedTuple):
 def _joint_density(panel: Panel, paths: Paths, registers: Array) -> float:
     total = correlated_volatility.log_prior(panel, paths, registers)
     for i in range(panel.y.shape[0]):
-        p = volatility_sweep.process(paths, i, registers)
+        p = process(paths, i, registers)
         total += log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
     return total + factor_posterior.rebuild(panel, paths, registers, any_int(-1), YES)
 
 
-@kernel
+@allocating
 def move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> None:
     """Metropolis-Hastings on the whole joint density, for a block that no other move serves."""
     saved = np.empty(blocks.size[b])
@@ -63,7 +66,9 @@ def move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, r
             current = proposed
 
 
-def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+def integrated(
+    panel: Panel, paths: Paths, moves: Moves, rebuild: Callable[[], object], rate: float, rng: np.random.Generator
+) -> float:
     """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
     m, k = (panel.y.shape[0], panel.step.size)
     registers = moves.own.registers
@@ -72,14 +77,14 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
         move_rest(panel, paths, moves.rest, b, rate, rng)
     for j in range(k):
         loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
-    factor_posterior.rebuild(panel, paths, registers, -1, False)
-    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.series, moves.rounds, rate, rng)
+    rebuild()
+    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.series, moves.rounds, moves.further, rate, rng)
     for j in range(k):
         factor_posterior.expose_factor(panel, paths, j)
         if panel.U.size:
             accepted += correlated_volatility.move_path(panel, paths, j, registers, rate, rng)
         else:
-            accepted += move_own(paths, moves.own, m + j, moves.rounds, rate, rng)
+            accepted += move_own(paths, moves.own, m + j, moves.rounds, moves.further[m + j], rate, rng)
         factor_posterior.reweigh_factor(panel, paths, j)
     factor_posterior.draw_factors(panel, rng)
     return accepted / (moves.series.size + k)
@@ -88,7 +93,7 @@ def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.ra
 @inner
 def _given_path(paths: Paths, own: Blocks, b: int, i: int) -> float:
     prior = metropolis.log_prior(own, b)
-    p = volatility_sweep.process(paths, i, own.registers)
+    p = process(paths, i, own.registers)
     return prior + log_variance.log_prior(p, paths.record[i, H]) if log_variance.is_valid(p) else -np.inf
 
 
@@ -111,7 +116,7 @@ def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.G
 @inner
 def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generator) -> None:
     """Blocks of any length, from weakened sites. These can switch a burst of volatility on or off."""
-    p = volatility_sweep.process(paths, i, registers)
+    p = process(paths, i, registers)
     record = paths.record[i]
     scratch = paths.scratch[i]
     log_variance.fit_sites(p, record, scratch)
@@ -119,21 +124,28 @@ def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generat
     for t in range(p.n):
         scratch[log_variance.W, t] *= strength
         scratch[log_variance.B, t] *= strength
-    log_variance.update_blocks(p, record, scratch, int(4.0 * 50.0 ** rng.random()), rng)
+    length = int(4.0 * 50.0 ** rng.random())
+    log_variance.update_blocks(p, record, scratch, log_variance.first_knot(length, rng), length, rng)
 
 
 @kernel
-def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
+def move_own(
+    paths: Paths, own: Blocks, i: int, rounds: int, further: int, rate: float, rng: np.random.Generator
+) -> float:
     """Move path i and the parameters that only it reads. Returns the acceptance of its blocks."""
     accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
-    for turn in range(rounds):
+    for turn in range(rounds + further):
         if turn > 0:
             _move_loosely(paths, i, own.registers, rng)
         for b in range(own.size.size):
             if own.paths[b] == i:
                 _move_given_path(paths, own, b, i, rng)
-                if turn == 0:
-                    volatility_sweep.move_jointly(paths, own, b, any_int(JOINT_MOVES), rate, rng)
+                if turn >= rounds:  # The loose move has weakened the sites.
+                    log_variance.fit_sites(process(paths, i, own.registers), paths.record[i], paths.scratch[i])
+                if turn == 0 or turn >= rounds:
+                    joint_lanes.move(paths, own, b, rate, rng)
+    for _ in range(END_MOVES):
+        log_variance.update_end(process(paths, i, own.registers), paths.record[i], paths.scratch[i], rng)
     return accepted
 
 
@@ -145,6 +157,7 @@ def _move_series(
     rows: Blocks,
     series: Array,
     rounds: int,
+    further: Array,
     rate: float,
     rng: np.random.Generator,
 ) -> float:
@@ -156,14 +169,19 @@ def _move_series(
             if rows.paths[b] == i:
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         factor_posterior.expose_series(panel, paths, own.registers, i)
-        accepted += move_own(paths, own, i, rounds, rate, rng)
+        accepted += move_own(paths, own, i, rounds, further[i], rate, rng)
         factor_posterior.put_in(panel, paths, own.registers, i)
     return accepted
 
 
-def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
-    """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
-    accepted = integrated(panel, paths, moves, rate, rng)
+def sweep(
+    panel: Panel, paths: Paths, moves: Moves, rebuild: Callable[[], object], rate: float, rng: np.random.Generator
+) -> float:
+    """Python only orders the compiled moves here, so that a model compiles just those that it uses.
+
+    `rebuild` fills the factors' distribution given every series.
+    """
+    accepted = integrated(panel, paths, moves, rebuild, rate, rng)
     registers = moves.own.registers
     if panel.step.size and panel.direct[:, 1:].any():  # Otherwise there is one column alone to move.
         loadings.shear_all(panel, paths, registers, moves.program, moves.terms, np.zeros(panel.f.shape), rng)

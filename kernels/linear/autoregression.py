@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.jit import Array, allocating_inner, kernel
 from dynzoo.kernels.mcmc import metropolis, slices
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
@@ -42,7 +42,7 @@ def sums_of(path: Array) -> Sums:
     return Sums(centre, gaps[0].copy(), z.T @ z)
 
 
-@inner
+@allocating_inner
 def _log_normal(squares: Array, count: float, covariance: Array) -> float:
     """Of `count` rows whose outer products sum to `squares`. Directions of no variance are left out."""
     size = len(covariance)
@@ -62,7 +62,7 @@ def _log_normal(squares: Array, count: float, covariance: Array) -> float:
     return total
 
 
-@inner
+@allocating_inner
 def _log_density(process: Autoregression, sums: Sums, registers: Array) -> float:
     size = sums.centre.size
     gap = np.empty(size)

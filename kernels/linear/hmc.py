@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.kernels.jit import Array, ordered
-from dynzoo.kernels.linear import kalman, spectrum
+from dynzoo.kernels.linear import kalman, random_walk, spectrum
 from dynzoo.kernels.linear.kalman import Filtered, System
 from dynzoo.kernels.linear.kalman_gradient import score, zeros_like
 from dynzoo.kernels.linear.spectrum import Spectrum
@@ -38,6 +38,7 @@ class Target(NamedTuple):
     place: Array
     y: Array
     spectrum: Spectrum  # If it has any node, it stands in for the Kalman likelihood.
+    is_random_walk: bool = False  # Whether `random_walk.py` serves.
 
 
 @ordered
@@ -64,6 +65,11 @@ def log_density(target: Target, s: System, f: Filtered, x: Array, gradient: Arra
         total += spectrum.log_likelihood(target.spectrum, s.V[0], s.W[0], d.V[0], d.W[0])
         if not np.isfinite(total):
             return -np.inf
+    elif target.is_random_walk:
+        total += random_walk.forward(target.y, s, f)
+        if not np.isfinite(total):
+            return -np.inf
+        d = random_walk.score(s, f)
     else:
         total += kalman.forward(target.y, s, f)
         if not np.isfinite(total):

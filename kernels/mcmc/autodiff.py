@@ -15,7 +15,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inlined, ordered
+from dynzoo.kernels.jit import Array, inlined, lean, ordered
 
 
 class Code(IntEnum):
@@ -94,7 +94,7 @@ def _apply(code: int, a: float, b: float, c: float) -> float:
     return b if a != 0.0 else c
 
 
-@ordered
+@lean
 def run(program: Array, terms: Array, registers: Array) -> float:
     """Carry out `program` on `registers`, and return the sum of the registers in `terms`."""
     for i in range(program.shape[0]):
@@ -190,18 +190,26 @@ def pull_back(program: Array, terms: Array, registers: Array, outputs: Array, sl
     return adjoint
 
 
-@ordered
-def reach(program: Array, marked: Array) -> Array:
-    """Mark every register that follows from a marked one. Returns the instructions that write them."""
+@lean
+def _mark_forward(program: Array, marked: Array) -> None:
     for i in range(program.shape[0]):
         marked[program[i, 1]] |= marked[program[i, 2]] | marked[program[i, 3]] | marked[program[i, 4]]
-    return program[marked[program[:, 1]]]
 
 
-@ordered
-def prune(program: Array, needed: Array) -> Array:
-    """The instructions that the `needed` registers follow from."""
+@lean
+def _mark_backward(program: Array, needed: Array) -> None:
     for i in range(program.shape[0] - 1, -1, -1):
         if needed[program[i, 1]]:
             needed[program[i, 2]] = needed[program[i, 3]] = needed[program[i, 4]] = True
+
+
+def reach(program: Array, marked: Array) -> Array:
+    """Mark every register that follows from a marked one. Returns the instructions that write them."""
+    _mark_forward(program, marked)
+    return program[marked[program[:, 1]]]
+
+
+def prune(program: Array, needed: Array) -> Array:
+    """The instructions that the `needed` registers follow from."""
+    _mark_backward(program, needed)
     return program[needed[program[:, 1]]]

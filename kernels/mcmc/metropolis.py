@@ -10,11 +10,13 @@ This is a mixture of Tierney's (1994) two kinds of chain. `centre` is (block, en
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.bundle import Bundle
+from dynzoo.kernels.jit import Array, allocating, inner, kernel, spliced
 from dynzoo.kernels.mcmc import autodiff
 
 WALK_ACCEPTANCE = 0.3
@@ -26,7 +28,8 @@ DEGREES = 3.0
 WALKS, WALKS_ACCEPTED, JUMPS, JUMPS_ACCEPTED = range(4)
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Blocks(Bundle):
     """Row b of each array belongs to block b. `edges[b : b + 2]` bounds its part of `program`, `terms` and `paths`."""
 
     registers: Array
@@ -42,6 +45,14 @@ class Blocks(NamedTuple):
     jump_share: Array
     tally: Array
 
+    def entries_of(self, which: Iterable[int] | Array) -> Array:
+        """Of these blocks, in one array."""
+        return np.concatenate([np.zeros(0, np.int64), *(self.entries[b, : self.size[b]] for b in which)])
+
+    def governed_by(self, b: int) -> list[int]:
+        """`paths_of`, for Python."""
+        return self.paths[self.edges[b, 2] : self.edges[b + 1, 2]].tolist()
+
 
 @kernel
 def log_prior(blocks: Blocks, b: int) -> float:
@@ -51,67 +62,95 @@ def log_prior(blocks: Blocks, b: int) -> float:
     return autodiff.run(blocks.program[start[0] : end[0]], blocks.terms[start[1] : end[1]], blocks.registers)
 
 
-@kernel
+@spliced
 def paths_of(blocks: Blocks, b: int) -> Array:
     return blocks.paths[blocks.edges[b, 2] : blocks.edges[b + 1, 2]]
 
 
 @inner
-def _log_student(blocks: Blocks, b: int, work: Array) -> float:
+def log_student(blocks: Blocks, b: int, x: Array, work: Array) -> float:
+    """The log density of a jump to `x`, up to a constant. Leaves `inv(root) @ (x - centre)` in `work`."""
     squares = 0.0
     for i in range(blocks.size[b]):
-        rest = blocks.registers[blocks.entries[b, i]] - blocks.centre[b, i]
+        rest = x[i] - blocks.centre[b, i]
         for j in range(i):
             rest -= blocks.root[b, i, j] * work[j]
         work[i] = rest / blocks.root[b, i, i]
-        squares += work[i] ** 2
+        squares += work[i] * work[i]
     return -0.5 * (DEGREES + blocks.size[b]) * math.log1p(squares / DEGREES)
 
 
-@kernel
+@inner
+def walk_from(blocks: Blocks, b: int, origin: Array, step: float, out: Array, rng: np.random.Generator) -> None:
+    """`out = origin + step * root @ normal noise`."""
+    size = blocks.size[b]
+    for i in range(size):
+        out[i] = origin[i]
+    for j in range(size):
+        noise = step * rng.standard_normal()
+        for i in range(j, size):
+            out[i] += blocks.root[b, i, j] * noise
+
+
+@inner
+def chi_square(degrees: float, rng: np.random.Generator) -> float:
+    """On a small whole number of degrees of freedom."""
+    squares = 0.0
+    for _ in range(int(degrees)):
+        noise = rng.standard_normal()
+        squares += noise * noise
+    return squares
+
+
+@inner
+def get(blocks: Blocks, b: int, out: Array) -> None:
+    for i in range(blocks.size[b]):
+        out[i] = blocks.registers[blocks.entries[b, i]]
+
+
+@inner
+def put(blocks: Blocks, b: int, x: Array) -> float:
+    """Give block b these values. Returns `log_prior`."""
+    for i in range(blocks.size[b]):
+        blocks.registers[blocks.entries[b, i]] = x[i]
+    return log_prior(blocks, b)
+
+
+@allocating
 def propose(blocks: Blocks, b: int, saved: Array, rng: np.random.Generator) -> tuple[bool, float]:
     """Put new values in block b's registers, and the old ones in `saved`.
 
     Returns whether it was a jump, and the log ratio of the priors and the proposal densities.
     """
-    size = blocks.size[b]
-    entries = blocks.entries[b]
-    work = np.empty(size)
+    new = np.empty(blocks.size[b])
+    work = np.empty(blocks.size[b])
+    get(blocks, b, saved)
+    log_ratio = -log_prior(blocks, b)
     jump = rng.random() < blocks.jump_share[b]
-    log_ratio = (_log_student(blocks, b, work) if jump else 0.0) - log_prior(blocks, b)
-    scale = blocks.step[b]
     if jump:
-        squares = 0.0
-        for _ in range(int(DEGREES)):
-            squares += rng.standard_normal() ** 2
-        scale = math.sqrt(DEGREES / squares)
-    for i in range(size):
-        saved[i] = blocks.registers[entries[i]]
-        work[i] = scale * rng.standard_normal()
-        value = blocks.centre[b, i] if jump else saved[i]
-        for j in range(i + 1):
-            value += blocks.root[b, i, j] * work[j]
-        blocks.registers[entries[i]] = value
-    return jump, log_ratio - (_log_student(blocks, b, work) if jump else 0.0) + log_prior(blocks, b)
+        walk_from(blocks, b, blocks.centre[b], math.sqrt(DEGREES / chi_square(DEGREES, rng)), new, rng)
+        log_ratio += log_student(blocks, b, saved, work) - log_student(blocks, b, new, work)
+    else:
+        walk_from(blocks, b, saved, blocks.step[b], new, rng)
+    return jump, log_ratio + put(blocks, b, new)
 
 
 @inner
-def restore(blocks: Blocks, b: int, saved: Array) -> None:
-    for i in range(blocks.size[b]):
-        blocks.registers[blocks.entries[b, i]] = saved[i]
-    log_prior(blocks, b)
+def note(blocks: Blocks, b: int, jump: bool, accepted: bool, aim: float, rate: float) -> None:
+    """Count a move. A positive `rate` tunes the random walk's step, to accept the share `aim`."""
+    blocks.tally[b, JUMPS if jump else WALKS] += 1.0
+    blocks.tally[b, JUMPS_ACCEPTED if jump else WALKS_ACCEPTED] += accepted
+    if not jump:
+        blocks.step[b] *= math.exp(rate * (accepted - aim))
 
 
 @kernel
 def decide(
     blocks: Blocks, b: int, saved: Array, jump: bool, log_ratio: float, rate: float, rng: np.random.Generator
 ) -> bool:
-    """Accept or undo a proposal. A positive `rate` tunes the random walk's step."""
+    """Accept or undo a proposal."""
     accepted = log_ratio > -rng.standard_exponential()
     if not accepted:
-        restore(blocks, b, saved)
-    blocks.tally[b, JUMPS if jump else WALKS] += 1.0
-    blocks.tally[b, JUMPS_ACCEPTED if jump else WALKS_ACCEPTED] += accepted
-    if not jump:
-        blocks.step[b] *= math.exp(rate * (accepted - WALK_ACCEPTANCE))
+        put(blocks, b, saved)
+    note(blocks, b, jump, accepted, WALK_ACCEPTANCE, rate)
     return accepted

@@ -1,7 +1,7 @@
-"""Sixteen single-precision numbers as one value, for loops too short for the compiler to vectorise.
+"""Several numbers as one value, for loops that the compiler cannot vectorise: 16 in single precision, or 4 in double.
 
 `+ - * /` work lane by lane, and a plain number stands for itself in every lane. LLVM maps each operation to the
-vector registers that the machine has. Arrays are flat, contiguous and float32, and no bounds are checked.
+vector registers that the machine has. Arrays are contiguous and are read as if flat. No bounds are checked.
 """
 
 import operator
@@ -12,63 +12,77 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.core.typing.context import Context as TypingContext
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Lanes = Any
 Intrinsic = tuple[Signature, Callable[..., ir.Value]] | None
 """A signature and the function that writes its code, or None if the types do not fit."""
 WIDTH = 16
+DOUBLE_WIDTH = 4
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
-_POINTER = _FLOATS.as_pointer()
+_VECTORS = {types.float32: _FLOATS, types.float64: ir.VectorType(ir.DoubleType(), DOUBLE_WIDTH)}
 _FUSE = ("contract",)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("dynzoo.Lanes")
+    def __init__(self, element: types.Float) -> None:
+        self.element = element
+        super().__init__(f"dynzoo.Lanes({element})")
 
 
-_LANES = _LanesType()
+_SINGLES = _LanesType(types.float32)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+    def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _VECTORS[kind.element])
 
 
-def _widen(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: Any) -> ir.Value:
-    if kind == _LANES:
+def _spread_first(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    return builder.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), x.type.count)(None))
+
+
+def _widen(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, lanes: _LanesType
+) -> ir.Value:
+    if kind == lanes:
         return value
-    first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTS(None))
+    number = context.cast(builder, value, kind, lanes.element)
+    return _spread_first(builder, builder.insert_element(_VECTORS[lanes.element](None), number, ir.IntType(32)(0)))
 
 
-def _lanewise(body: Callable[..., Any], *kinds: types.Type) -> Intrinsic:
+def _lanes_among(*kinds: types.Type) -> _LanesType | None:
+    return next((kind for kind in kinds if isinstance(kind, _LanesType)), None)
+
+
+def _builder_of(body: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        return body(builder, *(_widen(context, builder, *pair) for pair in zip(args, signature.args)))
+        lanes = signature.return_type
+        return body(builder, *(_widen(context, builder, x, kind, lanes) for x, kind in zip(args, signature.args)))
 
-    return _LANES(*kinds), build
-
-
-def _overload(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing_context: TypingContext, a: ir.Value, b: ir.Value) -> ir.Value:
-        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
-
-    @overload(operation, inline="always")
-    def choose(a: types.Type, b: types.Type) -> Any:
-        def operate(a: types.Type, b: types.Type) -> Any:
-            return apply(a, b)
-
-        return operate if _LANES in (a, b) else None
+    return build
 
 
-for _pair in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv")):
-    _overload(*_pair)
+def _lanewise(body: Callable[..., ir.Value], *kinds: types.Type) -> Intrinsic:
+    """Plain numbers alone give single precision."""
+    return (_lanes_among(*kinds) or _SINGLES)(*kinds), _builder_of(body)
+
+
+def _teach(operation: Callable[..., object], instruction: str) -> None:
+    type_callable(operation)(lambda context: lambda a, b: _lanes_among(a, b))
+    build = _builder_of(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE))
+    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(operation, *kinds)(build)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _teach(getattr(operator, _name), _instruction)
+    _teach(getattr(operator, f"i{_name}"), _instruction)
 
 
 def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
@@ -77,35 +91,50 @@ def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, 
 
 
 @intrinsic
-def load(typing_context: TypingContext, array: types.Type, start: types.Type) -> Intrinsic:
+def load(typing_context: TypingContext, array: types.Array, start: types.Type) -> Intrinsic:
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        return builder.load(builder.bitcast(_address(context, builder, signature, args), _POINTER), align=4)
+        pointer = _VECTORS[array.dtype].as_pointer()
+        return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
 
-    return _LANES(types.float32[::1], types.intp), build
+    return (_LanesType(array.dtype)(array, types.intp), build) if array.layout == "C" else None
 
 
 @intrinsic
-def repeat(typing_context: TypingContext, array: types.Type, start: types.Type) -> Intrinsic:
+def repeat(typing_context: TypingContext, array: types.Array, start: types.Type) -> Intrinsic:
     """One entry in every lane."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        return _widen(context, builder, builder.load(_address(context, builder, signature, args)), types.float32)
+        entry = builder.load(_address(context, builder, signature, args))
+        return _widen(context, builder, entry, array.dtype, signature.return_type)
 
-    return _LANES(types.float32[::1], types.intp), build
+    return (_LanesType(array.dtype)(array, types.intp), build) if array.layout == "C" else None
 
 
 @intrinsic
-def store(typing_context: TypingContext, array: types.Type, start: types.Type, x: types.Type) -> Intrinsic:
+def store(typing_context: TypingContext, array: types.Array, start: types.Type, x: types.Type) -> Intrinsic:
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        builder.store(args[2], builder.bitcast(_address(context, builder, signature, args), _POINTER), align=4)
+        pointer = _VECTORS[array.dtype].as_pointer()
+        builder.store(args[2], builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
 
-    return types.none(types.float32[::1], types.intp, _LANES), build
+    return (types.none(array, types.intp, _LanesType(array.dtype)), build) if array.layout == "C" else None
 
 
 @intrinsic
 def same(typing_context: TypingContext, x: types.Type) -> Intrinsic:
-    """`x` in every lane."""
+    """`x` in every lane, in single precision."""
     return _lanewise(lambda builder, x: x, x)
+
+
+@intrinsic
+def same_double(typing_context: TypingContext, x: types.Type) -> Intrinsic:
+    """`x` in every lane, in double precision."""
+    return _LanesType(types.float64)(x), _builder_of(lambda builder, x: x)
+
+
+@intrinsic
+def first(typing_context: TypingContext, x: types.Type) -> Intrinsic:
+    """The first lane's value in every lane."""
+    return _lanewise(_spread_first, x)
 
 
 @intrinsic
@@ -117,12 +146,12 @@ def counting(typing_context: TypingContext, x: types.Type) -> Intrinsic:
 @intrinsic
 def above(typing_context: TypingContext, x: types.Type, least: types.Type) -> Intrinsic:
     """`x` where it is above `least`, and 0 elsewhere."""
-    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, _FLOATS(None)), x, least)
+    return _lanewise(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, x.type(None)), x, least)
 
 
 def _sqrt(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f32"), [x])
+    name = f"llvm.sqrt.v{x.type.count}{x.type.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x])
 
 
 @intrinsic
@@ -158,4 +187,4 @@ def total(typing_context: TypingContext, x: types.Type) -> Intrinsic:
             value = builder.fadd(value, builder.shuffle_vector(value, value, _INTS([i ^ step for i in range(WIDTH)])))
         return builder.fpext(builder.extract_element(value, ir.IntType(32)(0)), ir.DoubleType())
 
-    return types.float64(_LANES), build
+    return types.float64(_SINGLES), build

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inlined, inner, ordered
+from dynzoo.kernels.jit import Array, inlined, inner, lean
 
 DIAGONAL, COUPLING, LINEAR, GAIN, FILTERED, ROOT = range(6)
 ROWS = 6
@@ -21,7 +21,7 @@ def _roots(gain: Array, root: Array, n: int, scale: float) -> None:
         root[t] = scale * np.sqrt(gain[t])
 
 
-@ordered
+@lean
 def factor(system: Array, n: int, scale: float) -> float:
     """Filter forward. Returns the log determinant of the map from white noise to the path."""
     diagonal = system[DIAGONAL]
@@ -50,7 +50,7 @@ def factor(system: Array, n: int, scale: float) -> float:
     return n * math.log(scale) - 0.5 * (log_minor + np.log(minor))
 
 
-@ordered
+@lean
 def colour(system: Array, n: int, white: Array, path: Array) -> None:
     """Sample backward: the path that `white` noise maps to."""
     coupling = system[COUPLING]
@@ -76,7 +76,7 @@ def whiten(system: Array, n: int, path: Array, white: Array) -> None:
     white[n - 1] = (path[n - 1] - filtered[n - 1]) / root[n - 1]
 
 
-@ordered
+@lean
 def moments(system: Array, n: int, mean: Array, variance: Array) -> None:
     """The marginal means and variances."""
     coupling = system[COUPLING]

@@ -21,8 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inlined, inner, kernel
+from dynzoo.kernels.jit import Array, allocating_inner, any_int, inlined, inner, kernel
 from dynzoo.kernels.numerics import tridiagonal
+from dynzoo.kernels.numerics.normals import fill_normal
 from dynzoo.kernels.numerics.tridiagonal import COUPLING, DIAGONAL, LINEAR
 from dynzoo.kernels.numerics.vector_math import exp, log
 
@@ -32,8 +33,8 @@ NORMAL, STUDENT, LEVERAGE, NOISY = range(4)
 H, RESIDUAL, SEEN, EXTRA, MIXING, CENTRE, SPREAD, BELOW, ABOVE, HALF = range(10)
 RECORD_ROWS = 10
 
-# Rows of the scratch array, after those of its tridiagonal system.
-W, B, OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
+# Rows of the scratch array, after those of its tridiagonal system. `joint_lanes` writes over all but the sites.
+OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED, W, B = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
 SCRATCH_ROWS = tridiagonal.ROWS + 8
 
 
@@ -41,6 +42,7 @@ LOWEST = -600.0
 """Further down `exp(-h)` would overflow, and a Student-t density would seem to rise again as `h` fell."""
 LONGEST_NEWTON_STEP = 2.0
 """Of a site's centre. Far from the mode, Newton's method on an exponential overshoots."""
+LONGEST_END = 64
 SETTLING_STEPS = 40
 """Half steps of Newton's method, which reach the mode from a flat start."""
 
@@ -298,23 +300,27 @@ def settle(p: Process, record: Array, scratch: Array) -> None:
 
 
 @inner
-def propose_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> int:
-    """Draw the row PROPOSED from the sites, between knots that keep their values. Returns the first knot."""
+def first_knot(length: int, rng: np.random.Generator) -> int:
+    """A random one keeps any one time from always being held, or from always sitting beside a held one."""
+    return int(rng.random() * (length + 1))
+
+
+@inner
+def propose_blocks(
+    p: Process, record: Array, scratch: Array, first: int, length: int, rng: np.random.Generator
+) -> None:
+    """Draw the row PROPOSED from the sites, between knots that keep their values."""
     h = record[H]
     white = scratch[WHITE]
     proposed = scratch[PROPOSED]
     assemble(p, record, scratch)
-    # A random first knot keeps any one time from always being held, or from always sitting beside a held one.
-    first = int(rng.random() * (length + 1))
     for t in range(first, p.n, length + 1):
         tridiagonal.pin(scratch, p.n, t, h[t])
     tridiagonal.factor(scratch, p.n, p.sigma)
-    for t in range(p.n):
-        white[t] = rng.standard_normal()
+    fill_normal(white[: p.n], rng)
     tridiagonal.colour(scratch, p.n, white, proposed)
     for t in range(first, p.n, length + 1):
         proposed[t] = h[t]
-    return first
 
 
 @inner
@@ -338,18 +344,34 @@ def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int
 
 
 @inner
-def update_blocks(p: Process, record: Array, scratch: Array, length: int, rng: np.random.Generator) -> float:
+def update_blocks(
+    p: Process, record: Array, scratch: Array, first: int, length: int, rng: np.random.Generator
+) -> float:
     """The blocked Metropolis-Hastings step of Shephard and Pitt (1997), from the sites in `scratch`.
 
     Given the knots the blocks are independent, so one pass proposes them all.
     """
-    first = propose_blocks(p, record, scratch, length, rng)
+    propose_blocks(p, record, scratch, first, length, rng)
     log_weights(p, record, scratch, record[H], scratch[OLD])
     log_weights(p, record, scratch, scratch[PROPOSED], scratch[NEW])
     return accept_blocks(p.n, record, scratch, first, length, rng)
 
 
-@inlined
+@allocating_inner
+def update_end(p: Process, record: Array, scratch: Array, rng: np.random.Generator) -> None:
+    """The last few times as one block, after a knot. Forecasts start there, so it pays to move them more often."""
+    n = int(2.0 * math.exp(rng.random() * math.log(LONGEST_END / 2.0)))
+    n = n if n < p.n else p.n
+    end = np.empty((RECORD_ROWS, n))
+    for row in range(RECORD_ROWS):
+        copy(record[row, p.n - n :], end[row], n)
+    short = Process(p.kind, n, p.mu, p.phi, p.sigma, p.nu, p.rho)
+    fit_sites(short, end, scratch)
+    update_blocks(short, end, scratch, any_int(0), n, rng)
+    copy(end[H], record[H, p.n - n :], n)
+
+
+@inner
 def copy(source: Array, target: Array, n: int) -> None:
     for t in range(n):
         target[t] = source[t]

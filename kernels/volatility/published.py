@@ -11,14 +11,14 @@ import math
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inlined, inner, kernel
+from dynzoo.kernels.jit import Array, allocating, allocating_inner, inlined, inner, kernel
 from dynzoo.kernels.mcmc import metropolis, slices
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
 from dynzoo.kernels.numerics.vector_math import exp, log
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility.log_variance import NEW, OLD, PROPOSED, RESIDUAL, SEEN, WHITE, B, H, Process, W, copy
-from dynzoo.kernels.volatility.sweep import Paths, process
+from dynzoo.kernels.volatility.paths import Paths, process
 
 SEQUENTIAL, RANDOM, STRIDED, INNOVATIONS, GAUSSIAN, MIXTURE = range(6)
 HELD_PATH, HELD_INNOVATIONS, HELD_STANDARDISED = range(3)
@@ -102,14 +102,15 @@ def gaussian_blocks(
     for t in range(p.n):
         scratch[W, t] = record[SEEN, t] / LOG_SQUARE_VARIANCE
         scratch[B, t] = scratch[W, t] * (z[t] - LOG_SQUARE_MEAN)
+    first = log_variance.first_knot(length, rng)
     if exact:
-        return log_variance.update_blocks(p, record, scratch, length, rng)
-    log_variance.propose_blocks(p, record, scratch, length, rng)
+        return log_variance.update_blocks(p, record, scratch, first, length, rng)
+    log_variance.propose_blocks(p, record, scratch, first, length, rng)
     copy(scratch[PROPOSED], record[H], p.n)
     return 1.0
 
 
-@inner
+@allocating_inner
 def _component_totals(n: int, z: Array, h: Array) -> Array:
     """(component + 1, time): the running sums of the components' densities."""
     totals = np.zeros((8, n))
@@ -129,13 +130,13 @@ def _misfit(p: Process, record: Array, scratch: Array, h: Array, totals: Array) 
     return misfit
 
 
-@kernel
+@allocating
 def mixture_misfit(p: Process, record: Array, scratch: Array, z: Array, h: Array) -> float:
     """`log p(r | h)` less its mixture's."""
     return _misfit(p, record, scratch, h, _component_totals(p.n, z, h))
 
 
-@kernel
+@allocating
 def draw_components(
     p: Process, record: Array, scratch: Array, z: Array, exact: bool, rng: np.random.Generator
 ) -> float:
@@ -166,7 +167,7 @@ def mixture(p: Process, record: Array, scratch: Array, z: Array, exact: bool, rn
     return 1.0
 
 
-@inner
+@allocating_inner
 def _summarise(h: Array, n: int, out: Array) -> None:
     """The sums of a path from which its prior density follows for any parameters."""
     mean = np.mean(h[:n])
@@ -284,7 +285,7 @@ def draw_paths(
     return accepted / paths.kind.size
 
 
-@kernel
+@allocating
 def log_squares(paths: Paths) -> Array:
     """`z`, from the paths' present residuals."""
     z = np.empty((paths.kind.size, paths.y.shape[1]))

@@ -7,76 +7,37 @@ would sample the parameters with the path integrated out.
     h = mean(theta) + root(theta) @ white
     accept theta' on p(theta', h', y) * det(root(theta')) / (p(theta, h, y) * det(root(theta)))
 
-`mean` and `root` are the approximation's. Blocks follow Shephard and Pitt (1997). `Paths.y` is (path, time), and
-`Paths.record` is (path, row, time).
+`mean` and `root` are the approximation's. Blocks follow Shephard and Pitt (1997). `joint_lanes.py` has a quicker
+joint move for the commonest case.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.jit import NO, YES, Array, any_int, inner, kernel
+from dynzoo.kernels.jit import NO, YES, Array, allocating, any_int, inner, kernel
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
-from dynzoo.kernels.volatility import log_variance, student_t
+from dynzoo.kernels.numerics.normals import fill_normal
+from dynzoo.kernels.volatility import joint_lanes, log_variance, student_t
 from dynzoo.kernels.volatility.log_variance import (
     MIXING,
     MIXING_PROPOSED,
     PROPOSED,
-    RESIDUAL,
-    SEEN,
     STUDENT,
     WHITE,
     H,
-    Process,
     copy,
 )
+from dynzoo.kernels.volatility.paths import Paths, process
 
 JOINT_MOVES = 5
 """In a row, for each block. They share the cost of whitening the path."""
-LEAST_SIGMA = 1e-13
-"""A smaller sigma counts as this. Its steps would be lost in rounding, and a path with none seems far too likely."""
 BLOCK_ACCEPTANCE = 0.8
 """Tuning lengthens blocks until only this share of the path is accepted."""
 SHORT_BLOCK_SHARE = 0.25
 """The share of updates with much shorter blocks, which free a stretch where the approximation is poor."""
-
-
-class Paths(NamedTuple):
-    """Row k of each array belongs to path k."""
-
-    kind: Array
-    length: Array
-    parameters: Array  # The registers of mu, phi, sigma, nu and rho.
-    mean: Array  # The registers of the mean at each time, read only where `has_mean`.
-    has_mean: Array
-    mixed: Array  # Whether the path has mixing variables. If so, `has_mean` is set.
-    y: Array
-    record: Array
-    scratch: Array
-    block_length: Array
-
-
-@kernel
-def process(paths: Paths, k: int, registers: Array) -> Process:
-    """Path k's current parameters. Brings its residuals up to date too."""
-    if paths.has_mean[k]:
-        y = paths.y[k]
-        mean = paths.mean[k]
-        seen = paths.record[k, SEEN]
-        residual = paths.record[k, RESIDUAL]
-        for t in range(paths.length[k]):
-            residual[t] = seen[t] * (y[t] - registers[np.uint64(mean[t])])
-    at = paths.parameters[k]
-    mu = registers[at[0]]
-    phi = registers[at[1]]
-    sigma = registers[at[2]]
-    sigma = LEAST_SIGMA if 0.0 < sigma < LEAST_SIGMA else sigma
-    nu = registers[at[3]]
-    rho = registers[at[4]]
-    return Process(paths.kind[k], paths.length[k], mu, phi, sigma, nu, rho)
 
 
 @inner
@@ -104,7 +65,7 @@ def _whitened_density(paths: Paths, which: Array, registers: Array, rebuild: boo
     return total
 
 
-@kernel
+@allocating
 def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, rng: np.random.Generator) -> float:
     """Move block b's parameters with every path that they govern. Returns the share of moves accepted."""
     which = metropolis.paths_of(blocks, b)
@@ -128,7 +89,10 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, 
 
 @kernel
 def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
-    """Update path k in blocks. A positive `rate` tunes its sites and its block length."""
+    """Update path k in blocks. A positive `rate` tunes its sites and its block length.
+
+    The sites are left in its scratch.
+    """
     p = process(paths, k, registers)
     record = paths.record[k]
     scratch = paths.scratch[k]
@@ -140,7 +104,7 @@ def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.rando
     log_variance.fit_sites(p, record, scratch)
     shrink = rng.random() if rng.random() < SHORT_BLOCK_SHARE else 1.0
     length = max(1, int(paths.block_length[k] * shrink * shrink))
-    accepted = log_variance.update_blocks(p, record, scratch, length, rng)
+    accepted = log_variance.update_blocks(p, record, scratch, log_variance.first_knot(length, rng), length, rng)
     paths.block_length[k] = min(
         max(paths.block_length[k] * math.exp(rate * (accepted - BLOCK_ACCEPTANCE)), 2.0), 4.0 * p.n
     )
@@ -161,6 +125,21 @@ def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random
 
 
 @kernel
+def plain_sweep(
+    paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random.Generator
+) -> tuple[float, float]:
+    """`sweep`, where `joint_lanes` serves every block."""
+    by_path = 0.0
+    by_block = 0.0
+    for _ in range(sweeps):
+        for k in range(paths.kind.size):
+            by_path += move_path(paths, k, blocks.registers, rate, rng)
+        for b in range(blocks.size.size):
+            by_block += joint_lanes.move(paths, blocks, b, rate, rng)
+    return by_path / (sweeps * paths.kind.size), by_block / (sweeps * blocks.size.size)
+
+
+@kernel
 def settle(paths: Paths, registers: Array, restart: bool, rng: np.random.Generator) -> None:
     """Place every path's sites from the data and the parameters. `restart` draws the paths from them too."""
     for k in range(paths.kind.size):
@@ -169,4 +148,5 @@ def settle(paths: Paths, registers: Array, restart: bool, rng: np.random.Generat
         scratch = paths.scratch[k]
         log_variance.settle(p, record, scratch)
         if restart and np.isfinite(log_variance.approximate(p, record, scratch)):
-            tridiagonal.colour(scratch, p.n, rng.standard_normal(p.n), record[H])
+            fill_normal(scratch[WHITE, : p.n], rng)
+            tridiagonal.colour(scratch, p.n, scratch[WHITE], record[H])

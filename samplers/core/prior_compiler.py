@@ -66,6 +66,10 @@ def _shape(value: Value) -> tuple[int, ...]:
     return np.shape(value.at if isinstance(value, Registers) else value)
 
 
+def _is_two(value: Value) -> bool:
+    return not isinstance(value, Registers) and bool(np.all(value == 2))
+
+
 def _view(value: Value, change: Callable[[Array], Array]) -> Value:
     return Registers(np.asarray(change(value.at))) if isinstance(value, Registers) else change(np.asarray(value))
 
@@ -108,6 +112,9 @@ class Tracer:
         """A scalar operation, entry by entry."""
         if name in _SPELLED:
             return _SPELLED[name](self.apply, *values)
+        if name == "pow" and _is_two(values[1]):  # A product is many times quicker.
+            shape = np.broadcast_shapes(*map(_shape, values))
+            return self.apply("sqr", _view(values[0], lambda array: np.broadcast_to(array, shape)))
         if name not in _CODES:
             raise UntraceableError(name)
         if name != "switch" and len(values) > 2:

@@ -8,8 +8,9 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, Blocks
 from dynzoo.samplers.core.parameters import Parameters
 
-JUMP_SHARES = 0.2, 0.85
-"""The least and most of the moves that are independent draws. The other kind is kept for where the fit is poor."""
+JUMP_ACCEPTANCES = 0.08, 0.34, 0.85
+JUMP_SHARES = 0.2, 0.85, 0.96
+"""The share of moves that are independent draws, by how often those pass. Walks are kept for where the fit is poor."""
 
 
 def make_blocks(
@@ -69,5 +70,5 @@ def fit_blocks(blocks: Blocks, parameters: Parameters, history: Array) -> None:
         if blocks.jump_share[b] == 0:
             blocks.step[b] = 2 / np.sqrt(size)
         accepted = (blocks.tally[b, JUMPS_ACCEPTED] + 0.1) / (blocks.tally[b, JUMPS] + 1)
-        blocks.jump_share[b] = np.clip(2.5 * accepted, *JUMP_SHARES)
+        blocks.jump_share[b] = np.interp(accepted, JUMP_ACCEPTANCES, JUMP_SHARES)
         blocks.tally[b] = 0.0

@@ -35,7 +35,11 @@ def obstacle(part: Part) -> str | None:
         if path not in model.free_RVs or model.rvs_to_transforms[path] is not None:
             return f"{path.name or 'a path'} is not a free, untransformed variable"
     values = {model.rvs_to_values[path]: path for path in part.paths}
-    for variable, term in other_terms(model, [part.y, *part.other_data, *part.paths]).items():
+    served = [part.y, *part.other_data, *part.paths]
+    others = [variable for variable in (*model.basic_RVs, *model.potentials) if variable not in served]
+    if set(ancestors(others)).isdisjoint([*part.paths, *values]):  # Quicker than finding their densities.
+        return None
+    for variable, term in other_terms(model, served).items():
         for value in values.keys() & set(ancestors([term])):
             return f"{variable.name} depends on {values[value].name}"
     return None
@@ -60,6 +64,8 @@ class ZooStep(BlockedStep):
     """Whether one step takes many parts."""
     threads = 1
     """How many it may use. The draws do not depend on it."""
+    keeps_warm_up = True
+    """Whether anyone may see the draws of tuning."""
     stats_dtypes_shapes: Options = {"path_acceptance": (float, []), "parameter_acceptance": (float, [])}
     _state_class = StepMethodState
     shapes: list[tuple[int, ...]] | None

@@ -93,7 +93,7 @@ class MDMStep(ZooStep):
         return accepted
 
     def _move_block(self, b: int, sets: list[Array]) -> bool:
-        series = metropolis.paths_of(self.blocks, b)
+        series = self.blocks.governed_by(b)
         saved = np.empty(self.blocks.size[b])
         before = sum(self._density(j, sets[j]) for j in series)
         jump, log_ratio = metropolis.propose(self.blocks, b, saved, self.rng)

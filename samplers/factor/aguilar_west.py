@@ -13,7 +13,7 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import kalman
 from dynzoo.kernels.volatility import published
 from dynzoo.kernels.volatility.log_variance import B, H, Process, W
-from dynzoo.kernels.volatility.sweep import process
+from dynzoo.kernels.volatility.paths import process
 from dynzoo.models.core.part import Part
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.factor.gibbs import GibbsFactorStep, has_linked_volatilities

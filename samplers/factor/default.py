@@ -22,7 +22,7 @@ from dynzoo.models.volatility.loadings import correlations, factor_analysis
 from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
-from dynzoo.samplers.core.step import ZooStep, slowest, sweeps_for
+from dynzoo.samplers.core.step import ZooStep, sweeps_for
 from dynzoo.samplers.factor.followers import Followers
 from dynzoo.samplers.factor.mode_jumps import Twins
 from dynzoo.samplers.factor.mode_search import Survey
@@ -32,6 +32,9 @@ OWN_OUTPUTS = 11
 """How many expressions `outputs` lists. A subclass's follow them."""
 SLOWEST = 5
 """Moves are repeated until the parameters' autocorrelation times are about so many draws."""
+MOST_SWEEPS = 4
+MOST_WITH_FOLLOWERS = 2
+"""In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
 
 
 class FactorStep(ZooStep):
@@ -57,6 +60,7 @@ class FactorStep(ZooStep):
     parts: Sequence[Factors]
     ticks: Array | None = None
     rounds = 3
+    further_rounds = 0
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
     fewest_for_followers: float = 10
@@ -119,7 +123,7 @@ class FactorStep(ZooStep):
         parameters = self.parameters
         m = len(loadings)
         later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.outputs_of_other_moves())])
-        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[4:]}
+        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[5:]}
         alone = []
         for i, entry in enumerate(parameters.entries):
             marked = parameters.reach(parameters.entries[i : i + 1])[1]
@@ -154,7 +158,8 @@ class FactorStep(ZooStep):
             for key, only in kinds.items()
         }
         program, marked = parameters.reach(np.intersect1d(np.array(alone, int), np.append(loadings, at[m:, 0])))
-        return Moves(program, parameters.terms[marked[parameters.terms]], np.arange(m), self.rounds, **blocks), alone
+        terms = parameters.terms[marked[parameters.terms]]
+        return Moves(program, terms, np.arange(m), self.rounds, np.full(len(at), self.further_rounds), **blocks), alone
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()
@@ -170,8 +175,10 @@ class FactorStep(ZooStep):
         self.put_errors(with_hidden_moves(self.rng, self.returns, centre, scale, ticks))
 
     def put_errors(self, values: Array) -> None:
-        self.paths.record[: values.shape[1], SEEN, : len(values)] = ~np.isnan(values.T)
-        self.panel.y[:] = np.nan_to_num(values.T)
+        self.panel.y[:] = values.T
+        missing = np.isnan(self.panel.y)
+        self.panel.y[missing] = 0.0
+        self.paths.record[: values.shape[1], SEEN, : len(values)] = ~missing
 
     def advance(self, point: Point) -> tuple[float, float]:
         for slot in self.slots:
@@ -198,11 +205,18 @@ class FactorStep(ZooStep):
         if self.linked_entries.size.size:
             # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
             self.draw_linked_parameters()
-        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
-        if self.followers is None:
+        followers = self.followers
+        rebuild = self._rebuild if followers is None else followers.rebuild
+        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, rebuild, self.rate, self.rng)
+        if followers is None:
             return accepted
-        accepted *= self.moves.series.size + self.panel.step.size
-        return (accepted + self.followers.move(self.rate, self.threads)) / len(self.paths.kind)
+        # Further sweeps are for the loadings and the leaders. The followers' paths keep their own pace.
+        of_followers = followers.move(first, self.rate, self.threads)
+        count = len(self.paths.kind)
+        return (accepted * (count - followers.is_follower.sum()) + of_followers) / count if first else accepted
+
+    def _rebuild(self) -> None:
+        factor_posterior.rebuild(self.panel, self.paths, self.parameters.registers, -1, False)
 
     def draw_linked_parameters(self) -> None:
         """Each of the factors' mu, phi and U in turn, given their correlated paths."""
@@ -226,7 +240,7 @@ class FactorStep(ZooStep):
         registers = self.parameters.registers
         if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
-        factor_posterior.rebuild(panel, paths, registers, -1, False)
+        self._rebuild()
         factor_posterior.draw_factors(panel, self.rng)
         factor_posterior.expose_given_factors(panel, paths, registers)
         volatility_sweep.settle(paths, registers, fresh, self.rng)
@@ -275,13 +289,10 @@ class FactorStep(ZooStep):
             self.moves = self.moves._replace(series=self.followers.choose(self.rng))
 
     def _pace(self, draws: Array) -> None:
-        """Twins and followers have their own ways to keep up. The other parameters set the number of sweeps."""
-        apart = np.isin(self.parameters.entries, [entry for twins in self.twins for entry in twins.entries])
-        if self.followers is not None:
-            apart[self.followers.own_columns()] = True
-        others = np.delete(draws, np.flatnonzero(apart), axis=1)
-        self.sweeps = sweeps_for(others, most=1 if any(twins.dear for twins in self.twins) else 4, target=SLOWEST)
-        for twins in self.twins:
-            twins.pace(max(slowest(others) / self.sweeps, 12))
-        if self.followers is not None:
-            self.followers.pace(draws, SLOWEST * self.sweeps)
+        """Followers have their own way to keep up. Twins, or else the other parameters, set the number of sweeps."""
+        most = MOST_SWEEPS
+        if (followers := self.followers) is not None:
+            followers.pace(draws, SLOWEST)
+            draws = np.delete(draws, followers.own_columns(), axis=1)
+            most = MOST_WITH_FOLLOWERS if followers.is_follower.mean() > 0.5 else most
+        self.sweeps = self.twins[0].sweeps if self.twins else sweeps_for(draws, most, target=SLOWEST)

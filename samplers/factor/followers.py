@@ -5,6 +5,7 @@ so they move in teams that can run on threads. Each team has its own random numb
 number of threads. So neither do the draws.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,9 @@ from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.gibbs import Coefficients
 from dynzoo.kernels.factor.sweep import Moves
 from dynzoo.kernels.jit import Array
-from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility.log_variance import NOISY, NORMAL
-from dynzoo.kernels.volatility.sweep import Paths
-from dynzoo.samplers.core.parallel import run_all
+from dynzoo.kernels.volatility.paths import Paths
+from dynzoo.samplers.core.crew import Crew
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.factor.coefficients import coefficients_of
@@ -26,7 +26,7 @@ MOST_SWAY = 0.15
 """The largest weight that a follower's value may have in its own fit."""
 TEAMS = 8
 MOST_REPEATS = 6
-"""Of one follower's moves in a sweep."""
+"""Of one follower's moves in a draw."""
 
 
 class Team(NamedTuple):
@@ -34,12 +34,6 @@ class Team(NamedTuple):
     loadings: Coefficients
     panel: Panel  # The model's, with work space of its own.
     rng: np.random.Generator
-
-
-def _entries_of(blocks: Blocks, i: int) -> Array:
-    """Those of series i, among blocks that each serve one path."""
-    own = [blocks.entries[b, : blocks.size[b]] for b in np.flatnonzero(blocks.paths == i)]
-    return np.concatenate([np.zeros(0, np.int64), *own])
 
 
 class Followers:
@@ -52,14 +46,15 @@ class Followers:
         self.paths = paths
         self.own = moves.own
         m = len(panel.y)
-        self.entries = [_entries_of(moves.own, i) for i in range(m)]
-        in_rows = [_entries_of(moves.rows, i) for i in range(m)]
+        self.entries = [moves.own.entries_of(np.flatnonzero(moves.own.paths == i)) for i in range(m)]
+        in_rows = [moves.rows.entries_of(np.flatnonzero(moves.rows.paths == i)) for i in range(m)]
         drawn = [np.append(own, row[direct]) for own, row, direct in zip(self.entries, panel.loadings, panel.direct)]
         self.may_follow = np.array([np.isin(row, each).all() for row, each in zip(in_rows, drawn)])
         # Where a prior joins two series, the tape has registers that both write.
         self.are_independent = np.sum([parameters.reach(each)[1] for each in drawn], axis=0).max() <= 1
         self.is_follower = np.zeros(m, bool)
         self.repeats = np.ones(m, np.int64)
+        self.crew = Crew()
         self._form_teams(np.random.default_rng(0))
 
     def choose(self, rng: np.random.Generator) -> Array:
@@ -83,20 +78,26 @@ class Followers:
             Team(
                 series,
                 coefficients_of(self.parameters, panel, self.scales, list(panel.loadings[series])),
-                panel._replace(work=panel.work.copy()),
+                replace(panel, work=panel.work.copy()),
                 np.random.default_rng(rng.integers(2**62)),
             )
             for series in np.array_split(followers, count)
         ]
 
-    def move(self, rate: float, threads: int) -> float:
-        """Given `panel.f`. Returns the sum of the paths' acceptance rates."""
+    def rebuild(self) -> None:
+        """The factors' distribution, given every series."""
+        given_factors.rebuild(self.panel, self.paths, self.parameters.registers, self.is_follower)
+
+    def move(self, with_paths: bool, rate: float, threads: int) -> float:
+        """Their loadings, and perhaps their paths, given `panel.f`. Returns the sum of the paths' acceptance rates."""
 
         def move_team(team: Team) -> float:
             gibbs.draw_loadings(team.panel, self.paths, team.loadings, team.rng)
+            if not with_paths:
+                return 0.0
             return given_factors.move_paths(team.panel, self.paths, self.own, team.series, self.repeats, rate, team.rng)
 
-        return sum(run_all(move_team, [(team,) for team in self.teams], None, threads, threads=True))
+        return sum(self.crew.map(move_team, self.teams, threads))
 
     def columns(self, i: int) -> Array:
         """The places of series i's own parameters among the tape's entries."""

@@ -11,7 +11,7 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility import published
 from dynzoo.kernels.volatility.log_variance import NORMAL
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.models.core.part import Part
 from dynzoo.models.volatility.factors import Factors
 from dynzoo.models.volatility.heavy_factors import HeavyFactors
@@ -51,7 +51,7 @@ class GibbsFactorStep(FactorStep):
         panel = self.panel
         self.paths.kind[:] = NORMAL
         count = len(panel.y) if panel.U.size else len(self.paths.kind)
-        self.independent = Paths(*(array[:count] for array in self.paths))
+        self.independent = Paths(*(array[:count] for array in self.paths.arrays().values()))
         elsewhere = np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.outputs_of_other_moves())])
         linked_reads = np.append(self.paths.parameters[count:], panel.U)
         self.of_paths: list[int] = []

@@ -19,7 +19,6 @@ from scipy.special import gammaln
 from dynzoo.kernels.factor import scaled_sweep
 from dynzoo.kernels.factor.loadings import RESCALE_ACCEPTANCE
 from dynzoo.kernels.jit import Array
-from dynzoo.kernels.mcmc.metropolis import paths_of
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, SEEN, STUDENT, H
 from dynzoo.models.data.types import Tensor
@@ -113,7 +112,7 @@ class HeavyFactorStep(FactorStep):
     def _sort_entries(self, at: Array) -> None:
         """Give each entry to the moves that allow for all that it reaches."""
         parameters = self.parameters
-        in_rows = {entry for row, size in zip(self.moves.rows.entries, self.moves.rows.size) for entry in row[:size]}
+        in_rows = set(self.moves.rows.entries_of(range(len(self.moves.rows.size))))
         of_paths = []
         of_common = []
         rest = []
@@ -233,7 +232,7 @@ class HeavyFactorStep(FactorStep):
     def _move_paths(self) -> tuple[float, float]:
         rates = volatility_sweep.sweep(self.given, self.blocks, 1, self.rate, self.rng)
         for b in np.repeat(np.arange(len(self.repeats)), self.repeats - 1).tolist():
-            for k in paths_of(self.blocks, b).tolist():
+            for k in self.blocks.governed_by(b):
                 volatility_sweep.move_path(self.given, k, self.blocks.registers, self.rate, self.rng)
             volatility_sweep.move_jointly(self.given, self.blocks, b, volatility_sweep.JOINT_MOVES, self.rate, self.rng)
         self.paths.record[:, H] = self.given.record[:, H]
@@ -359,9 +358,7 @@ class HeavyFactorStep(FactorStep):
     def _share_out_effort(self, draws: Array) -> None:
         """Repeat the moves of each slow path. The other parameters set the number of whole sweeps."""
         blocks = self.blocks
-        columns = [
-            np.searchsorted(self.parameters.entries, row[:size]) for row, size in zip(blocks.entries, blocks.size)
-        ]
+        columns = [np.searchsorted(self.parameters.entries, blocks.entries_of([b])) for b in range(len(blocks.size))]
         others = np.delete(draws, np.concatenate([np.zeros(0, int), *columns]), axis=1)
         self.sweeps = max(sweeps_for(others, most=4, target=4), sweeps_for(draws, most=3, target=5))
         self.repeats = np.array([sweeps_for(draws[:, each], MOST_REPEATS, self.sweeps) for each in columns], int)

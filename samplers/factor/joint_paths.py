@@ -10,9 +10,8 @@ from dynzoo.kernels.factor.grid_ffbs import Axis
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.numerics.simd import WIDTH
 from dynzoo.kernels.volatility import log_variance
-from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import SEEN, H, Process
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths, process
 
 MOST_ROWS = 96
 MOST_COLUMNS = 48
@@ -87,7 +86,7 @@ class Pair:
         self.paths.record[self.which, H, : self.n] = values
 
     def processes(self) -> list[Process]:
-        return [volatility_sweep.process(self.paths, int(i), self.registers) for i in self.which]
+        return [process(self.paths, int(i), self.registers) for i in self.which]
 
     def levels(self) -> tuple[Array, Array]:
         """The log variance at which each path alone would explain its series: on average, and on its wildest day."""

@@ -16,8 +16,8 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.parameters import Parameters
-from dynzoo.samplers.core.step import slowest
 from dynzoo.samplers.factor.joint_paths import Pair, precisions
 
 DEGREES = 8.0
@@ -26,11 +26,11 @@ PROPOSALS = 3
 """In one move. They share the cost of weighing the present paths."""
 STAGES = 24
 """Of an annealed jump. With fewer, the other paths cannot follow and it is rejected."""
+WANDERS = 0.125
+"""To each sweep, which gives the twins about half the time. More would add to their own effective draws a second hardly
+at all, and take from those of everything else."""
 LARGE = 50_000
-"""Observations past which twins are moved sparingly."""
-THRIFT = 0.125
-"""Past so many observations a draw is one sweep, and twins wander at this share of draws. More of either would help
-the twins' own parameters, but buy few further effective draws of the covariances, at several times the wait."""
+"""Observations past which a draw with twins is one sweep, and not two."""
 
 
 class Mode(NamedTuple):
@@ -56,7 +56,7 @@ class Mode(NamedTuple):
         return float(np.log(np.diag(self.root)).sum())
 
 
-def likeness(panel: factor_posterior.Panel, paths: volatility_sweep.Paths, registers: Array) -> Array:
+def likeness(panel: factor_posterior.Panel, paths: Paths, registers: Array) -> Array:
     """For each two paths, the squared correlation between what the data say of their noises, averaged over days."""
     count = len(paths.kind)
     n = panel.y.shape[1]
@@ -76,8 +76,7 @@ class Twins:
         self.parameters = parameters
         self.own = own
         panel = pair.panel
-        blocks = np.flatnonzero(np.isin(own.paths, pair.which))
-        self.entries = np.array([entry for b in blocks for entry in own.entries[b, : own.size[b]]], np.int64)
+        self.entries = own.entries_of(np.flatnonzero(np.isin(own.paths, pair.which)))
         i, j = pair.which
         m = len(panel.y)
         free = panel.direct[:, j - m] if j >= m else np.zeros(m, bool)
@@ -85,9 +84,8 @@ class Twins:
         self.ratios = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)]
         self.scaled = bool(free[i])
         self.modes: list[Mode] = []
-        self.dear = panel.y.size > LARGE
-        self.share = THRIFT if self.dear else 1.0  # Of the draws at which they wander.
-        self.places: list[Array] = []  # Their coordinates in tuning.
+        self.sweeps = 1 if panel.y.size > LARGE else 2  # In a draw, after tuning.
+        self.places: list[Array] = []  # Their coordinates after each wander in tuning.
 
     def get(self) -> Array:
         registers = self.parameters.registers
@@ -113,10 +111,10 @@ class Twins:
             here = self.nearest(self.get())
             if rng.random() < self.modes[here].rate:
                 self.jump(here, rng)
-            if rng.random() < self.share:
+            if rng.random() < WANDERS * self.sweeps:
                 self.wander(rng)
-        if tune:
-            self.places.append(self.get())
+                if tune:
+                    self.places.append(self.get())
 
     def wander(self, rng: np.random.Generator) -> None:
         """Within the nearest mode, and with the ratios held: draws from a Student-t there, or random walks."""
@@ -196,8 +194,3 @@ class Twins:
         for label, mode in enumerate(self.modes):
             if np.sum(labels == label) >= 150:
                 self.modes[label] = Mode.fit(draws[labels == label], mode.rate)
-
-    def pace(self, others: float) -> None:
-        """Wander no more often than keeps up with the autocorrelation time of the `others`."""
-        if len(self.places) >= 100 and not self.dear:
-            self.share = float(np.clip(slowest(np.array(self.places)[:, self.ratios.size :]) / others, 0.1, 1))

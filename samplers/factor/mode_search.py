@@ -11,7 +11,7 @@ from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility.log_variance import CENTRE, H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.core.proposals import fit_blocks
 from dynzoo.samplers.factor.joint_paths import MOST_CELLS, Pair

@@ -51,7 +51,6 @@ class SeparateLevelsStep(StatesStep):
 
     name = "combined"
     serves = Combined
-    rounds = 6
     stats_dtypes_shapes = CombinedStep.stats_dtypes_shapes
 
     @classmethod

@@ -12,19 +12,24 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from dynzoo.kernels.exceptions import FallbackWarning
+from dynzoo.kernels.exceptions import FallbackWarning, InputError
 from dynzoo.kernels.jit import Array
+from dynzoo.kernels.linear import hmc, random_walk
+from dynzoo.kernels.numerics.normals import normals
 from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.models.core.priors import cholesky
 from dynzoo.models.data.notices import warn
 from dynzoo.models.data.types import Tensor
-from dynzoo.models.linear.states import times
+from dynzoo.models.linear.states import square_root, times
 from dynzoo.models.volatility.with_states import Combined
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
-from dynzoo.samplers.linear.default import HamiltonianStep, TapedSystem
+from dynzoo.samplers.linear.default import FILTER_FAILED, HamiltonianStep, TapedSystem
 from dynzoo.samplers.linear.hmc import Hamiltonian
+
+TUNING_SWEEPS = 2
+"""In a draw. A chain may start where a factor stands in for one series, and needs about a thousand sweeps to leave."""
 
 
 def are_random_walks(part: Combined) -> bool:
@@ -37,11 +42,13 @@ def are_random_walks(part: Combined) -> bool:
 
 def white_part(path: Array, scaled: Callable[[Array], Array], rng: np.random.Generator) -> Array:
     """A draw of the white noise within a (time, series) random walk. `scaled` gives standard normals variance W / 4."""
-    steps = np.diff(path, axis=0)
-    noise = rng.standard_normal(path.shape)
+    steps = path[1:] - path[:-1]
+    noise = normals(path.shape, rng)
     mixed = (noise[:-1] + noise[1:]) / 2
     mixed[-1] += rng.standard_normal(path.shape[1]) / 2
-    return -np.diff(steps, axis=0, append=0.0) / 4 + scaled(mixed)
+    white = steps / 4 + scaled(mixed)
+    white[:-1] -= steps[1:] / 4
+    return white
 
 
 class StatesStep(FactorStep):
@@ -50,6 +57,9 @@ class StatesStep(FactorStep):
     parts: Sequence[Combined]
     surveys = range(0)  # Given the states, twins say little of the modes.
     fewest_for_followers = np.inf
+    rounds = 1
+    further_rounds = 6
+    """These paths show only in bursts, so their parameters need many joint moves. Those cost far less than sweeps."""
 
     def system(self) -> list[Tensor]:
         states = self.parts[0].states
@@ -97,7 +107,7 @@ class StatesStep(FactorStep):
 
 
 class CombinedStep(HamiltonianStep, StatesStep):
-    """Moves W with the states and factors integrated out, draws the states by FFBS, then makes the factor sweep.
+    """Moves W with the states and factors integrated out, draws the states, then makes the factor sweep.
 
     Parameters
     ----------
@@ -115,7 +125,7 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     name = "combined"
     serves = Combined
-    rounds = 12
+    further_rounds = 12
 
     def outputs(self) -> list[Tensor | float]:
         W = self.parts[0].states.W
@@ -128,22 +138,42 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     def prepare(self) -> None:
         super().prepare()
+        self.sweeps = TUNING_SWEEPS
         self.tape_system()
         taped = self.taped
         self.entries = self.parameters.entries[self.linear]
-        target = taped.target._replace(entries=self.entries)
+        target = taped.target._replace(entries=self.entries, is_random_walk=self.splits)
         self.hamiltonian = Hamiltonian(
             target, taped.system, taped.filtered, self.scales[self.linear], self.target_accept, longest=2.0
         )
 
-    def _fill_covariances(self) -> None:
+    def _fill_covariances(self) -> Array:
+        """Returns the (path, time) variances that they come from."""
         m, n = self.panel.y.shape
         k = len(self.panel.step)
-        V = self.taped.system.V
-        loadings = self.parameters.registers[self.panel.loadings[:, :k]]
-        variances = np.exp(self.paths.record[: m + k, H, :n].T)
-        V[:] = (variances[:, m:] @ np.einsum("aj,bj->jab", loadings, loadings).reshape(k, m * m)).reshape(V.shape)
-        V[:, range(m), range(m)] += variances[:, :m]
+        effects = np.hstack([np.eye(m), self.parameters.registers[self.panel.loadings[:, :k]]])
+        variances = np.exp(self.paths.record[: m + k, H, :n])
+        products = (effects[:, None] * effects).reshape(m * m, m + k)
+        np.matmul(variances.T, products.T, out=self.taped.system.V.reshape(n, m * m))
+        return variances
+
+    def _draw_levels(self, variances: Array, root: Array) -> Array:
+        """Simulate levels and data, and add the smoothed levels of what those data miss (Durbin and Koopman 2002).
+
+        `root` is a square root of W. The path begins with the level before the data.
+        """
+        taped = self.taped
+        system = taped.system
+        n, m = self.y.shape
+        hmc.fill(taped.target, system)
+        steps = normals((n + 1, m), self.rng) @ root.T
+        steps[0] = square_root(system.C0) @ self.rng.standard_normal(m)
+        noise = np.sqrt(variances) * normals(variances.shape, self.rng)
+        loadings = self.parameters.registers[self.panel.loadings[:, : len(self.panel.step)]]
+        simulated = steps.cumsum(axis=0)[1:] + (noise[:m] + loadings @ noise[m:]).T
+        if not np.isfinite(random_walk.forward(self.y - simulated, system, taped.filtered)):
+            raise InputError(FILTER_FAILED)
+        return (steps + random_walk.smoothed_steps(system, taped.filtered)).cumsum(axis=0)
 
     def _move_linear(self) -> bool:
         """Returns whether the filter was left at the new parameters."""
@@ -161,15 +191,19 @@ class CombinedStep(HamiltonianStep, StatesStep):
     def sweep(self, point: Point, first: bool) -> float:
         """Draw the states, then make the factor sweep on the errors that they leave."""
         taped = self.taped
-        self._fill_covariances()
-        path = taped.draw(self.rng, first and self.entries.size > 0 and self._move_linear())
-        root = self.parameters.registers[self.known_loadings()]
+        variances = self._fill_covariances()
+        filtered = first and self.entries.size > 0 and self._move_linear()
         if self.splits:
+            root = self.parameters.registers[self.known_loadings()]  # Of W / 4.
+            path = self._draw_levels(variances, 2 * root)
             path[1:] -= white_part(path, lambda noise: noise @ root.T, self.rng)
-        self.put_errors(taped.target.y - times(taped.system.F, path[1:]))
-        accepted = super().sweep(point, first)
-        if self.splits:
+            self.put_errors(self.y - path[1:])
+            accepted = super().sweep(point, first)
             path[1:] += (root @ self.panel.f[len(self.panel.step) : -1]).T
+        else:
+            path = taped.draw(self.rng, filtered)
+            self.put_errors(self.y - times(taped.system.F, path[1:]))
+            accepted = super().sweep(point, first)
         point |= self.parts[0].states.values(path, taped.system.G, point)
         return accepted
 
@@ -180,6 +214,6 @@ class CombinedStep(HamiltonianStep, StatesStep):
         super().adapt(last)
         draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
         if last:
-            self.sweeps = sweeps_for(draws, most=6, target=3)
+            self.sweeps = sweeps_for(draws, most=5, target=4 / TUNING_SWEEPS)
         elif self.entries.size:
             self.hamiltonian.fit(x, slopes)

@@ -19,6 +19,7 @@ from dynzoo.samplers.linear.hmc import Hamiltonian
 NO_SPECTRUM = Spectrum(np.zeros(0), np.zeros(0), np.zeros((0, 0, 0)))
 STAND_IN_MOVES = 2
 """To a draw, after tuning. They cost less than the exact likelihood and the states do."""
+FILTER_FAILED = "The Kalman filter failed: V, W or C0 is not a covariance matrix at these parameters."
 TRIAL_DRAWS = 40
 LEAST_AGREEMENT = 0.5
 
@@ -52,7 +53,7 @@ class TapedSystem:
     def draw(self, rng: np.random.Generator, filtered: bool = False) -> Array:
         """A path, given the parameters in the tape's registers."""
         if not filtered and not np.isfinite(self.filter()):
-            raise InputError("The Kalman filter failed: V, W or C0 is not a covariance matrix at these parameters.")
+            raise InputError(FILTER_FAILED)
         return kalman.sample(self.system, self.filtered, rng)
 
 
@@ -129,7 +130,8 @@ class LinearStep(HamiltonianStep):
             accepted, filtered = self._move_in_two_stages() if self.order else self._move()
             parameters.registers[parameters.entries] = hamiltonian.x
             parameters.run()
-        point |= self.parts[0].states.values(self.taped.draw(self.rng, filtered), self.taped.system.G, point)
+        if self.keeps_warm_up or not self.tune:  # No move reads the states.
+            point |= self.parts[0].states.values(self.taped.draw(self.rng, filtered), self.taped.system.G, point)
         return 1.0, accepted
 
     def _move(self) -> tuple[float, bool]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.kernels.jit import Array
-from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
-from dynzoo.kernels.volatility.sweep import Paths
+from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.models.core.random_variable import inputs_of
 from dynzoo.models.data.types import Tensor
 from dynzoo.models.isv import Volatility, whole_mean
@@ -84,7 +84,7 @@ class Slot(NamedTuple):
 
     def store(self, paths: Paths, point: Point) -> None:
         shape = point[self.name].shape
-        point[self.name] = paths.record[self.rows, self.row, : shape[0]].T.copy().reshape(shape)
+        point[self.name] = paths.record[self.rows, self.row, : shape[0]].copy().T.reshape(shape)
 
 
 class VolatilityStep(ZooStep):
@@ -138,6 +138,7 @@ class VolatilityStep(ZooStep):
         self.paths = make_paths(plans)
         self.sweeps = 1
         self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
+        self.is_plain = joint_lanes.serves(self.paths, self.blocks)
 
     def read_data(self) -> None:
         self.returns = [part.used_data() for part in self.parts]
@@ -183,7 +184,8 @@ class VolatilityStep(ZooStep):
         return rates
 
     def sweep(self) -> tuple[float, float]:
-        return volatility_sweep.sweep(self.paths, self.blocks, self.sweeps, self.rate, self.rng)
+        sweep = volatility_sweep.plain_sweep if self.is_plain else volatility_sweep.sweep
+        return sweep(self.paths, self.blocks, self.sweeps, self.rate, self.rng)
 
     def adapt(self, last: bool) -> None:
         fit_blocks(self.blocks, self.parameters, self.recent())

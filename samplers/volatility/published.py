@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.volatility import published
-from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.paths import process
 from dynzoo.models.core.part import Part
 from dynzoo.models.data.inputs import as_count
 from dynzoo.models.data.types import Tensor
@@ -50,7 +50,7 @@ class SingleSiteStep(VolatilityStep):
     def put_returns(self, returns: list[Array]) -> None:
         super().put_returns(returns)
         for k in range(self.paths.kind.size):
-            volatility_sweep.process(self.paths, k, self.parameters.registers)
+            process(self.paths, k, self.parameters.registers)
         self.log_squares = published.log_squares(self.paths)
 
     def sweep(self) -> tuple[float, float]:

@@ -19,6 +19,41 @@ input()
 factor(np.ones((6, 1)), 1, 1.0)
 print(sum(factor.stats.cache_misses.values()))
 """
+CALLER = """
+import numpy as np
+from dynzoo.kernels.volatility import log_variance as v
+record = np.ones((v.RECORD_ROWS, 8))
+v.learn(v.Process(v.NORMAL, 8, 0.0, 0.9, 0.3, 10.0, 0.0), record, np.zeros((v.SCRATCH_ROWS, 8)), 0.5)
+print(sum(v.learn.stats.cache_misses.values()), record[v.CENTRE].sum())
+"""
+LEAKS = """
+import numpy as np
+from numba.core.runtime import rtsys
+from dynzoo.kernels.numerics.normals import fill_normal
+def in_use():
+    fill_normal(np.empty(4), np.random.default_rng(0))
+    counts = rtsys.get_allocation_stats()
+    return counts.mi_alloc - counts.mi_free
+print(len({in_use() for _ in range(5)}))
+"""
+
+
+def printed(script, **environment):
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, check=True).stdout.split()
+
+
+def test_a_cached_kernel_runs_without_the_entries_of_those_that_it_calls(tmp_path):
+    compiled, first = printed(CALLER, NUMBA_CACHE_DIR=str(tmp_path))
+    callees = [path for path in tmp_path.rglob("*.nb?") if ".learn_" not in path.name]
+    for path in callees:
+        path.unlink()
+    assert callees and int(compiled) == 1
+    assert printed(CALLER, NUMBA_CACHE_DIR=str(tmp_path)) == [b"0", first]
+
+
+def test_a_kernel_releases_the_generator_that_it_is_given():
+    assert printed(LEAKS, NUMBA_NRT_STATS="1") == [b"1"]
 
 
 def test_of_processes_that_need_one_kernel_at_once_only_one_compiles_it(tmp_path):

@@ -29,7 +29,7 @@ from dynzoo.sampling.rounds import draw_until_converged
 
 PATH_MEMORY = 2**30
 TIME_BUDGET = 600.0
-LONG_WAIT = 900.0
+LONG_WAIT = 300.0
 """Seconds of sampling that deserve a word beforehand."""
 _log = logging.getLogger("pymc")
 
@@ -124,6 +124,8 @@ def sample(
     if not kwargs.get("quiet"):
         _tell_of_a_long_wait(sum(step.seconds_a_draw for step in ours) * (tune + draws) * max(chains / cores, 1))
     store = _store(model, point, chains, draws, path_memory, kwargs) if steps else None
+    for step in ours:
+        step.keeps_warm_up = store is None or not assigned
     prepared = time.perf_counter() - started
     try:
         with model, without_our_steps(assigned):

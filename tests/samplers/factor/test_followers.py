@@ -6,6 +6,7 @@ from oracles import LIMIT, joint_distribution_z, posterior_z
 from support import fit, returns
 
 import dynzoo as dz
+from dynzoo.kernels.factor import factor_posterior, given_factors
 from dynzoo.samplers import FactorStep
 from dynzoo.samplers.factor import followers
 
@@ -22,6 +23,20 @@ def test_followers_keep_the_joint_distribution(kind, count, draws, monkeypatch):
     assert joint_distribution_z(model, draws=draws, step=step) < LIMIT
     # The loadings of "shared" are no free entries, so its series must stay with the moves that follow the tape.
     assert step.followers.is_follower.sum() == count * (kind != "shared")
+
+
+def test_adding_up_the_followers_precisions_gives_the_factors_their_usual_distribution():
+    y = returns(60, 12)
+    y.iloc[5:9, 3] = np.nan
+    step = FactorStep(model=dz.fsv(y, 3))
+    panel = step.panel
+    arguments = panel, step.paths, step.parameters.registers
+    lower = np.tril_indices(3)
+    factor_posterior.rebuild(*arguments, -1, False)
+    mean, covariance = panel.M.copy(), panel.C[lower]
+    given_factors.rebuild(*arguments, np.arange(12) > 1)
+    np.testing.assert_allclose(panel.M, mean, atol=1e-9)
+    np.testing.assert_allclose(panel.C[lower], covariance, atol=1e-9)
 
 
 def test_the_draws_do_not_depend_on_the_number_of_threads():

@@ -1,0 +1,49 @@
+"""Rows of standard normal draws, by the method of Box and Muller (1958). It has no branch, and so runs in SIMD lanes.
+
+    radius = sqrt(-2 log(1 - u)),    angle = 2 pi (v - 1 / 2),    z = radius * (cos(angle), sin(angle))
+
+u and v are the generator's uniforms.
+"""
+
+import math
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, inlined, kernel
+from dynzoo.kernels.numerics.vector_math import log
+
+
+@inlined
+def point_on_circle(v: float) -> tuple[float, float]:
+    """The cosine and sine of `2 pi (v - 1 / 2)`: series for a quarter of that angle, and then two doublings."""
+    x = 0.5 * math.pi * (v - 0.5)
+    q = x * x
+    sine = -1 / 39916800 + q * (1 / 6227020800 - q * (1 / 1307674368000))
+    sine = x * (1.0 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * (1 / 362880 + q * sine)))))
+    cosine = -1 / 3628800 + q * (1 / 479001600 + q * (-1 / 87178291200 + q * (1 / 20922789888000)))
+    cosine = 1.0 + q * (-1 / 2 + q * (1 / 24 + q * (-1 / 720 + q * (1 / 40320 + q * cosine))))
+    cosine, sine = 1.0 - 2.0 * sine * sine, 2.0 * sine * cosine
+    return 1.0 - 2.0 * sine * sine, 2.0 * sine * cosine
+
+
+@kernel
+def fill_normal(out: Array, rng: np.random.Generator) -> None:
+    half = out.size // 2
+    for t in range(2 * half):
+        out[t] = rng.random()
+    u = out[:half]
+    v = out[half:]
+    for t in range(half):
+        radius = np.sqrt(-2.0 * log(1.0 - u[t]))
+        cosine, sine = point_on_circle(v[t])
+        u[t] = radius * cosine
+        v[t] = radius * sine
+    if out.size > 2 * half:
+        out[-1] = rng.standard_normal()
+
+
+def normals(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """`rng.standard_normal(shape)`, which is slower for thousands of draws."""
+    out = np.empty(shape)
+    fill_normal(out.reshape(-1), rng)
+    return out

@@ -1,0 +1,148 @@
+"""The joint move of `sweep.py` for one path with normal errors, with four sets of parameters in SIMD lanes.
+
+The recursions wait on each step's result, so four cost little more than one. Lane 0 holds the present parameters, and
+gives the white noise from which every lane builds its path:
+
+    filter:   gain[t] = 1 / (diagonal[t] - phi**2 gain[t-1]),    filtered[t] = gain[t] (linear[t] + phi filtered[t-1])
+    rebuild:  h[t] = filtered[t] + phi gain[t] h[t+1] + sigma sqrt(gain[t]) white[t]
+    weigh:    p(h) * prod(N(r[t]; 0, exp(h[t]) + extra[t])) * prod(sigma sqrt(gain[t]))
+
+`diagonal` and `linear` are those of `log_variance.assemble`. The lanes take up the scratch rows before the sites: each
+time has its gains, and then its filtered values, which its h replaces.
+"""
+
+import math
+
+import numpy as np
+
+from dynzoo.kernels.jit import Array, allocating_inner, lean
+from dynzoo.kernels.mcmc import candidates, metropolis
+from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.numerics import simd
+from dynzoo.kernels.numerics.simd import load, repeat, same_double, store
+from dynzoo.kernels.numerics.vector_math import exp, exponent, mantissa
+from dynzoo.kernels.volatility import log_variance
+from dynzoo.kernels.volatility.log_variance import EXTRA, NOISY, NORMAL, RESIDUAL, SEEN, B, H, W
+from dynzoo.kernels.volatility.paths import Paths, process
+
+LANES = simd.DOUBLE_WIDTH
+STRIDE = 2 * LANES
+
+# Rows of a (row, lane) table. The product of the gains and the precisions is MANTISSA * 2**EXPONENT.
+MU, PHI, SIGMA, SHOCKS, MISFIT, MANTISSA, EXPONENT, LOG_WEIGHT = range(8)
+
+
+def serves(paths: Paths, blocks: Blocks) -> bool:
+    """Whether each block governs one path, and no parameter reaches the sites."""
+    are_plain = np.isin(paths.kind, (NORMAL, NOISY)).all() and not paths.has_mean.any()
+    return bool(are_plain and (np.diff(blocks.edges[:, 2]) == 1).all())
+
+
+@lean
+def _filter(n: int, table: Array, scratch: Array) -> None:
+    w = scratch[W]
+    b = scratch[B]
+    phi = load(table[PHI], 0)
+    variance = load(table[SIGMA], 0) * load(table[SIGMA], 0)
+    drift = load(table[MU], 0) * (1.0 - phi)
+    minor = same_double(1.0)  # As in `tridiagonal.factor`.
+    earlier = same_double(0.0)
+    filtered = same_double(0.0)
+    for t in range(n):
+        inside = phi * (1.0 - (t == 0) - (t == n - 1))
+        diagonal = variance * repeat(w, t) + (1.0 + phi * inside)
+        linear = variance * repeat(b, t) + drift * (1.0 - inside)
+        minor, earlier = diagonal * minor - (phi * phi) * earlier, minor
+        gain = earlier / minor
+        filtered = linear * gain + (phi * gain) * filtered
+        store(scratch, STRIDE * t, gain)
+        store(scratch, STRIDE * t + LANES, filtered)
+        if t & 7 == 7:
+            minor = same_double(1.0)
+            earlier = gain
+
+
+@lean
+def _rebuild(n: int, table: Array, present: Array, scratch: Array) -> None:
+    """Each lane's path, and the sum of its squared shocks."""
+    mu = load(table[MU], 0)
+    phi = load(table[PHI], 0)
+    sigma = load(table[SIGMA], 0)
+    later = same_double(0.0)
+    present_later = same_double(0.0)
+    shocks = same_double(0.0)
+    for t in range(n - 1, -1, -1):
+        gain = load(scratch, STRIDE * t)
+        filtered = load(scratch, STRIDE * t + LANES)
+        root = sigma * simd.sqrt(gain)
+        white = simd.first((repeat(present, t) - filtered - (phi * gain) * present_later) / root)
+        h = (filtered + root * white) + (phi * gain) * later
+        store(scratch, STRIDE * t + LANES, h)
+        if t < n - 1:
+            shock = (later - mu) - phi * (h - mu)
+            shocks += shock * shock
+        later = h
+        present_later = repeat(present, t)
+    store(table[SHOCKS], 0, shocks + (1.0 - phi * phi) * (later - mu) * (later - mu))
+
+
+@lean
+def _observe(n: int, table: Array, record: Array, scratch: Array) -> None:
+    """The likelihood's sums. One running product saves a logarithm at every time."""
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    extra = record[EXTRA]
+    misfit = same_double(0.0)
+    product = same_double(1.0)
+    power = same_double(0.0)
+    for t in range(n):
+        precision = repeat(seen, t) / (exp(load(scratch, STRIDE * t + LANES)) + repeat(extra, t))
+        misfit += repeat(r, t) * repeat(r, t) * precision
+        product *= load(scratch, STRIDE * t) * (precision + (1.0 - repeat(seen, t)))
+        power += exponent(product)
+        product = mantissa(product)
+    store(table[MISFIT], 0, misfit)
+    store(table[MANTISSA], 0, product)
+    store(table[EXPONENT], 0, power)
+
+
+@lean
+def weigh(n: int, table: Array, record: Array, scratch: Array) -> None:
+    """Add to each lane's log weight the density of its path and the data, with the map's determinant."""
+    _filter(n, table, scratch)
+    _rebuild(n, table, record[H], scratch)
+    _observe(n, table, record, scratch)
+    for lane in range(LANES):
+        phi = table[PHI, lane]
+        sigma = table[SIGMA, lane]
+        logs = math.log1p(-phi * phi) + math.log(table[MANTISSA, lane]) + math.log(2.0) * table[EXPONENT, lane]
+        table[LOG_WEIGHT, lane] += 0.5 * (logs - table[SHOCKS, lane] / (sigma * sigma) - table[MISFIT, lane])
+
+
+@allocating_inner
+def move(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> bool:
+    """Move block b's parameters with their path, from the sites in its scratch. Returns whether they moved."""
+    k = metropolis.paths_of(blocks, b)[0]
+    n = paths.length[k]
+    scratch = paths.scratch[k]
+    points = np.empty((LANES + 1, blocks.size[b]))
+    table = np.empty((LOG_WEIGHT + 1, LANES))
+    log_weights = table[LOG_WEIGHT]
+    jump = candidates.propose(blocks, b, points, log_weights, rng)
+    for lane in range(LANES):
+        log_weights[lane] += metropolis.put(blocks, b, points[lane])
+        p = process(paths, k, blocks.registers)
+        table[MU, lane] = p.mu
+        table[PHI, lane] = p.phi
+        table[SIGMA, lane] = p.sigma
+        if not log_variance.is_valid(p):
+            log_weights[lane] = -np.inf
+    weigh(n, table, paths.record[k], scratch)
+    chosen = candidates.choose(log_weights, rng)
+    metropolis.put(blocks, b, points[chosen])
+    metropolis.note(blocks, b, jump, chosen > 0, candidates.WALK_ACCEPTANCE, rate)
+    if chosen > 0:
+        h = paths.record[k, H]
+        for t in range(n):
+            h[t] = scratch[0, np.uint64(STRIDE * t + LANES + chosen)]  # It runs on into the next rows.
+    return chosen > 0

@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from dynzoo.kernels.numerics.normals import normals
+
+
+def test_the_draws_are_box_and_mullers_to_rounding():
+    u, v = np.random.default_rng(0).random((2, 5000))
+    radius = np.sqrt(-2 * np.log1p(-u))
+    angle = 2 * np.pi * (v - 0.5)
+    expected = radius * np.array([np.cos(angle), np.sin(angle)])
+    np.testing.assert_allclose(normals((2, 5000), np.random.default_rng(0)), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_each_place_in_an_odd_row_is_standard_normal(size):
+    rng = np.random.default_rng(1)
+    draws = np.array([normals((size,), rng) for _ in range(4000)])
+    assert stats.kstest(draws, "norm").pvalue.min() > 0.001
