@@ -6,6 +6,8 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.backends.ndarray import NDArray
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import graph_inputs
 
 from dynzoo.kernels.exceptions import ThinnedPathsWarning
 from dynzoo.models.core import compat
@@ -14,7 +16,9 @@ from dynzoo.models.core.part import parts_of
 from dynzoo.models.data.inputs import check_memory
 from dynzoo.models.data.notices import warn
 from dynzoo.models.data.types import Fit, Tensor
-from dynzoo.samplers.core.parameters import Point
+from dynzoo.samplers.core.parameters import Parameters, Point
+
+MOST_TAPED_ENTRIES = 1000
 
 
 def path_variables(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
@@ -22,26 +26,46 @@ def path_variables(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
     return [v for v in variables if next(iter(model.named_vars_to_dims.get(v.name, ())), None) in times]
 
 
-class Reader:
-    """The values of some variables at a point. Those that the point holds need no compiled function."""
+def _is_small(graph: Tensor, point: Point) -> bool:
+    """Whether all that it is computed from is small."""
+    for leaf in graph_inputs([graph]):
+        value = point[leaf.name] if leaf.name in point else getattr(leaf, "data", None)
+        value = leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else value
+        if value is not None and np.size(value) > MOST_TAPED_ENTRIES:
+            return False
+    return True
 
-    def __init__(self, model: pm.Model, variables: list[Tensor]) -> None:
-        direct = {v.name for v in model.value_vars}
+
+class Reader:
+    """The values of some variables at a point. The point holds some, and a tape gives the small ones.
+
+    Only what is left needs a compiled function, which takes seconds to make.
+    """
+
+    def __init__(self, model: pm.Model, variables: list[Tensor], point: Point) -> None:
         self.names = [v.name for v in variables]
-        computed = [v for v in variables if v.name not in direct]
-        self.computed = [v.name for v in computed]
+        computed = [v for v in variables if v.name not in point]
+        graphs = dict(zip(computed, model.replace_rvs_by_values(computed))) if computed else {}
+        paths = path_variables(model, computed)
+        small = [v for v in computed if v not in paths and v.dtype == "float64" and _is_small(graphs[v], point)]
+        self.taped = [v.name for v in small]
+        self.tape = Parameters(model, small, [], [], point) if small else None
+        self.compiled = [v.name for v in computed if v not in small]
         self.inputs = [v.name for v in model.value_vars]
         self.function = None
-        if computed:
-            graphs = model.replace_rvs_by_values(computed)
-            self.function = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore", point_fn=False)
+        if self.compiled:
+            rest = [graphs[v] for v in computed if v not in small]
+            self.function = model.compile_fn(rest, inputs=model.value_vars, on_unused_input="ignore", point_fn=False)
             self.function.trust_input = True
 
     def __call__(self, point: Point) -> Point:
-        values = (
-            dict(zip(self.computed, self.function(*(point[name] for name in self.inputs)))) if self.function else {}
-        )
-        return {name: values[name] if name in values else point[name] for name in self.names}
+        values = dict(point)
+        if (tape := self.tape) is not None:
+            tape.load(point)
+            values.update(zip(self.taped, [tape.registers[at] for at in tape.outputs]))
+        if self.function:
+            values.update(zip(self.compiled, self.function(*(point[name] for name in self.inputs))))
+        return {name: values[name] for name in self.names}
 
 
 class PathStore:
@@ -52,7 +76,7 @@ class PathStore:
     ) -> None:
         self.model = model
         self.draws = draws
-        self.read = Reader(model, variables)
+        self.read = Reader(model, variables, point)
         self.paths = [v.name for v in path_variables(model, variables)]
         first = self.read(point)
         self.size = sum(first[name].nbytes for name in self.paths) * chains * draws

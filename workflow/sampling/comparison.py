@@ -151,7 +151,7 @@ class _Race:
         self.chains = chains
         self.seconds = budget / chains
         self.point = model.initial_point(random_seed=0)
-        self.read = Reader(model, model.unobserved_RVs)
+        self.read = Reader(model, model.unobserved_RVs, model.initial_point(random_seed=0))
         first = self.read(self.point)
         self.rows = {
             v.name: np.unique(np.linspace(0, len(first[v.name]) - 1, TIME_POINTS, dtype=int))
