@@ -194,11 +194,16 @@ class Multiregression(Filtered):
         return current_value(self.inputs["regressors"]) if "regressors" in self.inputs else None
 
     def forecast(self, draws: Draws, horizon: int, rng: np.random.Generator, future: FutureInputs) -> Forecast:
-        """Filter once for each distinct draw of a series' discounts and parents, and simulate on."""
         each = self.engine.regressions
-        sets = []
         outside = future_regressors(future, each.outside, horizon) if len(each.outside) else np.zeros((horizon, 0))
         rows = each.rows(self.data(), self.outside())
+        sets = draws.once(f"{self.prefix}filtered", lambda: self._filtered(draws, rows))
+        return {"y": self.by_series(each.simulate(sets, rows, outside, rng))}
+
+    def _filtered(self, draws: Draws, rows: Array) -> list[Models]:
+        """Each series' last states. It is filtered once for each distinct draw of its discounts and parents."""
+        each = self.engine.regressions
+        sets = []
         delta, beta, edges = (draws.of(self.inputs[key]) for key in ("delta", "beta", "edges"))
         for j, chosen in enumerate(self.engine.split(edges)):
             distinct, which = np.unique(np.column_stack([delta[:, j], beta[:, j], chosen]), axis=0, return_inverse=True)
@@ -208,7 +213,7 @@ class Multiregression(Filtered):
                 for row in distinct
             ]
             sets.append(Models.of(runs).take(which.ravel()))
-        return {"y": self.by_series(each.simulate(sets, rows, outside, rng))}
+        return sets
 
     def _at(self, draws: Draws, name: str, row: int) -> Array:
         path = self.model[self.prefix + name]

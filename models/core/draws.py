@@ -1,5 +1,8 @@
 """Posterior draws of any expression in a model."""
 
+from collections.abc import Callable
+from typing import TypeVar, cast
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -12,6 +15,8 @@ from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.compat import group
 from dynzoo.models.data.types import Fit, Tensor
+
+Result = TypeVar("Result")
 
 PATHS_GROUP = "posterior_paths"
 LAST = "_last"
@@ -36,6 +41,7 @@ class Draws:
             raise InputError("idata has no posterior. Pass the result of dz.sample or pm.sample.")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self._read: dict[str, Array] = {}
+        self._worked_out: dict[str, object] = {}
         self.count = self.shape[0] * self.shape[1]
 
     def check_matches(self, y: Tensor) -> None:
@@ -61,6 +67,12 @@ class Draws:
             values = self.posterior[name].transpose("chain", "draw", ...).values
             self._read[name] = values.reshape(self.count, *values.shape[2:])
         return self._read[name]
+
+    def once(self, name: str, work_out: Callable[[], Result]) -> Result:
+        """Something dear that follows from these draws alone. It is kept for the next call."""
+        if name not in self._worked_out:
+            self._worked_out[name] = work_out()
+        return cast(Result, self._worked_out[name])
 
     def is_fixed(self, variable: Tensor) -> bool:
         return set(self.model.free_RVs).isdisjoint(ancestors([variable]))

@@ -15,7 +15,7 @@ from dynzoo.backtesting.ranking import compare_models
 from dynzoo.backtesting.trading import backtest
 from dynzoo.files.storage import save
 from dynzoo.files.writing import csv_text, write_text
-from dynzoo.forecasting.predictive import forecast
+from dynzoo.forecasting.predictive import carry_on
 from dynzoo.kernels.exceptions import InputError, ThinnedPathsWarning
 from dynzoo.models.core.compat import group
 from dynzoo.models.core.draws import PATHS_GROUP, Draws
@@ -46,11 +46,13 @@ FLAGS = {
     "draws=": "--draws",
     "target_accept=": "--target-accept",
     "until_converged=True": "--until-converged",
+    "time_budget=": "--time-budget",
     "errors='t'": "--errors t",
     "leverage=True": "--leverage",
     "common_volatility=True": "--common-volatility",
     "mean=None": "--learn-mean",
     "lags=": "--lags",
+    "leave out these series": "leave out these series (--columns)",
     "fewer rows": "fewer rows (--last)",
     "another factor": "another factor (--factors)",
 }
@@ -93,20 +95,19 @@ def fit(
             f"fit.nc has every draw of the parameters and last states, and {kept} "
             "of the paths. --keep-paths saves them all."
         )
-    future = forecast(model, idata, horizon, random_seed=rng)
+    posterior = Draws(model, idata)
+    future = carry_on(posterior, horizon, rng, {})
     write_text(out / "forecast.csv", csv_text(_quantiles(future["y"], data.columns)))
     weights = None
     if data.shape[1] > 1:
         # Noise in the draws' means would steer the bolder portfolios, so they rest on several forecasts.
         levels: Options = {} if choice.of_returns else {"of": "log prices", "last": data.ffill().iloc[-1]}
         repeats = range(int(np.clip(2e5 // future["y"].isel(time=0).size, 1, 10)))
-        draws = pd.concat(
-            portfolio.simple_returns(forecast(model, idata, horizon, random_seed=rng), **levels) for _ in repeats
-        )
+        draws = pd.concat(portfolio.simple_returns(carry_on(posterior, horizon, rng, {}), **levels) for _ in repeats)
         weights = _weights(draws.loc[:, data.iloc[-5:].notna().any().to_numpy()])
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
     notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
-    contents = only_part(model), Draws(model, idata), future, weights, notes
+    contents = only_part(model), posterior, future, weights, notes
     _, verdicts = write_fit(out / "report.html", *contents, "fractions", periods, _with_flags)
     return "\n".join(verdict.text for verdict in verdicts)
 

@@ -23,6 +23,8 @@ from dynzoo.posterior.scalars import Entry, entries_of, posterior_of
 R_HAT = 1.01
 ESS = 400
 """The limits of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021)."""
+FAR_APART = 1.05
+"""An R-hat that a few times as many draws are unlikely to cure."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +91,7 @@ def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None 
     """For each deterministic variable, the entries that stay put when every free variable is shaken."""
     if not model.deterministics:
         return {}
-    read = read or Reader(model, model.deterministics)
+    read = read or Reader(model, model.deterministics, point)
     rng = np.random.default_rng(0)
     shaken = [
         {k: np.asarray(v + rng.uniform(-2, 2, v.shape) if v.dtype.kind == "f" else v) for k, v in point.items()}
@@ -129,6 +131,21 @@ def count_divergences(idata: Fit) -> int:
     return int(stats["diverging"].sum()) if stats is not None and "diverging" in stats else 0
 
 
+def _series_apart(table: pd.DataFrame, entries: dict[str, Entry]) -> list[str]:
+    """A factor model's series on whose own volatility long chains are far apart, while they agree on most series."""
+    if any(entry.draws.shape[1] < ESS for entry in entries.values()):
+        return []
+    prefixes = {
+        entry.variable.removesuffix("loadings") for entry in entries.values() if entry.variable.endswith("loadings")
+    }
+    own = {prefix + name for prefix in prefixes for name in ("mu", "phi", "sigma")}
+    labels = [label for label in table.index if entries[label].variable in own and label.endswith("]")]
+    series = [label.partition("[")[2].removesuffix("]") for label in labels]
+    worst = table.loc[labels, "r_hat"].groupby(np.array(series)).max().sort_values(ascending=False)
+    apart = list(worst.index[worst > FAR_APART])
+    return apart if len(apart) < len(worst) / 2 else []
+
+
 def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
     """A sentence or two for each fault, with what to do about it."""
     problems = []
@@ -147,6 +164,11 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
             f"{apart.iloc[0]:.3f}, above {R_HAT}). Raise tune= "
             "and draws=. If that does not help, the data may not identify them: tighten their priors."
         )
+    if series := _series_apart(table, entries):
+        problems.append(
+            "A peg, or a factor that is nearly one series, can hold chains apart for very long. "
+            f"The quickest cure is to leave out these series: {', '.join(series)}."
+        )
     size = table[["ess_bulk", "ess_tail"]].min(axis=1).drop(index=still, errors="ignore").sort_values()
     if len(few := size[size < ESS]):
         problems.append(
@@ -157,7 +179,7 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
     if divergences:
         problems.append(
             f"Hamiltonian moves diverged {divergences} times, so some of the posterior may have been missed. "
-            "Raise target_accept= to 0.95 or more."
+            "Raise target_accept= to 0.95, and if that is not enough to 0.99."
         )
     return problems
 

@@ -62,9 +62,13 @@ def forecast(
     (1, 50, 5)
     """
     horizon = as_count("horizon", horizon)
-    rng = np.random.default_rng(random_seed)
-    draws = Draws(model, idata)
     given = {key: value for key, value in {"regressors": regressors, **future}.items() if value is not None}
+    return carry_on(Draws(model, idata), horizon, np.random.default_rng(random_seed), given)
+
+
+def carry_on(draws: Draws, horizon: int, rng: np.random.Generator, given: FutureInputs) -> xr.Dataset:
+    """`forecast`, for a caller that makes several from the same draws."""
+    model = draws.model
     result = xr.Dataset(coords=_coords(draws))
     inputs: FutureInputs = dict(given)
     for part in parts_of(model) or [only_part(model)]:

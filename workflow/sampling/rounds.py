@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 
-from dynzoo.diagnostics.convergence import ESS, Diagnosis, count_divergences, diagnose
+from dynzoo.diagnostics.convergence import ESS, FAR_APART, Diagnosis, count_divergences, diagnose
 from dynzoo.kernels.exceptions import DynzooWarning, StoppedEarlyWarning, ThinnedPathsWarning
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core import compat
@@ -19,8 +19,6 @@ MARGIN = 1.5
 MOST_GROWTH = 6.0
 """A round aims at this margin over the effective draws needed, but is at most so many times the draws so far."""
 FEWEST_DRAWS = 50
-FAR_APART = 1.05
-"""Above this R-hat, earlier rounds are taken as warm-up if the newest alone does better."""
 TARGETS = (0.95, 0.99)
 """The acceptance rates to aim at after the first and the second round that diverges."""
 
@@ -54,7 +52,9 @@ def draw_until_converged(
         pace = (time.monotonic() - started) / (settings["tune"] + settings["draws"])
         affordable = int((deadline - time.monotonic()) / pace) - settings["tune"]
         if diagnosis.converged or affordable < FEWEST_DRAWS:
-            ending = "" if diagnosis.converged else f"The time budget of {seconds:g} seconds allows no more draws."
+            spent = f"The time budget of {seconds:g} seconds allows no more draws. "
+            spent += "Raise it with time_budget=, or fit fewer rows and series."
+            ending = "" if diagnosis.converged else spent
             ending += f" {diagnosis.verdict}" * (check and not diagnosis.converged)
             break
         rng = np.random.default_rng(seed)

@@ -55,6 +55,24 @@ def test_the_verdict_says_what_is_wrong_and_what_to_do():
     assert "Raise tune=" in verdict
 
 
+@pytest.mark.parametrize("prefix", ["", "rates_"])
+def test_the_verdict_names_the_few_series_that_hold_a_factor_models_chains_apart(prefix):
+    rng = np.random.default_rng(0)
+    sigma = rng.standard_normal((4, 1000, 5))
+    sigma[0, :, [1, 3]] += [[2], [5]]
+    dims = ("chain", "draw", "series")
+    draws = xr.Dataset(
+        {f"{prefix}sigma": (dims, sigma), f"{prefix}loadings": (dims, rng.standard_normal(sigma.shape))},
+        coords={"series": list("ABCDE")},
+    )
+    assert "leave out these series: D, B." in dz.diagnose(draws).verdict
+    too_short = draws.isel(draw=slice(100))
+    half_of_them = draws.isel(series=slice(4))
+    no_factors = draws.drop_vars(f"{prefix}loadings")
+    for other in (too_short, half_of_them, no_factors):
+        assert "leave out" not in dz.diagnose(other).verdict
+
+
 def test_fixed_entries_raise_no_alarm():
     with pm.Model() as model:
         dz.isv(returns(m=2), phi=pm.math.stack([0.9, pm.Uniform("free", 0, 1)]))
