@@ -70,14 +70,14 @@ def worst_ess(draws: np.ndarray) -> float:
     return float(az.ess(xr.Dataset({"x": (("chain", "draw", "entry"), draws[None])}), method="bulk")["x"].min())
 
 
-def run_r(package: str, y: Any, call: str, draws: str) -> tuple[np.ndarray, float] | None:
+def run_r(package: str, y: Any, call: str, draws: str, seed: int = 1) -> tuple[np.ndarray, float] | None:
     """Time `fit <- call` on the matrix `y`, and return the matrix `draws`. None where R or the package is absent."""
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
     ):
         return None
-    script = f"""library({package}); set.seed(1); y <- as.matrix(read.table("y"))
+    script = f"""library({package}); set.seed({seed}); y <- as.matrix(read.table("y"))
         spent <- system.time(fit <- {call})
         write.table({draws}, "draws", row.names = FALSE, col.names = FALSE); cat(spent[1] + spent[2])"""
     with tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ It passes --until-converged, which is the advice that a first round gives if it 
 the default settings were enough.
 """
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -26,27 +27,39 @@ FILES = [
     "stocks_sp500_20_1990_2022.csv",
 ]
 OF_FACTORS = ("fsv", "dynamic_factor", "dlm_fsv")
-SECONDS = 400
+LEAVE_OUT = re.compile(r"leave out these series \(--columns\): (.+?)\.(?: |$)")
 
 
-def fit(file: str, model: str, first_look: bool) -> str:
-    """A `first_look` follows the advice that comes before a long wait: 500 rows of six series."""
-    flags = ["--log-returns", "--percent"] * ("returns" in file)
-    if flags and model in OF_FACTORS:
-        return f"{model}, {file}: one series has no factors"
-    if first_look:
-        names = dz.read_prices(DATA / file, returns=bool(flags)).columns[:6]
-        flags += ["--last", "500", "--columns", ",".join(names)]
-    flags += ["--until-converged", "--time-budget", str(SECONDS), "--cores", "1"]
+def run(file: str, model: str, flags: list[str]) -> str:
+    """The rounds, the seconds and the verdict."""
     with tempfile.TemporaryDirectory() as out:
         started = time.perf_counter()
         command = [sys.executable, "-m", "dynzoo", "fit", DATA / file, "--model", model, "--out", out, *flags]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run([*command, "--until-converged", "--cores", "1"], capture_output=True, text=True)
         seconds = time.perf_counter() - started
         if done.returncode:
-            return f"{model}, {file}: {done.stderr.splitlines()[-1]}"
+            return done.stderr.splitlines()[-1]
         rounds = dz.load(f"{out}/fit.nc")[1].posterior.attrs["dynzoo_rounds"]
-    return f"{model}, {file}: {rounds} rounds, {seconds:.0f} s. {done.stdout.splitlines()[0]}"
+    return f"{rounds} rounds, {seconds:.0f} s. {done.stdout.splitlines()[0]}"
+
+
+def fit(file: str, model: str, first_look: bool) -> str:
+    """A `first_look` follows the advice that comes before a long wait: 500 rows of six series.
+
+    Advice to leave out some series is followed too.
+    """
+    flags = ["--log-returns", "--percent"] * ("returns" in file)
+    if flags and model in OF_FACTORS:
+        return f"{model}, {file}: one series has no factors"
+    names = list(dz.read_prices(DATA / file, returns=bool(flags)).columns)
+    if first_look:
+        names = names[:6]
+        flags += ["--last", "500"]
+    outcome = run(file, model, [*flags, "--columns", ",".join(names)])
+    if advice := LEAVE_OUT.search(outcome):
+        others = [name for name in names if name not in advice[1].split(", ")]
+        outcome += f" Without them: {run(file, model, [*flags, '--columns', ','.join(others)])}"
+    return f"{model}, {file}: {outcome}"
 
 
 def fit_all(models: list[str], first_look: bool) -> None:
@@ -56,11 +69,11 @@ def fit_all(models: list[str], first_look: bool) -> None:
 
 
 def whole() -> None:
-    fit_all(["isv", "mdm", "fsv"], first_look=False)
+    fit_all(["isv", "fsv", "dynamic_factor"], first_look=False)
 
 
 def first_look() -> None:
-    fit_all(["locally_constant", "locally_linear", "dynamic_factor", "dlm_isv", "dlm_fsv"], first_look=True)
+    fit_all(["mdm", "locally_constant", "locally_linear", "dlm_isv", "dlm_fsv"], first_look=True)
 
 
 if __name__ == "__main__":

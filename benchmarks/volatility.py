@@ -9,22 +9,25 @@ from common import QUIET, columns, main, one_chain, percent_returns, run_r, show
 import dynzoo as dz
 
 
-def beside_stochvol(label: str, y: object, names: list[str], extra: str, with_nuts: bool, **keywords: object) -> None:
+def beside_stochvol(label: str, y: object, names: list[str], extra: str, seeds: int = 1, **keywords: object) -> None:
+    """Each side's median over so many seeds."""
     with pm.Model() as model:
         dz.isv(y, mu=pm.Normal("mu", 0, 100), **keywords)
-    idata, seconds = one_chain(model, 10_000, 1000)
-    ours = worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds
     call = f"svsample(y[, 1], draws = 10000, burnin = 1000, keeptime = 'last', quiet = TRUE{extra})"
-    if peer := run_r("stochvol", y, call, f"as.matrix(para(fit))[, c{tuple(names)}]"):
-        show(f"{label}, worst ESS a second", ours, "stochvol", worst_ess(peer[0]) / peer[1])
-    if with_nuts or not peer:
+    ours, theirs = [], []
+    for seed in range(1, seeds + 1):
+        idata, seconds = one_chain(model, 10_000, 1000, seed)
+        ours.append(worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds)
+        if peer := run_r("stochvol", y, call, f"as.matrix(para(fit))[, c{tuple(names)}]", seed):
+            theirs.append(worst_ess(peer[0]) / peer[1])
+    title = f"{label}, worst ESS a second"
+    print(f"{title}, by seed: ours {np.round(ours)}, stochvol's {np.round(theirs, 1)}")
+    if theirs:
+        show(title, np.median(ours), "stochvol", np.median(theirs))
+    if not (keywords and theirs):
         idata, seconds = one_chain(model, 400, 300, method="nuts_noncentred")
-        show(
-            f"{label}, worst ESS a second",
-            ours,
-            "non-centred NUTS",
-            worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds,
-        )
+        nuts = worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds
+        show(title, np.median(ours), "non-centred NUTS", nuts)
 
 
 def usd() -> object:
@@ -32,17 +35,17 @@ def usd() -> object:
 
 
 def normal() -> None:
-    beside_stochvol("USD", usd(), ["mu", "phi", "sigma"], "", True)
+    beside_stochvol("USD", usd(), ["mu", "phi", "sigma"], "", seeds=5)
 
 
 def student() -> None:
-    beside_stochvol("USD with t errors", usd(), ["mu", "phi", "sigma", "nu"], ", priornu = 0.1", False, errors="t")
+    beside_stochvol("USD with t errors", usd(), ["mu", "phi", "sigma", "nu"], ", priornu = 0.1", errors="t")
 
 
 def leverage() -> None:
     y = percent_returns(table("fx_markets_13_1999_2018.csv").loc["2010":"2015", "SP500"])
     extra = ", priorrho = c(4, 4), expert = list(correct_model_misspecification = TRUE)"
-    beside_stochvol("S&P 500 with leverage", y, ["mu", "phi", "sigma", "rho"], extra, False, leverage=True)
+    beside_stochvol("S&P 500 with leverage", y, ["mu", "phi", "sigma", "rho"], extra, leverage=True)
 
 
 def scaling() -> None:
