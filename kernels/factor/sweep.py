@@ -37,7 +37,7 @@ class Moves(NamedTuple):
     terms: Array
     series: Array  # Those that move with the factors integrated out.
     rounds: int  # Updates of each path in a sweep. Only the first has a joint move with its parameters.
-    further: Array  # For each path: further rounds, which all have one.
+    further: int  # Further rounds, which all have one.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
     shared: Blocks  # The parameters of several paths.
@@ -84,7 +84,7 @@ def integrated(
         if panel.U.size:
             accepted += correlated_volatility.move_path(panel, paths, j, registers, rate, rng)
         else:
-            accepted += move_own(paths, moves.own, m + j, moves.rounds, moves.further[m + j], rate, rng)
+            accepted += move_own(paths, moves.own, m + j, moves.rounds, moves.further, rate, rng)
         factor_posterior.reweigh_factor(panel, paths, j)
     factor_posterior.draw_factors(panel, rng)
     return accepted / (moves.series.size + k)
@@ -157,7 +157,7 @@ def _move_series(
     rows: Blocks,
     series: Array,
     rounds: int,
-    further: Array,
+    further: int,
     rate: float,
     rng: np.random.Generator,
 ) -> float:
@@ -169,7 +169,7 @@ def _move_series(
             if rows.paths[b] == i:
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         factor_posterior.expose_series(panel, paths, own.registers, i)
-        accepted += move_own(paths, own, i, rounds, further[i], rate, rng)
+        accepted += move_own(paths, own, i, rounds, further, rate, rng)
         factor_posterior.put_in(panel, paths, own.registers, i)
     return accepted
 

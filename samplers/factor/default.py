@@ -159,7 +159,7 @@ class FactorStep(ZooStep):
         }
         program, marked = parameters.reach(np.intersect1d(np.array(alone, int), np.append(loadings, at[m:, 0])))
         terms = parameters.terms[marked[parameters.terms]]
-        return Moves(program, terms, np.arange(m), self.rounds, np.full(len(at), self.further_rounds), **blocks), alone
+        return Moves(program, terms, np.arange(m), self.rounds, self.further_rounds, **blocks), alone
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()
