@@ -51,11 +51,16 @@ def draw_until_converged(
         idata, diagnosis = _best_of(model, idata, newest, settings["path_memory"])
         pace = (time.monotonic() - started) / (settings["tune"] + settings["draws"])
         affordable = int((deadline - time.monotonic()) / pace) - settings["tune"]
-        if diagnosis.converged or affordable < FEWEST_DRAWS:
-            spent = f"The time budget of {seconds:g} seconds allows no more draws. "
-            spent += "Raise it with time_budget=, or fit fewer rows and series."
-            ending = "" if diagnosis.converged else spent
-            ending += f" {diagnosis.verdict}" * (check and not diagnosis.converged)
+        if diagnosis.converged:
+            ending = ""
+            break
+        if affordable < FEWEST_DRAWS:
+            ending = (
+                f"The time budget of {seconds:g} seconds allows no more draws. "
+                "Raise it with time_budget=, or fit fewer rows and series."
+            )
+            if check:
+                ending += f" {diagnosis.verdict}"
             break
         rng = np.random.default_rng(seed)
         seed = int(rng.integers(2**62))
