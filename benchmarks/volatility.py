@@ -9,7 +9,9 @@ from common import QUIET, columns, main, one_chain, percent_returns, run_r, show
 import dynzoo as dz
 
 
-def beside_stochvol(label: str, y: object, names: list[str], extra: str, seeds: int = 1, **keywords: object) -> None:
+def beside_stochvol(
+    label: str, y: object, names: list[str], extra: str, with_nuts: bool = False, seeds: int = 1, **keywords: object
+) -> None:
     """Each side's median over so many seeds."""
     with pm.Model() as model:
         dz.isv(y, mu=pm.Normal("mu", 0, 100), **keywords)
@@ -24,7 +26,7 @@ def beside_stochvol(label: str, y: object, names: list[str], extra: str, seeds: 
     print(f"{title}, by seed: ours {np.round(ours)}, stochvol's {np.round(theirs, 1)}")
     if theirs:
         show(title, np.median(ours), "stochvol", np.median(theirs))
-    if not (keywords and theirs):
+    if with_nuts or not theirs:
         idata, seconds = one_chain(model, 400, 300, method="nuts_noncentred")
         nuts = worst_ess(columns(*(idata.posterior[name] for name in names))) / seconds
         show(title, np.median(ours), "non-centred NUTS", nuts)
@@ -35,7 +37,7 @@ def usd() -> object:
 
 
 def normal() -> None:
-    beside_stochvol("USD", usd(), ["mu", "phi", "sigma"], "", seeds=5)
+    beside_stochvol("USD", usd(), ["mu", "phi", "sigma"], "", with_nuts=True, seeds=5)
 
 
 def student() -> None:
