@@ -139,9 +139,13 @@ def _series_apart(table: pd.DataFrame, entries: dict[str, Entry]) -> list[str]:
         entry.variable.removesuffix("loadings") for entry in entries.values() if entry.variable.endswith("loadings")
     }
     own = {prefix + name for prefix in prefixes for name in ("mu", "phi", "sigma")}
-    labels = [label for label in table.index if entries[label].variable in own and label.endswith("]")]
-    series = [label.partition("[")[2].removesuffix("]") for label in labels]
-    worst = table.loc[labels, "r_hat"].groupby(np.array(series)).max().sort_values(ascending=False)
+    series = {
+        label: name
+        for label, entry in entries.items()
+        for dim, name in entry.place.items()
+        if entry.variable in own and dim.endswith("series")
+    }
+    worst = table["r_hat"].groupby(series).max().sort_values(ascending=False)
     apart = list(worst.index[worst > FAR_APART])
     return apart if len(apart) < len(worst) / 2 else []
 

@@ -23,6 +23,7 @@ class Entry(NamedTuple):
     fixed: bool
     of_path: bool
     discrete: bool
+    place: dict[str, str]  # Its label along each dimension.
 
 
 def posterior_of(idata: Fit) -> xr.Dataset:
@@ -61,13 +62,14 @@ def entries_of(idata: Fit, fixed: dict[str, Array] | None = None) -> dict[str, E
         labels = [variable.get_index(dim) for dim in dims]
         own = {}
         for at in product(*picks):
-            label = f"{name}[{', '.join(show(index[i]) for index, i in zip(labels, at))}]" if at else str(name)
+            place = {str(dim): show(index[i]) for dim, index, i in zip(dims, labels, at)}
+            label = f"{name}[{', '.join(place.values())}]" if at else str(name)
             draws = values[(..., *at)].astype(float)
             # A state that is exactly 0 in a draw belongs to a parent that is then left out.
             discrete = values.dtype.kind != "f" or (
                 str(name).removesuffix("_last").endswith("states") and len(dims) > 1 and (draws == 0).any()
             )
-            own[label] = Entry(str(name), draws, bool(mask[at]), of_path, bool(discrete))
+            own[label] = Entry(str(name), draws, bool(mask[at]), of_path, bool(discrete), place)
         # Along a path, or with no word from the graph, an exact 0 or 1 among entries that move is taken as structure.
         unmarked = fixed is None and FIXED not in variable.attrs
         moves = (of_path or unmarked) and bool((values[:, 0] != values[:, -1]).any())

@@ -69,7 +69,9 @@ def test_the_verdict_names_the_few_series_that_hold_a_factor_models_chains_apart
     too_short = draws.isel(draw=slice(100))
     half_of_them = draws.isel(series=slice(4))
     no_factors = draws.drop_vars(f"{prefix}loadings")
-    for other in (too_short, half_of_them, no_factors):
+    observed = {name: name.replace(prefix, f"{prefix}observed_", 1) for name in draws}
+    observed_factors = draws.rename(observed | {"series": "observed_factor"})
+    for other in (too_short, half_of_them, no_factors, observed_factors):
         assert "leave out" not in dz.diagnose(other).verdict
 
 
