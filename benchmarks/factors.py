@@ -73,6 +73,12 @@ def second() -> None:
     beside_factorstochvol("Second set", second_set(), 2, 10_000, 4)
 
 
+def pegs() -> None:
+    """Three more sets of six, in which two currencies are twins or one is a factor's."""
+    for names in ("USD HKD JPY GBP CHF DKK", "USD HKD SGD MYR THB PHP", "AUD NZD CAD DKK NOK SEK"):
+        beside_factorstochvol(names, percent_returns(table(RATES)[names.split()])[-1000:], 2, 10_000)
+
+
 def modes() -> None:
     """The share of the second set's lesser mode, and factorstochvol's covariances from two starts against ours."""
     y, draws = second_set(), 10_000
@@ -212,4 +218,17 @@ def diagonal() -> None:
 
 
 if __name__ == "__main__":
-    main(first, second, modes, whole, scaling, memory, combined_simulated, combined_shares, coverage, threads, diagonal)
+    main(
+        first,
+        second,
+        pegs,
+        modes,
+        whole,
+        scaling,
+        memory,
+        combined_simulated,
+        combined_shares,
+        coverage,
+        threads,
+        diagonal,
+    )

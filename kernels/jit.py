@@ -34,6 +34,12 @@ _FOLDER = Path(__file__).parent
 _PACKAGE = __name__.rpartition(".")[0]
 
 
+class QuickGenerator(np.random.Generator):
+    """It tells Numba its type. Finding a plain generator's takes longer than many a kernel runs."""
+
+    _numba_type_ = numba.typeof(np.random.default_rng())
+
+
 @cache
 def _imports(file: Path) -> frozenset[Path]:
     """The files of kernels that this one imports itself."""

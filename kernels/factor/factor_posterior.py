@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynzoo.kernels.bundle import Bundle
-from dynzoo.kernels.jit import NO, Array, any_int, inner, kernel
+from dynzoo.kernels.jit import Array, inner, kernel
 from dynzoo.kernels.numerics.normals import fill_normal
 from dynzoo.kernels.numerics.vector_math import exp, log
 from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, SEEN, H
@@ -41,6 +41,7 @@ class Panel(Bundle):
     M: Array  # (factor + 1, time) means.
     C: Array  # (factor, factor, time) covariances, in the lower triangle.
     f: Array  # (factor + 1, time) a draw.
+    followed: Array  # (factor + 1, factor, time) sums over the followers. See `follower_sums.py`.
     work: Array
     step: Array  # For each factor, the step of its rescaling.
     floor: Array  # For each series, a known variance that is added to exp(h).
@@ -138,16 +139,22 @@ def projected_density(panel: Panel, seen: Array, boost: float) -> float:
 
 
 @inner
-def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+def put_back(panel: Panel, paths: Paths, i: int) -> None:
+    """`put_in`, after `project` or `expose_series`. Series i's path may have moved since, but not its loadings."""
     gain = panel.work[GAIN]
     common = panel.work[COMMON]
     own = panel.work[OWN]
     seen = paths.record[i, SEEN]
-    project(panel, registers, i)
     variances(paths.record[i, H], 1.0, own)
     for t in range(gain.size):
         gain[t] = seen[t] / (common[t] + own[t])
     absorb(panel)
+
+
+@inner
+def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
+    project(panel, registers, i)
+    put_back(panel, paths, i)
 
 
 @kernel
@@ -186,12 +193,6 @@ def subtract(panel: Panel, paths: Paths, registers: Array, i: int) -> bool:
         return False
     absorb(panel)
     return True
-
-
-@inner
-def take_out(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
-    if not subtract(panel, paths, registers, i):
-        rebuild(panel, paths, registers, any_int(i), NO)
 
 
 @inner

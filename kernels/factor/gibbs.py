@@ -10,10 +10,11 @@ corrects for the difference. Under independent normal priors there is none, and 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from dynzoo.kernels.bundle import Bundle
 from dynzoo.kernels.factor.factor_posterior import (
     CROSS,
     ERROR,
@@ -34,12 +35,15 @@ from dynzoo.kernels.volatility.log_variance import SEEN, H
 from dynzoo.kernels.volatility.paths import Paths, process
 
 
-class Coefficients(NamedTuple):
-    """Blocks of free loadings or means. Entry e of block b is in row `series[b, e]` and column `column[b, e]`."""
+@dataclass(frozen=True, eq=False)
+class Places(Bundle):
+    """For blocks of free loadings or means: entry e of block b is in row `series[b, e]` and column `column[b, e]`."""
 
-    blocks: Blocks
     series: Array
     column: Array
+
+
+Coefficients = tuple[Blocks, Places]
 
 
 @inner
@@ -94,21 +98,26 @@ def _fit_prior(blocks: Blocks, b: int, information: Array, linear: Array) -> tup
 
 
 @allocating_inner
-def _draw(blocks: Blocks, b: int, information: Array, score: Array, rng: np.random.Generator) -> bool:
-    """Draw block b. `score` is the likelihood's slope at the present values. Returns whether the draw was kept."""
+def _draw(blocks: Blocks, b: int, information: Array, score: Array, part: float, rng: np.random.Generator) -> bool:
+    """Draw block b. `score` is the likelihood's slope at the present values. Returns whether the draw was kept.
+
+    It goes this `part` of the way to the mean: 1 is a Gibbs draw, and up to 2 overshoots (Adler 1981).
+    """
     size = score.size
     old = np.empty(size)
     white = np.empty(size)
     linear = score.copy()
     for e in range(size):
         old[e] = blocks.registers[blocks.entries[b, e]]
-        white[e] = rng.standard_normal()
+        white[e] = math.sqrt((2.0 - part) / part) * rng.standard_normal()
         add_to(linear, old[e], information[e])
     pull, bend = _fit_prior(blocks, b, information, linear)
     for e in range(size):
         information[e, e] += bend[e]
         linear[e] += pull[e]
     new = _normal(information, linear, white)
+    for e in range(size):
+        new[e] = part * new[e] + (1.0 - part) * old[e]
     log_ratio = -metropolis.put(blocks, b, old)
     log_ratio += metropolis.put(blocks, b, new)
     for e in range(size):
@@ -120,35 +129,37 @@ def _draw(blocks: Blocks, b: int, information: Array, score: Array, rng: np.rand
 
 
 @allocating
-def draw_loadings(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.random.Generator) -> int:
-    """Given the factors. Each block lies within one series' row. Returns how many draws were kept."""
-    blocks = unknowns.blocks
+def draw_loadings(
+    panel: Panel, paths: Paths, blocks: Blocks, places: Places, part: float, rng: np.random.Generator
+) -> int:
+    """Given the factors. Each block lies within one series' row, and `part` is as in `_draw`.
+
+    Returns how many draws were kept."""
     weight = panel.work[WEIGHT]
     error = panel.work[ERROR]
     kept = 0
     for b in range(blocks.size.size):
         size = blocks.size[b]
-        i = unknowns.series[b, 0]
+        i = places.series[b, 0]
         _fill_weights(paths, i, weight)
         errors_of(panel, blocks.registers, i, panel.f, error)
         information = np.empty((size, size))
         score = np.empty(size)
         for e in range(size):
-            factor = panel.f[unknowns.column[b, e]]
+            factor = panel.f[places.column[b, e]]
             score[e] = weighted_sum(weight, factor, error)
             for other in range(size):
-                information[e, other] = weighted_sum(weight, factor, panel.f[unknowns.column[b, other]])
-        kept += _draw(blocks, b, information, score, rng)
+                information[e, other] = weighted_sum(weight, factor, panel.f[places.column[b, other]])
+        kept += _draw(blocks, b, information, score, part, rng)
     return kept
 
 
 @allocating
-def draw_means(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.random.Generator) -> int:
+def draw_means(panel: Panel, paths: Paths, blocks: Blocks, places: Places, rng: np.random.Generator) -> int:
     """After `rebuild`: the one block of means, with the factors integrated out, as Aguilar and West draw it.
 
     With D the own precisions and f ~ N(M, C) given the data, a day's precision is D - D @ loadings @ C @ loadings' @ D.
     """
-    blocks = unknowns.blocks
     size = blocks.size[0]
     weight = panel.work[WEIGHT]
     other_weight = panel.work[GAIN]
@@ -156,19 +167,19 @@ def draw_means(panel: Panel, paths: Paths, unknowns: Coefficients, rng: np.rando
     information = np.zeros((size, size))
     score = np.empty(size)
     for e in range(size):
-        i = unknowns.series[0, e]
+        i = places.series[0, e]
         project(panel, blocks.registers, i)
         _fill_weights(paths, i, weight)
         score[e] = weighted_sum(weight, panel.work[ERROR], ones)
         information[e, e] = weighted_sum(weight, ones, ones)
         for other in range(e + 1):
-            row = panel.loadings[unknowns.series[0, other]]
-            _fill_weights(paths, unknowns.series[0, other], other_weight)
+            row = panel.loadings[places.series[0, other]]
+            _fill_weights(paths, places.series[0, other], other_weight)
             for a in range(row.size - 1):
                 loading = blocks.registers[row[a]]
                 information[e, other] -= loading * weighted_sum(weight, other_weight, panel.work[CROSS + a])
             information[other, e] = information[e, other]
-    return int(_draw(blocks, 0, information, score, rng))
+    return int(_draw(blocks, 0, information, score, 1.0, rng))
 
 
 @allocating

@@ -9,9 +9,11 @@ as it was. Each is accepted by Metropolis-Hastings. Loadings are (series, factor
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from dynzoo.kernels.bundle import Bundle
 from dynzoo.kernels.factor import correlated_volatility
 from dynzoo.kernels.factor.factor_posterior import (
     COMMON,
@@ -51,6 +53,24 @@ LARGE_CLIMB = 10.0
 """A gain in log density that tuning takes even if the way back is unlikely."""
 RESCALE_ACCEPTANCE = 0.4
 """Near the best for a random walk in one dimension."""
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnPriors(Bundle):
+    """The parts of the tape that each column's free loadings reach, with its factor's level."""
+
+    registers: Array
+    program: Array
+    terms: Array
+    edges: Array  # `edges[j : j + 2]` bounds column j's part of `program` and of `terms`.
+
+
+@inner
+def _log_prior(priors: ColumnPriors, j: int) -> float:
+    """Bring the registers up to date with column j, and sum the prior terms that it reaches."""
+    start = priors.edges[j]
+    end = priors.edges[j + 1]
+    return autodiff.run(priors.program[start[0] : end[0]], priors.terms[start[1] : end[1]], priors.registers)
 
 
 @inlined
@@ -234,37 +254,29 @@ def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: 
 
 
 @inner
-def _column_density(panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, pinned: bool) -> float:
-    total = autodiff.run(program, terms, registers) + correlated_volatility.log_prior(panel, paths, registers)
-    return total + rebuild(panel, paths, registers, any_int(-1), YES) if pinned else total
+def _column_density(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, pinned: bool) -> float:
+    total = _log_prior(priors, j) + correlated_volatility.log_prior(panel, paths, priors.registers)
+    return total + rebuild(panel, paths, priors.registers, any_int(-1), YES) if pinned else total
 
 
 @kernel
-def rescale(
-    panel: Panel,
-    paths: Paths,
-    registers: Array,
-    program: Array,
-    terms: Array,
-    j: int,
-    rate: float,
-    rng: np.random.Generator,
-) -> None:
+def rescale(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, rate: float, rng: np.random.Generator) -> None:
     """Scale column j against its factor's log variance: deep interweaving (Kastner and others 2017).
 
     The likelihood notices only where a loading is pinned, as under a unit diagonal.
     """
+    registers = priors.registers
     count = 0
     pinned = NO
     for i in range(panel.y.shape[0]):
         count += panel.direct[i, j]
         pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
-    current = _column_density(panel, paths, registers, program, terms, pinned)
+    current = _column_density(panel, paths, priors, j, pinned)
     for attempt in range(2 if pinned else 6):
         flip = attempt == 5
         factor = -1.0 if flip else math.exp(panel.step[j] * rng.standard_normal())
         _scale_column(panel, paths, registers, j, factor)
-        proposed = _column_density(panel, paths, registers, program, terms, pinned)
+        proposed = _column_density(panel, paths, priors, j, pinned)
         # A flip that the prior cannot tell from its mirror image is left out, so that signs stay readable.
         accepted = proposed - current + count * math.log(abs(factor)) > -rng.standard_exponential()
         if accepted and not (flip and abs(proposed - current) < 1e-9):
@@ -272,7 +284,7 @@ def rescale(
         else:
             _scale_column(panel, paths, registers, j, 1.0 / factor)
         panel.step[j] *= 1.0 if flip else math.exp(0.5 * rate * (accepted - RESCALE_ACCEPTANCE))
-    autodiff.run(program, terms, registers)
+    _log_prior(priors, j)
 
 
 @inner
@@ -286,9 +298,7 @@ def _shear_column(panel: Panel, registers: Array, a: int, b: int, amount: float)
 def _shear(
     panel: Panel,
     paths: Paths,
-    registers: Array,
-    program: Array,
-    terms: Array,
+    priors: ColumnPriors,
     a: int,
     b: int,
     centre: Array,
@@ -297,8 +307,9 @@ def _shear(
 ) -> float:
     """Given the factors: add some of column b to column a, and take as much of factor a from factor b.
 
-    `centre` is factor b's prior mean. It takes the loadings' log `prior`, and returns the new one.
+    `centre` is factor b's prior mean. It takes column a's log `prior`, and returns the new one.
     """
+    registers = priors.registers
     m = panel.y.shape[0]
     weight = panel.work[WEIGHT]
     error = panel.work[ERROR]
@@ -321,27 +332,25 @@ def _shear(
     if not np.isfinite(amount):
         return prior
     _shear_column(panel, registers, a, b, amount)
-    proposed = autodiff.run(program, terms, registers)
+    proposed = _log_prior(priors, a)
     if proposed - prior > -rng.standard_exponential():
         add_to(f[b], -amount, f[a])
         return proposed
     _shear_column(panel, registers, a, b, -amount)
-    return autodiff.run(program, terms, registers)
+    return _log_prior(priors, a)
 
 
 @kernel
-def shear_all(
-    panel: Panel, paths: Paths, registers: Array, program: Array, terms: Array, centres: Array, rng: np.random.Generator
-) -> None:
+def shear_all(panel: Panel, paths: Paths, priors: ColumnPriors, centres: Array, rng: np.random.Generator) -> None:
     """Each column that has a free entry, by each other factor. `centres` holds the factors' prior means."""
     k = panel.step.size
     pairs = k * (k - 1)
-    prior = autodiff.run(program, terms, registers)
     for _ in range(max(min(MOST_SHEARS // pairs, MOST_SHEAR_ROUNDS), 1) if pairs else 1):
         for a in range(panel.direct.shape[1]):
             is_free = False
             for i in range(panel.direct.shape[0]):
                 is_free |= panel.direct[i, a]
+            prior = _log_prior(priors, a)
             for b in range(k):
                 if is_free and a != b:
-                    prior = _shear(panel, paths, registers, program, terms, a, b, centres[b], prior, rng)
+                    prior = _shear(panel, paths, priors, a, b, centres[b], prior, rng)

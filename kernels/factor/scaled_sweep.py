@@ -67,9 +67,9 @@ def _move_series(
                 loadings.move_row(panel, paths, rows, b, i, rate, rng)
         factor_posterior.expose_series(panel, paths, own.registers, i)
         _divide_out(paths.record[i], offsets[i])
-        move_own(paths, own, i, any_int(1), any_int(0), rate, rng)
+        move_own(paths, own, i, any_int(1), rate, rng)
         add_to(paths.record[i, H, :n], 1.0, offsets[i])
-        factor_posterior.put_in(panel, paths, own.registers, i)
+        factor_posterior.put_back(panel, paths, i)
 
 
 def sweep(
@@ -80,5 +80,5 @@ def sweep(
     log_variances += offsets  # The kernels of the plain model then see the whole variances.
     _move_series(panel, paths, moves.own, moves.rows, offsets, centres, rate, rng)
     factor_posterior.draw_factors(panel, rng)
-    loadings.shear_all(panel, paths, moves.own.registers, moves.program, moves.terms, centres, rng)
+    loadings.shear_all(panel, paths, moves.columns, centres, rng)
     log_variances -= offsets

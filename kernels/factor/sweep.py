@@ -4,19 +4,19 @@
 
 1. Each column of loadings is rescaled against its factor's log variance g.
 2. Each series is taken out in turn. Its loadings and its log variance h move, given all the others.
-3. Each g moves, given what the data alone say of its factor.
+3. Each g moves, given what the data alone say of its factor. Twins then take further turns at steps 2 and 3.
 4. The factors are drawn. Given them, columns are sheared, and parameters that several paths share move.
 
 `y` and `h` are (series, time), and `g` is (factor, time).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.factor import correlated_volatility, factor_posterior, loadings
+from dynzoo.kernels.factor import correlated_volatility, factor_posterior, follower_sums, loadings
 from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.factor.loadings import ColumnPriors
 from dynzoo.kernels.jit import YES, Array, allocating, any_int, inner, kernel
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
@@ -33,11 +33,10 @@ END_MOVES = 2
 class Moves(NamedTuple):
     """The tape's entries, in blocks by what they reach."""
 
-    program: Array  # What the free loadings and the factors' levels reach.
-    terms: Array
-    series: Array  # Those that move with the factors integrated out.
-    rounds: int  # Updates of each path in a sweep. Only the first has a joint move with its parameters.
-    further: int  # Further rounds, which all have one.
+    columns: ColumnPriors
+    turns: Array  # The paths that move with the factors integrated out, in order. A slow one may come several times.
+    followers: Array | None  # The series that have no turn. None where a model looks for none.
+    rounds: Array  # For each path, how often it moves with its parameters in a turn.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
     shared: Blocks  # The parameters of several paths.
@@ -66,28 +65,24 @@ def move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, r
             current = proposed
 
 
-def integrated(
-    panel: Panel, paths: Paths, moves: Moves, rebuild: Callable[[], object], rate: float, rng: np.random.Generator
-) -> float:
+def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
     """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
-    m, k = (panel.y.shape[0], panel.step.size)
-    registers = moves.own.registers
-    accepted = 0.0
+    k = panel.step.size
     for b in range(moves.rest.size.size):
         move_rest(panel, paths, moves.rest, b, rate, rng)
     for j in range(k):
-        loadings.rescale(panel, paths, registers, moves.program, moves.terms, j, rate, rng)
-    rebuild()
-    accepted += _move_series(panel, paths, moves.own, moves.rows, moves.series, moves.rounds, moves.further, rate, rng)
-    for j in range(k):
+        loadings.rescale(panel, paths, moves.columns, j, rate, rng)
+    if moves.followers is not None:
+        follower_sums.add_up(panel, paths, moves.own.registers, moves.followers)
+    follower_sums.rebuild(panel, paths, moves.own.registers, -1)
+    accepted = _take_turns(panel, paths, moves.own, moves.rows, moves.turns, moves.rounds, rate, rng)
+    linked = k if panel.U.size else 0
+    for j in range(linked):
         factor_posterior.expose_factor(panel, paths, j)
-        if panel.U.size:
-            accepted += correlated_volatility.move_path(panel, paths, j, registers, rate, rng)
-        else:
-            accepted += move_own(paths, moves.own, m + j, moves.rounds, moves.further, rate, rng)
+        accepted += correlated_volatility.move_path(panel, paths, j, moves.own.registers, rate, rng)
         factor_posterior.reweigh_factor(panel, paths, j)
     factor_posterior.draw_factors(panel, rng)
-    return accepted / (moves.series.size + k)
+    return accepted / (moves.turns.size + linked)
 
 
 @inner
@@ -120,71 +115,66 @@ def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generat
     record = paths.record[i]
     scratch = paths.scratch[i]
     log_variance.fit_sites(p, record, scratch)
-    strength = max(2.0 * rng.random() - 1.0, 0.0)
-    for t in range(p.n):
-        scratch[log_variance.W, t] *= strength
-        scratch[log_variance.B, t] *= strength
+    log_variance.weaken_sites(p.n, scratch, rng)
     length = int(4.0 * 50.0 ** rng.random())
     log_variance.update_blocks(p, record, scratch, log_variance.first_knot(length, rng), length, rng)
 
 
 @kernel
-def move_own(
-    paths: Paths, own: Blocks, i: int, rounds: int, further: int, rate: float, rng: np.random.Generator
-) -> float:
+def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
     """Move path i and the parameters that only it reads. Returns the acceptance of its blocks."""
     accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
-    for turn in range(rounds + further):
-        if turn > 0:
+    for done in range(rounds):
+        if done > 0:
             _move_loosely(paths, i, own.registers, rng)
         for b in range(own.size.size):
             if own.paths[b] == i:
                 _move_given_path(paths, own, b, i, rng)
-                if turn >= rounds:  # The loose move has weakened the sites.
+                if done > 0:  # The loose move has weakened the sites.
                     log_variance.fit_sites(process(paths, i, own.registers), paths.record[i], paths.scratch[i])
-                if turn == 0 or turn >= rounds:
-                    joint_lanes.move(paths, own, b, rate, rng)
+                joint_lanes.move(paths, own, b, rate, rng)
     for _ in range(END_MOVES):
         log_variance.update_end(process(paths, i, own.registers), paths.record[i], paths.scratch[i], rng)
     return accepted
 
 
 @kernel
-def _move_series(
+def _take_turns(
     panel: Panel,
     paths: Paths,
     own: Blocks,
     rows: Blocks,
-    series: Array,
-    rounds: int,
-    further: int,
+    turns: Array,
+    rounds: Array,
     rate: float,
     rng: np.random.Generator,
 ) -> float:
-    """Take each series out in turn, move its loadings and its path, and put it back."""
+    """Move each path given the others, and a series' loadings with it. Returns the sum of the acceptance rates."""
+    m = panel.y.shape[0]
     accepted = 0.0
-    for i in series:
-        factor_posterior.take_out(panel, paths, own.registers, i)
-        for b in range(rows.size.size):
-            if rows.paths[b] == i:
-                loadings.move_row(panel, paths, rows, b, i, rate, rng)
-        factor_posterior.expose_series(panel, paths, own.registers, i)
-        accepted += move_own(paths, own, i, rounds, further, rate, rng)
-        factor_posterior.put_in(panel, paths, own.registers, i)
+    for i in turns:
+        if i < m:
+            if not factor_posterior.subtract(panel, paths, own.registers, i):
+                follower_sums.rebuild(panel, paths, own.registers, i)
+            for b in range(rows.size.size):
+                if rows.paths[b] == i:
+                    loadings.move_row(panel, paths, rows, b, i, rate, rng)
+            factor_posterior.expose_series(panel, paths, own.registers, i)
+            accepted += move_own(paths, own, i, rounds[i], rate, rng)
+            factor_posterior.put_back(panel, paths, i)
+        else:
+            factor_posterior.expose_factor(panel, paths, i - m)
+            accepted += move_own(paths, own, i, rounds[i], rate, rng)
+            factor_posterior.reweigh_factor(panel, paths, i - m)
     return accepted
 
 
-def sweep(
-    panel: Panel, paths: Paths, moves: Moves, rebuild: Callable[[], object], rate: float, rng: np.random.Generator
-) -> float:
-    """Python only orders the compiled moves here, so that a model compiles just those that it uses.
-
-    `rebuild` fills the factors' distribution given every series.
-    """
-    accepted = integrated(panel, paths, moves, rebuild, rate, rng)
+def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
+    accepted = integrated(panel, paths, moves, rate, rng)
     registers = moves.own.registers
     if panel.step.size and panel.direct[:, 1:].any():  # Otherwise there is one column alone to move.
-        loadings.shear_all(panel, paths, registers, moves.program, moves.terms, np.zeros(panel.f.shape), rng)
+        loadings.shear_all(panel, paths, moves.columns, np.zeros(panel.f.shape), rng)
     if moves.shared.size.size or moves.linked.size.size:
         factor_posterior.expose_given_factors(panel, paths, registers)
     for b in range(moves.shared.size.size):

@@ -98,10 +98,10 @@ def _apply(code: int, a: float, b: float, c: float) -> float:
 def run(program: Array, terms: Array, registers: Array) -> float:
     """Carry out `program` on `registers`, and return the sum of the registers in `terms`."""
     for i in range(program.shape[0]):
-        a = registers[program[i, 2]]
-        b = registers[program[i, 3]]
-        c = registers[program[i, 4]]
-        registers[program[i, 1]] = _apply(program[i, 0], a, b, c)
+        a = registers[np.uint64(program[i, 2])]  # Unsigned, an index needs no check of its sign.
+        b = registers[np.uint64(program[i, 3])]
+        c = registers[np.uint64(program[i, 4])]
+        registers[np.uint64(program[i, 1])] = _apply(program[i, 0], a, b, c)
     total = 0.0
     for term in terms:
         total += registers[term]

@@ -8,7 +8,7 @@ gives the white noise from which every lane builds its path:
     weigh:    p(h) * prod(N(r[t]; 0, exp(h[t]) + extra[t])) * prod(sigma sqrt(gain[t]))
 
 `diagonal` and `linear` are those of `log_variance.assemble`. The lanes take up the scratch rows before the sites: each
-time has its gains, and then its filtered values, which its h replaces.
+time has its gains, which its exp(h) replaces, and then its filtered values, which its h replaces.
 """
 
 import math
@@ -40,6 +40,7 @@ def serves(paths: Paths, blocks: Blocks) -> bool:
 
 @lean
 def _filter(n: int, table: Array, scratch: Array) -> None:
+    """Each lane's gains and filtered values, and the product of its gains."""
     w = scratch[W]
     b = scratch[B]
     phi = load(table[PHI], 0)
@@ -48,6 +49,8 @@ def _filter(n: int, table: Array, scratch: Array) -> None:
     minor = same_double(1.0)  # As in `tridiagonal.factor`.
     earlier = same_double(0.0)
     filtered = same_double(0.0)
+    product = same_double(1.0)
+    power = same_double(0.0)
     for t in range(n):
         inside = phi * (1.0 - (t == 0) - (t == n - 1))
         diagonal = variance * repeat(w, t) + (1.0 + phi * inside)
@@ -57,9 +60,14 @@ def _filter(n: int, table: Array, scratch: Array) -> None:
         filtered = linear * gain + (phi * gain) * filtered
         store(scratch, STRIDE * t, gain)
         store(scratch, STRIDE * t + LANES, filtered)
-        if t & 7 == 7:
+        if t & 7 == 7 or t == n - 1:
+            product /= minor
+            power += exponent(product)
+            product = mantissa(product)
             minor = same_double(1.0)
             earlier = gain
+    store(table[MANTISSA], 0, product)
+    store(table[EXPONENT], 0, power)
 
 
 @lean
@@ -92,13 +100,15 @@ def _observe(n: int, table: Array, record: Array, scratch: Array) -> None:
     r = record[RESIDUAL]
     seen = record[SEEN]
     extra = record[EXTRA]
+    for t in range(n):  # In a loop of its own, each time's series need not wait for the time before.
+        store(scratch, STRIDE * t, exp(load(scratch, STRIDE * t + LANES)))
     misfit = same_double(0.0)
-    product = same_double(1.0)
-    power = same_double(0.0)
+    product = load(table[MANTISSA], 0)
+    power = load(table[EXPONENT], 0)
     for t in range(n):
-        precision = repeat(seen, t) / (exp(load(scratch, STRIDE * t + LANES)) + repeat(extra, t))
+        precision = repeat(seen, t) / (load(scratch, STRIDE * t) + repeat(extra, t))
         misfit += repeat(r, t) * repeat(r, t) * precision
-        product *= load(scratch, STRIDE * t) * (precision + (1.0 - repeat(seen, t)))
+        product *= precision + (1.0 - repeat(seen, t))
         power += exponent(product)
         product = mantissa(product)
     store(table[MISFIT], 0, misfit)

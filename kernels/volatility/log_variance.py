@@ -90,8 +90,10 @@ def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
         out[t] = -0.5 * (seen[t] * h[t] + r[t] * r[t] * exp(-h[t]))
     else:
         extra = record[EXTRA]
+        for t in range(p.n):  # Two short loops run faster than one long one.
+            out[t] = exp(h[t]) + extra[t]
         for t in range(p.n):
-            variance = exp(h[t]) + extra[t]
+            variance = out[t]
             out[t] = -0.5 * seen[t] * (log(variance) + r[t] * r[t] / variance)
 
 
@@ -158,6 +160,18 @@ def fit_sites(p: Process, record: Array, scratch: Array) -> None:
             square = 0.5 * r[t] * r[t]
             half = 0.5 * seen[t]
             w[t], b[t] = _site(square * below[t] - half, square * above[t] - half, centre[t], spread[t])
+
+
+@inner
+def weaken_sites(n: int, scratch: Array, rng: np.random.Generator) -> None:
+    """By a random factor, which half the time leaves the prior alone. Proposals can then switch a burst on or off."""
+    strength = 2.0 * rng.random() - 1.0
+    strength = strength if strength > 0.0 else 0.0
+    w = scratch[W]
+    b = scratch[B]
+    for t in range(n):
+        w[t] *= strength
+        b[t] *= strength
 
 
 @kernel
@@ -367,6 +381,8 @@ def update_end(p: Process, record: Array, scratch: Array, rng: np.random.Generat
         copy(record[row, p.n - n :], end[row], n)
     short = Process(p.kind, n, p.mu, p.phi, p.sigma, p.nu, p.rho)
     fit_sites(short, end, scratch)
+    if p.kind == NOISY and rng.random() < 0.5:
+        weaken_sites(n, scratch, rng)
     update_blocks(short, end, scratch, any_int(0), n, rng)
     copy(end[H], record[H, p.n - n :], n)
 

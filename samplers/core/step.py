@@ -10,7 +10,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
-from dynzoo.kernels.jit import Array
+from dynzoo.kernels.jit import Array, QuickGenerator
 from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Options, Seed, Tensor
@@ -240,7 +240,7 @@ class ZooStep(BlockedStep):
 
     def set_rng(self, rng: Seed) -> None:
         """Begin a chain."""
-        self.rng = get_random_generator(rng, copy=False)
+        self.rng = QuickGenerator(get_random_generator(rng, copy=False).bit_generator)
         self.tune = True
         self.reset_tuning()
 

@@ -65,9 +65,9 @@ class AguilarWestStep(GibbsFactorStep):
         return accepted / (m + k)
 
     def _draw_means(self) -> None:
-        if len(self.means.series):
+        if self.means[0].size.size:
             factor_posterior.rebuild(self.panel, self.paths, self.parameters.registers, -1, False)
-            self.kept += gibbs.draw_means(self.panel, self.paths, self.means, self.rng)
+            self.kept += gibbs.draw_means(self.panel, self.paths, *self.means, self.rng)
             self.drawn += 1
 
     def _path(self, row: int) -> tuple[Process, Array, Array, Array]:

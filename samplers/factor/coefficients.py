@@ -1,11 +1,12 @@
-"""Group a factor model's free loadings and means for their Gibbs draws."""
+"""Group a factor model's free loadings and means for the moves that take several at once."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from dynzoo.kernels.factor.factor_posterior import Panel
-from dynzoo.kernels.factor.gibbs import Coefficients
+from dynzoo.kernels.factor.gibbs import Coefficients, Places
+from dynzoo.kernels.factor.loadings import ColumnPriors
 from dynzoo.kernels.jit import Array
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.core.proposals import make_blocks
@@ -19,4 +20,16 @@ def coefficients_of(parameters: Parameters, panel: Panel, scales: Array, groups:
     blocks = make_blocks(parameters, list(groups), scales, positions, largest)
     place = np.zeros(parameters.registers.size, np.int64)
     place[panel.loadings] = np.arange(panel.loadings.size).reshape(panel.loadings.shape)
-    return Coefficients(blocks, *np.divmod(place[blocks.entries], panel.loadings.shape[1]))
+    return blocks, Places(*np.divmod(place[blocks.entries], panel.loadings.shape[1]))
+
+
+def column_priors(parameters: Parameters, loadings: Array, levels: Array, free: Sequence[int]) -> ColumnPriors:
+    """`loadings` and the factors' `levels` are registers, of which the moves change only the `free`."""
+    programs = [parameters.program[:0]]
+    terms = [parameters.terms[:0]]
+    for j, column in enumerate(loadings.T):
+        program, marked = parameters.reach(np.intersect1d(np.array(free, int), np.append(column, levels[j : j + 1])))
+        programs.append(program)
+        terms.append(parameters.terms[marked[parameters.terms]])
+    edges = np.cumsum([(len(program), len(each)) for program, each in zip(programs, terms)], axis=0)
+    return ColumnPriors(parameters.registers, np.concatenate(programs), np.concatenate(terms), edges)

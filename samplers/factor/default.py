@@ -23,6 +23,7 @@ from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
+from dynzoo.samplers.factor.coefficients import column_priors
 from dynzoo.samplers.factor.followers import Followers
 from dynzoo.samplers.factor.mode_jumps import Twins
 from dynzoo.samplers.factor.mode_search import Survey
@@ -35,6 +36,8 @@ SLOWEST = 5
 MOST_SWEEPS = 4
 MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
+LARGE = 50_000
+"""Observations past which twins get one further turn in a sweep, and not two."""
 
 
 class FactorStep(ZooStep):
@@ -59,8 +62,12 @@ class FactorStep(ZooStep):
     serves = Factors
     parts: Sequence[Factors]
     ticks: Array | None = None
-    rounds = 3
-    further_rounds = 0
+    rounds = 2
+    """Of each path in one turn, while tuning."""
+    most_rounds = 3
+    """A path that is still slow is held back by other paths, and gains more from further turns or sweeps."""
+    slow_path = 10
+    """The autocorrelation time, in draws of tuning, from which a path's parameters earn it `most_rounds`."""
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
     fewest_for_followers: float = 10
@@ -97,33 +104,36 @@ class FactorStep(ZooStep):
         self.sweeps = 1
         self.slots = [Slot(path.name, rows, H) for path, rows in zip(part.volatilities, (slice(m), slice(m, m + k)))]
         loadings = np.column_stack([loadings, known, np.broadcast_to(mean, m)])
-        self.moves, alone = self._plan(at[:, :3], loadings, U)
+        self.moves, alone = self._plan(at[:, :3], loadings, U, k)
         level = np.where(np.isin(at[m:, 0], alone), at[m:, 0], -1)
         size = k + known.shape[1]
-        work = np.zeros((factor_posterior.CROSS + size, n))
-        arrays = (
-            np.zeros((m, n)),
-            np.ones((size + 1, n)),
-            np.zeros((size, size, n)),
-            np.ones((size + 1, n)),
-            work,
-            np.full(k, 0.05),
-            np.zeros(m),
+        self.panel = Panel(
+            loadings=loadings,
+            direct=np.isin(loadings, alone),
+            level=level,
+            U=np.array(U, np.int64),
+            y=np.zeros((m, n)),
+            M=np.ones((size + 1, n)),
+            C=np.zeros((size, size, n)),
+            f=np.ones((size + 1, n)),
+            followed=np.zeros((size + 1, size, n)),
+            work=np.zeros((factor_posterior.CROSS + size, n)),
+            step=np.full(k, 0.05),
+            floor=np.zeros(m),
         )
-        self.panel = Panel(loadings, np.isin(loadings, alone), level, np.array(U, np.int64), *arrays)
         self.alone = alone
         self.linked = Autoregression(at[m:, 0].copy(), at[m:, 1].copy(), self.panel.U)
         self.twins = list[Twins]()
         self.followers = None
-        if m >= self.fewest_for_followers:
+        if self.moves.followers is not None:
             self.followers = Followers(self.parameters, self.scales, self.panel, self.paths, self.moves)
 
-    def _plan(self, at: Array, loadings: Array, U: Array) -> tuple[Moves, list[int]]:
+    def _plan(self, at: Array, loadings: Array, U: Array, k: int) -> tuple[Moves, list[int]]:
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
         parameters = self.parameters
         m = len(loadings)
         later = np.concatenate([np.zeros(0, int), *(x.ravel() for x in self.outputs_of_other_moves())])
-        kinds: dict[str, list[int]] = {key: [] for key in Moves._fields[5:]}
+        kinds: dict[str, list[int]] = {key: [] for key in ("own", "rows", "shared", "linked", "rest")}
         alone = []
         for i, entry in enumerate(parameters.entries):
             marked = parameters.reach(parameters.entries[i : i + 1])[1]
@@ -157,9 +167,10 @@ class FactorStep(ZooStep):
             key: make_blocks(parameters, reads.get(key, []), self.scales, only, 16 if key in ("rows", "linked") else 8)
             for key, only in kinds.items()
         }
-        program, marked = parameters.reach(np.intersect1d(np.array(alone, int), np.append(loadings, at[m:, 0])))
-        terms = parameters.terms[marked[parameters.terms]]
-        return Moves(program, terms, np.arange(m), self.rounds, self.further_rounds, **blocks), alone
+        columns = column_priors(parameters, loadings, at[m:, 0], alone)
+        turns = np.arange(m if U.size else m + k)
+        followers = np.zeros(0, np.int64) if m >= self.fewest_for_followers else None
+        return Moves(columns, turns, followers, np.full(len(at), self.rounds), **blocks), alone
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()
@@ -206,17 +217,13 @@ class FactorStep(ZooStep):
             # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
             self.draw_linked_parameters()
         followers = self.followers
-        rebuild = self._rebuild if followers is None else followers.rebuild
-        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, rebuild, self.rate, self.rng)
+        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
         if followers is None:
             return accepted
         # Further sweeps are for the loadings and the leaders. The followers' paths keep their own pace.
         of_followers = followers.move(first, self.rate, self.threads)
         count = len(self.paths.kind)
         return (accepted * (count - followers.is_follower.sum()) + of_followers) / count if first else accepted
-
-    def _rebuild(self) -> None:
-        factor_posterior.rebuild(self.panel, self.paths, self.parameters.registers, -1, False)
 
     def draw_linked_parameters(self) -> None:
         """Each of the factors' mu, phi and U in turn, given their correlated paths."""
@@ -230,8 +237,9 @@ class FactorStep(ZooStep):
         )
         with np.errstate(all="ignore"):
             for twins in survey.find(self.twins):
-                self.history = survey.explore(twins)
                 self.twins = [*self.twins, twins]
+                self._set_turns()
+                self.history = survey.explore(twins)
 
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""
@@ -240,7 +248,7 @@ class FactorStep(ZooStep):
         registers = self.parameters.registers
         if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
-        self._rebuild()
+        factor_posterior.rebuild(panel, paths, registers, -1, False)
         factor_posterior.draw_factors(panel, self.rng)
         factor_posterior.expose_given_factors(panel, paths, registers)
         volatility_sweep.settle(paths, registers, fresh, self.rng)
@@ -286,13 +294,33 @@ class FactorStep(ZooStep):
         if last:
             self._pace(self.recent())
         elif self.followers is not None:
-            self.moves = self.moves._replace(series=self.followers.choose(self.rng))
+            self._set_turns()
+
+    def _twins_paths(self) -> Array:
+        return np.array([twins.pair.which for twins in self.twins], int).ravel()
+
+    def _set_turns(self) -> None:
+        """Every path but the followers has one turn. Twins then alternate, since each holds the other back."""
+        m = len(self.panel.y)
+        turns = np.arange(m if self.panel.U.size else m + len(self.panel.step))
+        twins = self._twins_paths()
+        if self.followers is not None:
+            followers = self.followers.choose(self.rng, but=twins)
+            turns = np.setdiff1d(turns, followers)
+            self.moves = self.moves._replace(followers=followers)
+        self.moves.rounds[twins] = self.most_rounds
+        further = 1 if self.panel.y.size > LARGE else 2
+        self.moves = self.moves._replace(turns=np.append(turns, np.tile(twins, further)))
 
     def _pace(self, draws: Array) -> None:
-        """Followers have their own way to keep up. Twins, or else the other parameters, set the number of sweeps."""
-        most = MOST_SWEEPS
+        """Each path gets rounds to suit its own parameters. The slowest of all then sets the number of sweeps."""
+        own = self.moves.own
+        for i in np.setdiff1d(self.moves.turns, self._twins_paths()):
+            columns = np.searchsorted(self.parameters.entries, own.entries_of(np.flatnonzero(own.paths == i)))
+            self.moves.rounds[i] = sweeps_for(draws[:, columns], self.most_rounds, self.slow_path / self.most_rounds)
+        most = 1 if self.twins else MOST_SWEEPS  # Twins have their further turns, and covariances need no more.
         if (followers := self.followers) is not None:
             followers.pace(draws, SLOWEST)
             draws = np.delete(draws, followers.own_columns(), axis=1)
-            most = MOST_WITH_FOLLOWERS if followers.is_follower.mean() > 0.5 else most
-        self.sweeps = self.twins[0].sweeps if self.twins else sweeps_for(draws, most, target=SLOWEST)
+            most = min(most, MOST_WITH_FOLLOWERS) if followers.is_follower.mean() > 0.5 else most
+        self.sweeps = sweeps_for(draws, most, target=SLOWEST)

@@ -14,7 +14,7 @@ from dynzoo.kernels.factor import factor_posterior, gibbs, given_factors
 from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.gibbs import Coefficients
 from dynzoo.kernels.factor.sweep import Moves
-from dynzoo.kernels.jit import Array
+from dynzoo.kernels.jit import Array, QuickGenerator
 from dynzoo.kernels.volatility.log_variance import NOISY, NORMAL
 from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.crew import Crew
@@ -24,6 +24,8 @@ from dynzoo.samplers.factor.coefficients import coefficients_of
 
 MOST_SWAY = 0.15
 """The largest weight that a follower's value may have in its own fit."""
+OVERSHOOT = 1.6
+"""Of a draw of loadings past their mean. Covariances are linear in them, so successive errors then cancel."""
 TEAMS = 8
 MOST_REPEATS = 6
 """Of one follower's moves in a draw."""
@@ -57,17 +59,17 @@ class Followers:
         self.crew = Crew()
         self._form_teams(np.random.default_rng(0))
 
-    def choose(self, rng: np.random.Generator) -> Array:
-        """By the present state. Returns the other series."""
+    def choose(self, rng: np.random.Generator, but: Array) -> Array:
+        """By the present state, and among all `but` these paths. Returns the followers."""
         panel = self.panel
         factor_posterior.rebuild(panel, self.paths, self.parameters.registers, -1, False)
         sways = given_factors.sways(panel, self.paths, self.parameters.registers)
-        chosen = self.may_follow & (sways < MOST_SWAY)
+        chosen = self.may_follow & (sways < MOST_SWAY) & ~np.isin(np.arange(sways.size), but)
         if not np.array_equal(chosen, self.is_follower):
             self.is_follower = chosen
             self.paths.kind[: len(chosen)] = np.where(chosen, NORMAL, NOISY)
             self._form_teams(rng)
-        return np.flatnonzero(~chosen)
+        return np.flatnonzero(chosen)
 
     def _form_teams(self, rng: np.random.Generator) -> None:
         """One team at least, even if it is empty, so that its kernels are loaded before the chains fork."""
@@ -79,20 +81,16 @@ class Followers:
                 series,
                 coefficients_of(self.parameters, panel, self.scales, list(panel.loadings[series])),
                 replace(panel, work=panel.work.copy()),
-                np.random.default_rng(rng.integers(2**62)),
+                QuickGenerator(np.random.PCG64(rng.integers(2**62))),
             )
             for series in np.array_split(followers, count)
         ]
-
-    def rebuild(self) -> None:
-        """The factors' distribution, given every series."""
-        given_factors.rebuild(self.panel, self.paths, self.parameters.registers, self.is_follower)
 
     def move(self, with_paths: bool, rate: float, threads: int) -> float:
         """Their loadings, and perhaps their paths, given `panel.f`. Returns the sum of the paths' acceptance rates."""
 
         def move_team(team: Team) -> float:
-            gibbs.draw_loadings(team.panel, self.paths, team.loadings, team.rng)
+            gibbs.draw_loadings(team.panel, self.paths, *team.loadings, OVERSHOOT, team.rng)
             if not with_paths:
                 return 0.0
             return given_factors.move_paths(team.panel, self.paths, self.own, team.series, self.repeats, rate, team.rng)

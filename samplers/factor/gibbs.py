@@ -88,8 +88,8 @@ class GibbsFactorStep(FactorStep):
         factor_posterior.draw_factors(self.panel, self.rng)
 
     def draw_loadings(self, unknowns: Coefficients) -> None:
-        self.kept += gibbs.draw_loadings(self.panel, self.paths, unknowns, self.rng)
-        self.drawn += len(unknowns.series)
+        self.kept += gibbs.draw_loadings(self.panel, self.paths, *unknowns, 1.0, self.rng)
+        self.drawn += unknowns[0].size.size
 
     def draw_volatilities(self) -> float:
         """Given the errors and the factors: each independent path, then its parameters. Returns the acceptance rate."""

@@ -1,9 +1,9 @@
-"""Moves for twins: two paths of a factor model whose variances the data see mostly as a sum.
+"""Jumps between the modes of twins: two paths of a factor model whose variances the data see mostly as a sum.
 
 A pegged currency and its anchor are twins, and so are a series and a factor that is little else. One path tends to
-carry the smooth part of the sum and the other its spikes. Moving one at a time hardly changes who carries what, so
-these moves change the parameters of both with their paths summed out on a lattice. Which one is smooth makes two
-modes, and an annealed jump (Neal 1996) joins them.
+carry the smooth part of the sum and the other its spikes. Which one is smooth makes two modes, and moving one path at a
+time hardly ever changes it. So an annealed jump (Neal 1996) carries the parameters of both from one mode to the other,
+with their paths summed out on a lattice.
 """
 
 from typing import NamedTuple
@@ -20,17 +20,8 @@ from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.factor.joint_paths import Pair, precisions
 
-DEGREES = 8.0
-"""Of the Student-t proposal, whose tails must outlast the posterior's."""
-PROPOSALS = 3
-"""In one move. They share the cost of weighing the present paths."""
 STAGES = 24
 """Of an annealed jump. With fewer, the other paths cannot follow and it is rejected."""
-WANDERS = 0.125
-"""To each sweep, which gives the twins about half the time. More would add to their own effective draws a second hardly
-at all, and take from those of everything else."""
-LARGE = 50_000
-"""Observations past which a draw with twins is one sweep, and not two."""
 
 
 class Mode(NamedTuple):
@@ -84,8 +75,7 @@ class Twins:
         self.ratios = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)]
         self.scaled = bool(free[i])
         self.modes: list[Mode] = []
-        self.sweeps = 1 if panel.y.size > LARGE else 2  # In a draw, after tuning.
-        self.places: list[Array] = []  # Their coordinates after each wander in tuning.
+        self.places: list[Array] = []  # Their coordinates at each draw of tuning.
 
     def get(self) -> Array:
         registers = self.parameters.registers
@@ -111,41 +101,8 @@ class Twins:
             here = self.nearest(self.get())
             if rng.random() < self.modes[here].rate:
                 self.jump(here, rng)
-            if rng.random() < WANDERS * self.sweeps:
-                self.wander(rng)
-                if tune:
-                    self.places.append(self.get())
-
-    def wander(self, rng: np.random.Generator) -> None:
-        """Within the nearest mode, and with the ratios held: draws from a Student-t there, or random walks."""
-        z = self.get()
-        pair = self.pair
-        held = self.ratios.size
-        here = self.nearest(z)
-        current = self.put(z) + pair.weigh()
-        size = z.size - held
-        mode = self.modes[here]
-        for _ in range(PROPOSALS if np.isfinite(current) else 0):
-            white = mode.whiten(z)[held:]
-            noise = rng.standard_normal(size)
-            log_ratio = 0.0
-            if rng.random() < 0.7:
-                noise *= np.sqrt(DEGREES / rng.chisquare(DEGREES))
-                log_ratio = (DEGREES + size) / 2 * np.log((DEGREES + noise @ noise) / (DEGREES + white @ white))
-                step = noise - white
-            else:
-                step = noise * rng.uniform(0.5, 2.5) / np.sqrt(size)
-            new = z + mode.root[:, held:] @ step
-            h = pair.h
-            if self.nearest(new) != here:
-                continue
-            proposed = self.put(new) + pair.redraw(rng)
-            if proposed - current + log_ratio > -rng.standard_exponential():
-                z = new
-                current = proposed
-            else:
-                self.put(z)
-                pair.h = h
+            if tune:
+                self.places.append(self.get())
 
     def jump(self, here: int, rng: np.random.Generator) -> None:
         """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that."""

@@ -25,6 +25,8 @@ LEGS = (20, 30, 40, 80)
 """The draws of a visit to a mode. Proposals are fitted after each leg."""
 TRIALS = 6
 """Trial jumps each way, from which the modes' odds are estimated."""
+DECISIVE = 30.0
+"""Log odds past which one trial each way is enough."""
 LEAST_DAYS = 100
 """A shorter series has no sharp modes."""
 
@@ -35,9 +37,9 @@ LEAST_ACCEPTANCE = 0.001
 """Jumps that pass less often are not worth their cost."""
 LARGEST_LOG_RATE = 50.0
 """Keeps `exp` finite."""
-MOST_FROM_LESSER = 0.4
+MOST_FROM_LESSER = 0.2
 """The largest share of draws that try a jump from the lesser mode."""
-MOST_FROM_HEAVIER = 0.05
+MOST_FROM_HEAVIER = 0.025
 """The same from the heavier, where the chain spends its time and most tries are wasted."""
 
 
@@ -113,23 +115,18 @@ class Survey:
         draws = []
         history = []
         states = []
-        twins.modes = []
         for leg in LEGS:
             for i in range(leg):
-                if twins.modes:
-                    twins.wander(self.rng)
                 self.sweep()
                 draws.append(twins.get())
                 history.append(self.registers[self.parameters.entries])
                 if i % (LEGS[-1] // TRIALS) == 0:
                     states.append((self.registers.copy(), self.paths.record[:, H].copy()))
-            twins.modes = [Mode.fit(np.array(draws[len(draws) // 3 :]))]
+            mode = Mode.fit(np.array(draws[len(draws) // 3 :]))
             fit_blocks(self.own, self.parameters, np.array(history[len(history) // 3 :]))
-            if known and not _apart(known, twins.modes[0]):
+            if known and not _apart(known, mode):
                 break
-        return Visit(
-            twins.modes[0], states[-TRIALS:], [array.copy() for array in self.arrays], history, draws[len(draws) // 3 :]
-        )
+        return Visit(mode, states[-TRIALS:], [array.copy() for array in self.arrays], history, draws[len(draws) // 3 :])
 
     def _swap(self, twins: Twins) -> bool:
         """Exchange the paths, with parameters to suit. A factor's other loadings start small, and grow back."""
@@ -153,12 +150,14 @@ class Survey:
 
     def _weigh(self, twins: Twins, visits: list[Visit]) -> int:
         """Set the modes' rates by their odds, from trial jumps both ways (Bennett 1976). Returns the heavier."""
-        ratios = np.zeros((2, TRIALS))
-        for here, visit in enumerate(visits):
-            self._restore(visit.last)
-            for trial, state in enumerate(visit.states):
-                self.registers[:], self.paths.record[:, H] = state
+        ratios = np.full((2, TRIALS), -np.inf)
+        for trial in range(TRIALS):
+            for here, visit in enumerate(visits):
+                self._restore(visit.last)
+                self.registers[:], self.paths.record[:, H] = visit.states[trial]
                 ratios[here, trial] = twins.carry(here, self.rng)
+            if DECISIVE < abs(ratios[0, trial] - ratios[1, trial]) / 2 < np.inf:
+                break
         if not np.isfinite(ratios).any(axis=1).all():
             del twins.modes[1]
             return 0

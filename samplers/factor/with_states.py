@@ -28,8 +28,8 @@ from dynzoo.samplers.factor.default import OWN_OUTPUTS, FactorStep
 from dynzoo.samplers.linear.default import FILTER_FAILED, HamiltonianStep, TapedSystem
 from dynzoo.samplers.linear.hmc import Hamiltonian
 
-TUNING_SWEEPS = 2
-"""In a draw. A chain may start where a factor stands in for one series, and needs about a thousand sweeps to leave."""
+LEAST_SHARE = 0.02
+"""Of the variance of a series' changes, for its errors at the start. With less the data cannot see them."""
 
 
 def are_random_walks(part: Combined) -> bool:
@@ -38,6 +38,15 @@ def are_random_walks(part: Combined) -> bool:
     eye = np.eye(len(part.series))
     has_noise = states.paths == [states.variable]
     return has_noise and all(isinstance(x, Constant) and np.array_equal(x.data, eye) for x in (states.F, states.G))
+
+
+def error_shares(changes: Array) -> Array:
+    """For each series, a first guess of its errors' variance over that of its changes: minus their autocorrelation.
+
+    A chain that starts with far larger errors may stay long in a lesser mode, where a factor takes the level's steps.
+    """
+    squares = np.maximum((changes**2).sum(axis=0), 1e-300)
+    return np.clip(-(changes[1:] * changes[:-1]).sum(axis=0) / squares, LEAST_SHARE, 0.25)
 
 
 def white_part(path: Array, scaled: Callable[[Array], Array], rng: np.random.Generator) -> Array:
@@ -57,8 +66,7 @@ class StatesStep(FactorStep):
     parts: Sequence[Combined]
     surveys = range(0)  # Given the states, twins say little of the modes.
     fewest_for_followers = np.inf
-    rounds = 1
-    further_rounds = 6
+    rounds = most_rounds = 7
     """These paths show only in bursts, so their parameters need many joint moves. Those cost far less than sweeps."""
 
     def system(self) -> list[Tensor]:
@@ -102,8 +110,9 @@ class StatesStep(FactorStep):
     def read_data(self) -> None:
         y = self.y
         y[:] = self.parts[0].data()
-        first_errors = np.nan_to_num(np.diff(y, axis=0, prepend=np.nan)) / 2
-        self.put_errors(np.where(np.isnan(y), np.nan, first_errors))
+        changes = np.nan_to_num(np.diff(y, axis=0, prepend=np.nan))
+        shares = error_shares(changes) if are_random_walks(self.parts[0]) else 0.25
+        self.put_errors(np.where(np.isnan(y), np.nan, np.sqrt(shares) * changes))
 
 
 class CombinedStep(HamiltonianStep, StatesStep):
@@ -125,7 +134,8 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     name = "combined"
     serves = Combined
-    further_rounds = 12
+    rounds = most_rounds = 13
+    """With four, a chain that starts in a lesser mode takes twice as many sweeps to leave it."""
 
     def outputs(self) -> list[Tensor | float]:
         W = self.parts[0].states.W
@@ -138,7 +148,6 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     def prepare(self) -> None:
         super().prepare()
-        self.sweeps = TUNING_SWEEPS
         self.tape_system()
         taped = self.taped
         self.entries = self.parameters.entries[self.linear]
@@ -214,6 +223,6 @@ class CombinedStep(HamiltonianStep, StatesStep):
         super().adapt(last)
         draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
         if last:
-            self.sweeps = sweeps_for(draws, most=5, target=4 / TUNING_SWEEPS)
+            self.sweeps = sweeps_for(draws, most=4, target=4)
         elif self.entries.size:
             self.hamiltonian.fit(x, slopes)

@@ -13,15 +13,18 @@ from dynzoo.kernels.exceptions import CacheWarning, InputError
 from dynzoo.models.data.inputs import check_choice
 from dynzoo.models.data.notices import quiet_task
 from dynzoo.models.data.types import Options
+from dynzoo.models.fsv import fsv
 from dynzoo.models.linear import components
 from dynzoo.registry import choose
 from dynzoo.samplers.assign import methods_for
 from dynzoo.samplers.core.parallel import completed
+from dynzoo.samplers.factor.default import FactorStep
+from dynzoo.samplers.factor.joint_paths import Pair
 from dynzoo.sampling.mcmc import sample
 
 ROWS = 120
 SERIES = 10
-"""Enough for a factor model to look for twins, and for followers."""
+"""Enough for a factor model to look for followers."""
 _DESIGN = np.ones((ROWS, SERIES, 1))
 _ALL_OPTIONS = {"errors": "t", "leverage": True, "common_volatility": True}
 EXAMPLES: dict[str, list[Options]] = {
@@ -65,8 +68,16 @@ def _compile(name: str, all_methods: bool) -> None:
                 _use(made, all_methods, {key: value[:1] for key, value in options.items() if value is _DESIGN})
             else:
                 made.forecast(2, draws=10)
+        if name == "fsv":
+            _weigh_on_a_lattice(fsv(returns))
     if failures := [notice.text for notice in notices if notice.category is CacheWarning]:
         raise InputError(failures[0])
+
+
+def _weigh_on_a_lattice(model: pm.Model) -> None:
+    """A fit does so only where it finds twins with two modes."""
+    step = FactorStep(model=model)
+    Pair(step.panel, step.paths, step.parameters.registers, (0, 1)).weigh()
 
 
 def _use(model: pm.Model, all_methods: bool, future: Options) -> None:

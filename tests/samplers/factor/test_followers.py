@@ -6,7 +6,8 @@ from oracles import LIMIT, joint_distribution_z, posterior_z
 from support import fit, returns
 
 import dynzoo as dz
-from dynzoo.kernels.factor import factor_posterior, given_factors
+from dynzoo.kernels.factor import factor_posterior, follower_sums, given_factors
+from dynzoo.kernels.volatility.log_variance import NORMAL
 from dynzoo.samplers import FactorStep
 from dynzoo.samplers.factor import followers
 
@@ -25,6 +26,14 @@ def test_followers_keep_the_joint_distribution(kind, count, draws, monkeypatch):
     assert step.followers.is_follower.sum() == count * (kind != "shared")
 
 
+def test_followers_beside_other_series_keep_the_joint_distribution(draws, monkeypatch):
+    monkeypatch.setattr(FactorStep, "fewest_for_followers", 0)
+    monkeypatch.setattr(given_factors, "sways", lambda *arguments: np.array([1, 0, 1, 0, 0]))
+    step = FactorStep(model=(model := small("free")))
+    assert joint_distribution_z(model, draws=draws, step=step) < LIMIT
+    assert list(step.moves.followers) == [1, 3, 4]
+
+
 def test_adding_up_the_followers_precisions_gives_the_factors_their_usual_distribution():
     y = returns(60, 12)
     y.iloc[5:9, 3] = np.nan
@@ -32,9 +41,11 @@ def test_adding_up_the_followers_precisions_gives_the_factors_their_usual_distri
     panel = step.panel
     arguments = panel, step.paths, step.parameters.registers
     lower = np.tril_indices(3)
-    factor_posterior.rebuild(*arguments, -1, False)
+    factor_posterior.rebuild(*arguments, 1, False)
     mean, covariance = panel.M.copy(), panel.C[lower]
-    given_factors.rebuild(*arguments, np.arange(12) > 1)
+    step.paths.kind[2:12] = NORMAL
+    follower_sums.add_up(*arguments, np.arange(2, 12))
+    follower_sums.rebuild(*arguments, 1)
     np.testing.assert_allclose(panel.M, mean, atol=1e-9)
     np.testing.assert_allclose(panel.C[lower], covariance, atol=1e-9)
 
@@ -53,7 +64,7 @@ def test_series_that_a_prior_joins_share_a_thread(joined, teams, monkeypatch):
         if joined:
             pm.Potential("alike", -((model["mu"][0] - model["mu"][-1]) ** 2))
         step = FactorStep()
-    step.followers.choose(np.random.default_rng(0))
+    step.followers.choose(np.random.default_rng(0), but=[])
     assert len(step.followers.teams) == teams
 
 

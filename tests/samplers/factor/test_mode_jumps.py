@@ -8,6 +8,7 @@ from support import percent_returns, reference, returns, shared_table
 import dynzoo as dz
 from dynzoo.kernels.factor import factor_posterior
 from dynzoo.samplers import FactorStep
+from dynzoo.samplers.factor import followers
 from dynzoo.samplers.factor import mode_jumps as twins_module
 from dynzoo.samplers.factor.joint_paths import Pair
 from dynzoo.samplers.factor.mode_jumps import Mode, Twins
@@ -71,6 +72,8 @@ class WithTwins(FactorStep):
         super().prepare()
         pair, rng = Pair(self.panel, self.paths, self.parameters.registers, self.which), np.random.default_rng(0)
         self.forced = twins = Twins(pair, self.parameters, self.moves.own)
+        self.moves.rounds[pair.which] = 2
+        self.moves = self.moves._replace(turns=np.append(self.moves.turns, pair.which))
         self.scatter = rng.standard_normal((2, 60, twins.get().size))
 
     def sweep(self, point, first):
@@ -148,3 +151,14 @@ def test_the_second_reference_set_agrees_in_the_mode_that_the_reference_saw(monk
 @pytest.mark.parametrize("seed", range(3))
 def test_chains_on_the_second_reference_set_find_its_main_mode(seed):
     assert franc_is_smooth(run(second_set(), 1000, 1000, seed)[1]).mean() < 0.2
+
+
+def test_a_twin_is_never_a_follower(monkeypatch):
+    monkeypatch.setattr(followers, "MOST_SWAY", np.inf)
+    step = FactorStep(model=dz.fsv(returns(60, 12)))
+    step.twins = [
+        Twins(Pair(step.panel, step.paths, step.parameters.registers, (3, 5)), step.parameters, step.moves.own)
+    ]
+    step._set_turns()
+    assert list(step.moves.turns) == [3, 5, 12, 3, 5, 3, 5]
+    assert sorted([*step.moves.followers, 3, 5]) == list(range(12))
