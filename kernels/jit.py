@@ -88,11 +88,23 @@ class _OptionalCache(FunctionCache):
         except OSError:
             return None
 
+    def is_empty(self) -> bool:
+        try:
+            return not self._cache_file._load_index()
+        except OSError:
+            return False
+
     def save_overload(self, signature: object, compiled: object) -> None:
         try:
             super().save_overload(signature, compiled)
         except OSError:
             _warn_once_of_no_cache()
+
+
+def is_missing_from_cache(kernel: Any) -> bool:
+    """Whether it has yet to be compiled, and there is a cache through which another process could hand it over."""
+    cache = kernel._cache
+    return isinstance(cache, _OptionalCache) and not kernel.overloads and cache.is_empty()
 
 
 def _one_process_at_a_time(compile_for: Callable[[object], object], path: Path) -> Callable[[object], object]:

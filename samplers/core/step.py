@@ -10,6 +10,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
+from dynzoo.kernels.helper import Call, compile_meanwhile
 from dynzoo.kernels.jit import Array, QuickGenerator
 from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.data.notices import warn, warn_ignored
@@ -149,6 +150,10 @@ class ZooStep(BlockedStep):
         """Lay out the kernel's arrays, untuned."""
         raise NotImplementedError
 
+    def late_calls(self) -> list[Call]:
+        """Large kernels that the default method's first draw reaches last, for another process to compile."""
+        return []
+
     def read_data(self) -> None:
         raise NotImplementedError
 
@@ -182,6 +187,8 @@ class ZooStep(BlockedStep):
             if self.tune and self.jitter:
                 self._jitter(point)
             self.prepare()
+            if self.method == "default":
+                compile_meanwhile(self.late_calls())
         if self.data.changed() or self.count == 0:
             self.read_data()
         try:

@@ -9,6 +9,7 @@ from dynzoo.kernels.factor import factor_posterior
 from dynzoo.kernels.factor import sweep as factor_sweep
 from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.sweep import Moves
+from dynzoo.kernels.helper import Call
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import autoregression
 from dynzoo.kernels.linear.autoregression import Autoregression
@@ -171,6 +172,9 @@ class FactorStep(ZooStep):
         turns = np.arange(m if U.size else m + k)
         followers = np.zeros(0, np.int64) if m >= self.fewest_for_followers else None
         return Moves(columns, turns, followers, np.full(len(at), self.rounds), **blocks), alone
+
+    def late_calls(self) -> list[Call]:
+        return [(factor_sweep.move_own, (self.paths, self.moves.own, 0, 0, 0.0, self.rng))]
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()

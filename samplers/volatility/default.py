@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynzoo.kernels.helper import Call
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
@@ -139,6 +140,15 @@ class VolatilityStep(ZooStep):
         self.sweeps = 1
         self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
         self.is_plain = joint_lanes.serves(self.paths, self.blocks)
+
+    def late_calls(self) -> list[Call]:
+        paths = self.paths
+        if self.is_plain:
+            joint: Call = (joint_lanes.move, (paths, self.blocks, 0, 0.0, self.rng))
+        else:
+            joint = (volatility_sweep.move_jointly, (paths, self.blocks, 0, 0, 0.0, self.rng))
+        any_process = log_variance.Process(0, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        return [joint, (log_variance.update_blocks, (any_process, paths.record[0], paths.scratch[0], 0, 0, self.rng))]
 
     def read_data(self) -> None:
         self.returns = [part.used_data() for part in self.parts]

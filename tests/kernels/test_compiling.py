@@ -5,11 +5,15 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
+import numpy as np
 import pytest
 
+import dynzoo as dz
 from dynzoo.cli import main
-from dynzoo.kernels import progress
+from dynzoo.kernels import helper, progress
 from dynzoo.kernels.numerics import tridiagonal
+from dynzoo.samplers.assign import steps_by_method
 
 OURS = re.compile("(discount|factor|linear|mcmc|numerics|volatility)_")
 ONE_KERNEL = """
@@ -35,6 +39,21 @@ def in_use():
     counts = rtsys.get_allocation_stats()
     return counts.mi_alloc - counts.mi_free
 print(len({in_use() for _ in range(5)}))
+"""
+HELPED = """
+import time
+import numpy as np
+from dynzoo.kernels.helper import compile_meanwhile, helpers
+from dynzoo.kernels.jit import is_missing_from_cache
+from dynzoo.kernels.numerics.tridiagonal import factor
+arguments = (np.ones((6, 1)), 1, 1.0)
+with helpers(allowed=True):
+    compile_meanwhile([(factor, arguments)])
+    deadline = time.monotonic() + 120
+    while is_missing_from_cache(factor) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    factor(*arguments)
+print(sum(factor.stats.cache_hits.values()), sum(factor.stats.cache_misses.values()))
 """
 
 
@@ -64,6 +83,39 @@ def test_of_processes_that_need_one_kernel_at_once_only_one_compiles_it(tmp_path
         process.stdin.write("\n")
         process.stdin.flush()
     assert sorted(int(process.communicate()[0]) for process in processes) == [0, 0, 1]
+
+
+def test_a_helper_hands_over_a_kernel_through_the_cache(tmp_path):
+    assert printed(HELPED, NUMBA_CACHE_DIR=str(tmp_path)) == [b"1", b"0"]
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_helper_starts_only_where_allowed_and_ends_with_the_block(allowed, monkeypatch):
+    started = []
+    start = subprocess.Popen
+    monkeypatch.setattr(helper, "is_missing_from_cache", lambda kernel: True)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *args, **kwargs: started.append(start(*args, **kwargs)) or started[-1]
+    )
+    calls = [(tridiagonal.factor, (np.ones((6, 1)), 1, 1.0))]
+    with pytest.raises(KeyboardInterrupt), helper.helpers(allowed):
+        helper.compile_meanwhile(calls)
+        raise KeyboardInterrupt
+    helper.compile_meanwhile(calls)
+    assert [process.returncode is not None for process in started] == [True] * allowed
+
+
+@pytest.mark.parametrize(("builder", "settings"), [(dz.isv, {}), (dz.isv, {"errors": "t"}), (dz.fsv, {})])
+def test_late_calls_have_the_types_that_a_draw_uses(builder, settings):
+    """Otherwise the helper's work would be wasted. Kernels that a caller loads with it list no signatures."""
+    returns = np.random.default_rng(0).normal(size=(40, 3))
+    model = builder(returns, **settings)
+    point = model.initial_point()
+    (step,) = steps_by_method(model, "default", point, {}, {})
+    step.step(point)
+    assert step.late_calls()
+    for kernel, arguments in step.late_calls():
+        assert not kernel.signatures or tuple(map(numba.typeof, arguments)) in kernel.signatures
 
 
 def compile_for(seconds, monkeypatch, function=tridiagonal.factor.py_func):

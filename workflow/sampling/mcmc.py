@@ -13,6 +13,7 @@ from pymc.step_methods.compound import BlockedStep, flatten_steps
 
 from dynzoo.diagnostics.convergence import diagnose, fixed_entries
 from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning
+from dynzoo.kernels.helper import helpers
 from dynzoo.models.core import compat
 from dynzoo.models.core.part import parts_of
 from dynzoo.models.data.inputs import as_count
@@ -116,7 +117,8 @@ def sample(
         kwargs["cores"] = min(chains, cores)
     check = kwargs.pop("compute_convergence_checks", True)
     _check_start(model, kwargs.get("initvals"))
-    steps = _choose_steps(model, method, options or {}, point, kwargs)
+    with helpers(allowed=cores > 1):
+        steps = _choose_steps(model, method, options or {}, point, kwargs)
     ours = [step for step in steps if isinstance(step, ZooStep)]
     for step in ours:
         step.jitter = kwargs.get("initvals") is None
