@@ -4,7 +4,7 @@
 
 1. Each column of loadings is rescaled against its factor's log variance g.
 2. Each series is taken out in turn. Its loadings and its log variance h move, given all the others.
-3. Each g moves, given what the data alone say of its factor. Twins then take further turns at steps 2 and 3.
+3. Each g moves, given what the data alone say of its factor. Twins then take a second turn at steps 2 and 3.
 4. The factors are drawn. Given them, columns are sheared, and parameters that several paths share move.
 
 `y` and `h` are (series, time), and `g` is (factor, time).

@@ -37,8 +37,6 @@ SLOWEST = 5
 MOST_SWEEPS = 4
 MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
-LARGE = 50_000
-"""Observations past which twins get one further turn in a sweep, and not two."""
 
 
 class FactorStep(ZooStep):
@@ -304,7 +302,7 @@ class FactorStep(ZooStep):
         return np.array([twins.pair.which for twins in self.twins], int).ravel()
 
     def _set_turns(self) -> None:
-        """Every path but the followers has one turn. Twins then alternate, since each holds the other back."""
+        """Every path but the followers has one turn. Twins have a second, since each holds the other back."""
         m = len(self.panel.y)
         turns = np.arange(m if self.panel.U.size else m + len(self.panel.step))
         twins = self._twins_paths()
@@ -313,8 +311,7 @@ class FactorStep(ZooStep):
             turns = np.setdiff1d(turns, followers)
             self.moves = self.moves._replace(followers=followers)
         self.moves.rounds[twins] = self.most_rounds
-        further = 1 if self.panel.y.size > LARGE else 2
-        self.moves = self.moves._replace(turns=np.append(turns, np.tile(twins, further)))
+        self.moves = self.moves._replace(turns=np.append(turns, twins))
 
     def _pace(self, draws: Array) -> None:
         """Each path gets rounds to suit its own parameters. The slowest of all then sets the number of sweeps."""
@@ -322,7 +319,7 @@ class FactorStep(ZooStep):
         for i in np.setdiff1d(self.moves.turns, self._twins_paths()):
             columns = np.searchsorted(self.parameters.entries, own.entries_of(np.flatnonzero(own.paths == i)))
             self.moves.rounds[i] = sweeps_for(draws[:, columns], self.most_rounds, self.slow_path / self.most_rounds)
-        most = 1 if self.twins else MOST_SWEEPS  # Twins have their further turns, and covariances need no more.
+        most = 1 if self.twins else MOST_SWEEPS  # Twins have their second turns, and covariances need no more.
         if (followers := self.followers) is not None:
             followers.pace(draws, SLOWEST)
             draws = np.delete(draws, followers.own_columns(), axis=1)

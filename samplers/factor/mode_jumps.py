@@ -22,6 +22,9 @@ from dynzoo.samplers.factor.joint_paths import Pair, precisions
 
 STAGES = 24
 """Of an annealed jump. With fewer, the other paths cannot follow and it is rejected."""
+AFTER_REJECTION = 0.85
+AFTER_ACCEPTANCE = 5.0
+"""A jump costs some fifty sweeps. Tuning scales the rates by these, so they fall unless about one in ten passes."""
 
 
 class Mode(NamedTuple):
@@ -75,6 +78,7 @@ class Twins:
         self.ratios = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)]
         self.scaled = bool(free[i])
         self.modes: list[Mode] = []
+        self.effort = 1.0  # The share of the modes' rates at which jumps are tried.
         self.places: list[Array] = []  # Their coordinates at each draw of tuning.
 
     def get(self) -> Array:
@@ -98,20 +102,26 @@ class Twins:
 
     def move(self, tune: bool, rng: np.random.Generator) -> None:
         with np.errstate(all="ignore"):
-            here = self.nearest(self.get())
-            if rng.random() < self.modes[here].rate:
-                self.jump(here, rng)
+            chance = rng.random() / self.effort
+            if any(chance < mode.rate for mode in self.modes):  # Most draws need not find out where they are.
+                here = self.nearest(self.get())
+                if chance < self.modes[here].rate:
+                    accepted = self.jump(here, rng)
+                    if tune:
+                        self.effort = min(self.effort * (AFTER_ACCEPTANCE if accepted else AFTER_REJECTION), 1.0)
             if tune:
                 self.places.append(self.get())
 
-    def jump(self, here: int, rng: np.random.Generator) -> None:
+    def jump(self, here: int, rng: np.random.Generator) -> bool:
         """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that."""
         registers = self.parameters.registers
         h = self.pair.paths.record[:, H]
         before = (registers.copy(), h.copy())
         odds = self.modes[1 - here].rate / self.modes[here].rate
-        if not self.carry(here, rng) + np.log(odds) > -rng.standard_exponential():
+        accepted = bool(self.carry(here, rng) + np.log(odds) > -rng.standard_exponential())
+        if not accepted:
             registers[:], h[:] = before
+        return accepted
 
     def carry(self, here: int, rng: np.random.Generator) -> float:
         """Take the coordinates in stages to the like place in the other mode. Returns the log ratio of the move."""

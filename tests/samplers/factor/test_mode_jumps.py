@@ -125,6 +125,21 @@ def test_tuning_finds_a_peg_and_no_other_twins():
     assert np.isfinite(kept).all()
 
 
+@pytest.mark.parametrize(
+    ("tune", "log_ratio", "backs_off"), [(True, -np.inf, True), (True, np.inf, False), (False, -np.inf, False)]
+)
+def test_only_tuning_makes_jumps_rarer_and_only_where_they_fail(tune, log_ratio, backs_off):
+    step = run(dz.fsv(returns(30, 3)), 2)[0]
+    twins = Twins(Pair(step.panel, step.paths, step.parameters.registers, (0, 1)), step.parameters, step.moves.own)
+    rng = np.random.default_rng(0)
+    twins.modes = [Mode.fit(rng.standard_normal((60, twins.get().size)), rate=0.2) for _ in range(2)]
+    tries = []
+    twins.carry = lambda here, rng: tries.append(here) or log_ratio
+    for _ in range(1000):
+        twins.move(tune, rng)
+    assert 10 < len(tries) < 40 if backs_off else 160 < len(tries) < 240
+
+
 def second_set():
     y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[reference("factorstochvol")["second"]["series"]])
     with pm.Model() as model:
@@ -160,5 +175,5 @@ def test_a_twin_is_never_a_follower(monkeypatch):
         Twins(Pair(step.panel, step.paths, step.parameters.registers, (3, 5)), step.parameters, step.moves.own)
     ]
     step._set_turns()
-    assert list(step.moves.turns) == [3, 5, 12, 3, 5, 3, 5]
+    assert list(step.moves.turns) == [3, 5, 12, 3, 5]
     assert sorted([*step.moves.followers, 3, 5]) == list(range(12))
