@@ -56,7 +56,8 @@ def likeness(panel: factor_posterior.Panel, paths: Paths, registers: Array) -> A
     n = panel.y.shape[1]
     precision = precisions(panel, paths, registers, np.arange(count), slice(0, n, max(n // 100, 1)))[0]
     own = np.einsum("aat->at", precision)
-    return (precision**2 / np.maximum(own[:, None] * own, 1e-24)).mean(axis=2)
+    squared = precision**2 / np.maximum(own[:, None] * own, 1e-24)
+    return np.minimum(squared, 1.0).mean(axis=2)  # Where a variance all but vanishes, rounding can carry it far past 1.
 
 
 class Twins:

@@ -7,6 +7,7 @@ from support import percent_returns, reference, returns, shared_table
 
 import dynzoo as dz
 from dynzoo.kernels.factor import factor_posterior
+from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.samplers import FactorStep
 from dynzoo.samplers.factor import followers
 from dynzoo.samplers.factor import mode_jumps as twins_module
@@ -138,6 +139,12 @@ def test_only_tuning_makes_jumps_rarer_and_only_where_they_fail(tune, log_ratio,
     for _ in range(1000):
         twins.move(tune, rng)
     assert 10 < len(tries) < 40 if backs_off else 160 < len(tries) < 240
+
+
+def test_likeness_stays_a_squared_correlation_where_a_variance_vanishes():
+    step = run(dz.fsv(returns(50, 4)), 20)[0]
+    step.paths.record[1, H, :50] = np.linspace(-30, -70, 50)
+    assert twins_module.likeness(step.panel, step.paths, step.parameters.registers).max() <= 1
 
 
 def second_set():
