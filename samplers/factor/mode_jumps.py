@@ -24,7 +24,7 @@ STAGES = 24
 """Of an annealed jump. With fewer, the other paths cannot follow and it is rejected."""
 AFTER_REJECTION = 0.85
 AFTER_ACCEPTANCE = 5.0
-"""A jump costs some fifty sweeps. Tuning scales the rates by these, so they fall unless about one in ten passes."""
+"""A jump costs some fifty sweeps. Tuning scales a mode's rate by these, so it falls unless one try in ten passes."""
 
 
 class Mode(NamedTuple):
@@ -79,7 +79,7 @@ class Twins:
         self.ratios = panel.loadings[free & (np.arange(m) != i), max(j - m, 0)]
         self.scaled = bool(free[i])
         self.modes: list[Mode] = []
-        self.effort = 1.0  # The share of the modes' rates at which jumps are tried.
+        self.efforts = [1.0, 1.0]  # The share of each mode's rate at which jumps are tried.
         self.places: list[Array] = []  # Their coordinates at each draw of tuning.
 
     def get(self) -> Array:
@@ -101,28 +101,36 @@ class Twins:
     def nearest(self, z: Array) -> int:
         return int(np.argmin([np.sum(mode.whiten(z) ** 2) / 2 + mode.log_volume for mode in self.modes]))
 
+    def rates(self) -> list[float]:
+        return [mode.rate * effort for mode, effort in zip(self.modes, self.efforts)]
+
     def move(self, tune: bool, rng: np.random.Generator) -> None:
         with np.errstate(all="ignore"):
-            chance = rng.random() / self.effort
-            if any(chance < mode.rate for mode in self.modes):  # Most draws need not find out where they are.
+            chance = rng.random()
+            rates = self.rates()
+            if chance < max(rates):  # Most draws need not find out where they are.
                 here = self.nearest(self.get())
-                if chance < self.modes[here].rate:
-                    accepted = self.jump(here, rng)
-                    if tune:
-                        self.effort = min(self.effort * (AFTER_ACCEPTANCE if accepted else AFTER_REJECTION), 1.0)
+                if chance < rates[here]:
+                    self.jump(here, tune, rng)
             if tune:
                 self.places.append(self.get())
 
-    def jump(self, here: int, rng: np.random.Generator) -> bool:
-        """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that."""
+    def jump(self, here: int, tune: bool, rng: np.random.Generator) -> None:
+        """The lesser mode tries more often, so that a visit to it is short. The ratio makes up for that.
+
+        Tuning leaves that correction out. It then keeps to the heavier mode, and fits its proposals there.
+        """
         registers = self.parameters.registers
         h = self.pair.paths.record[:, H]
         before = (registers.copy(), h.copy())
-        odds = self.modes[1 - here].rate / self.modes[here].rate
-        accepted = bool(self.carry(here, rng) + np.log(odds) > -rng.standard_exponential())
+        rates = self.rates()
+        margin = self.carry(here, rng) + rng.standard_exponential()
+        accepted = margin + np.log(rates[1 - here] / rates[here]) > 0
+        if tune:
+            self.efforts[here] = min(self.efforts[here] * (AFTER_ACCEPTANCE if accepted else AFTER_REJECTION), 1.0)
+            accepted = margin > 0
         if not accepted:
             registers[:], h[:] = before
-        return accepted
 
     def carry(self, here: int, rng: np.random.Generator) -> float:
         """Take the coordinates in stages to the like place in the other mode. Returns the log ratio of the move."""

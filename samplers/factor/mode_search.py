@@ -23,6 +23,8 @@ MOST_TWINS = 3
 """Each pair makes every draw dearer."""
 LEGS = (20, 30, 40, 80)
 """The draws of a visit to a mode. Proposals are fitted after each leg."""
+SWAPS = 3
+"""Attempts to reach the other mode. A chain that misses it may be left in the lesser for good."""
 TRIALS = 6
 """Trial jumps each way, from which the modes' odds are estimated."""
 DECISIVE = 30.0
@@ -98,8 +100,13 @@ class Survey:
     def explore(self, twins: Twins) -> list[Array]:
         """Give the twins their modes. Returns the entries of the draws in the one where the chain is left."""
         visits = [self._visit(twins, None)]
-        if self._swap(twins) and _apart((second := self._visit(twins, visits[0].mode)).mode, visits[0].mode):
-            visits.append(second)
+        for _ in range(SWAPS):
+            if not self._swap(twins):
+                break
+            second = self._visit(twins, visits[0].mode)
+            if _apart(second.mode, visits[0].mode):
+                visits.append(second)
+                break
         twins.modes = [visit.mode for visit in visits]
         best = visits[self._weigh(twins, visits) if len(visits) > 1 else 0]
         self._restore(best.last)

@@ -141,6 +141,18 @@ def test_only_tuning_makes_jumps_rarer_and_only_where_they_fail(tune, log_ratio,
     assert 10 < len(tries) < 40 if backs_off else 160 < len(tries) < 240
 
 
+@pytest.mark.parametrize("tune", [True, False])
+def test_only_tuning_leaves_a_lesser_mode_without_the_correction_for_its_rate(tune):
+    step = run(dz.fsv(returns(30, 3)), 2)[0]
+    twins = Twins(Pair(step.panel, step.paths, step.parameters.registers, (0, 1)), step.parameters, step.moves.own)
+    rng = np.random.default_rng(0)
+    start = twins.get()
+    twins.modes = [Mode.fit(rng.standard_normal((60, start.size)), rate) for rate in (0.2, 1e-12)]
+    twins.carry = lambda here, rng: 1.0 + 0 * twins.put(start + 0.1)
+    twins.jump(0, tune, rng)
+    assert twins.get() == pytest.approx(start + 0.1 * tune)
+
+
 def test_likeness_stays_a_squared_correlation_where_a_variance_vanishes():
     step = run(dz.fsv(returns(50, 4)), 20)[0]
     step.paths.record[1, H, :50] = np.linspace(-30, -70, 50)
