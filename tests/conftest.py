@@ -13,6 +13,11 @@ settings.load_profile("seeded")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_configure():
+    """ArviZ 0.23 writes a file at the day's first import, which fails in two workers at once. So go first."""
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session", autouse=True)
 def interpreted_graphs():
     """Most graphs here run a few times, so compiling them would be most of a test's time."""
