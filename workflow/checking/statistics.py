@@ -7,6 +7,9 @@ symptom is a sum over days of
 
 over its standard deviation. The draws' own ranks give DRAWS more such sums, and those give the p-value. So it allows
 for dependence between series, and for picking the worst of many.
+
+The forecasts come from finitely many particles and one draw of the parameters, so even a right model's are slightly
+off. Enough values would show that, and so the data's sum is allowed the further variance `(LEEWAY * values)**2`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -25,6 +28,8 @@ BLOCK = 50
 LAGS = 150
 MOST_JOINT = 100
 """The tests of correlation take at most so many series, evenly spaced."""
+LEEWAY = 0.007
+"""The bias that one value's score may have, in its standard deviations. Right models of 30 series show about so much."""
 
 _U = (np.arange(DRAWS + 1) + 0.5) / (DRAWS + 1)
 _Z = ndtri(_U)
@@ -123,10 +128,14 @@ def _ranks(values: Array) -> Array:
 
 
 class _Sums:
-    """Some symptoms' sums and sums of squares, for each column and then for all columns together."""
+    """Some symptoms' sums and sums of squares, for each column and then for all columns together.
 
-    def __init__(self, symptoms: list[Symptom], columns: int) -> None:
+    A column's score is one of so many `series`, whose biases add up.
+    """
+
+    def __init__(self, symptoms: list[Symptom], columns: int, series: int = 1) -> None:
         self.symptoms = symptoms
+        self.leeway = LEEWAY * np.sqrt(series)
         self.ranks = np.zeros((0, columns), np.int16)
         self.sums = np.zeros((len(symptoms), DRAWS + 1, columns + 1))
         self.squares = np.zeros(self.sums.shape)
@@ -149,7 +158,9 @@ class _Sums:
 
     def evidence(self, name: str | None = None) -> Iterator[Evidence]:
         """Of the worst column, and of all together. `name` is that of a single column that is no series."""
-        for symptom, z in zip(self.symptoms, _standardised(self.sums, self.squares)):
+        values = (self.ranks != MISSING).sum(axis=0)
+        biases = self.leeway * np.append(values, values.sum())
+        for symptom, z in zip(self.symptoms, _standardised(self.sums, self.squares, biases)):
             z = z if symptom.low else np.maximum(z, 0.0)
             count = z.shape[1] - 1
             i = int(np.argmax(np.abs(z[0, :-1])))
@@ -160,9 +171,14 @@ class _Sums:
                 yield Evidence(symptom.check, surprise, own, finding, where)
 
 
-def _standardised(sums: Array, squares: Array) -> Array:
-    """By the larger of the forecast and the realised deviation, so that one misfit does not set off the other tests."""
-    return sums / np.sqrt(np.maximum(np.maximum(squares, squares.mean(axis=-2, keepdims=True)), 1e-300))
+def _standardised(sums: Array, squares: Array, biases: Array) -> Array:
+    """By the larger of the forecast and the realised deviation, so that one misfit does not set off the other tests.
+
+    The last two axes are (1 + DRAWS, column). `biases` holds what each of the data's sums is allowed.
+    """
+    variances = np.maximum(squares, squares.mean(axis=-2, keepdims=True))
+    variances[..., 0, :] += biases**2
+    return sums / np.sqrt(np.maximum(variances, 1e-300))
 
 
 class _Pairs:
@@ -186,7 +202,9 @@ class _Pairs:
         return np.where((ranks[:, :1] != MISSING).sum(axis=2) > 1, (pulls * z).sum(axis=2), np.nan)
 
     def evidence(self) -> Iterator[Evidence]:
-        z = _standardised(self.sums - self.sums.mean(axis=0), self.squares.astype(float))
+        squares = self.squares.astype(float)
+        days = squares.mean(axis=0)  # Each day on which both are seen adds about 1.
+        z = _standardised(self.sums - self.sums.mean(axis=0), squares, LEEWAY * days)
         z /= np.maximum(z.std(axis=0), 1e-300)
         worst = np.argmax(np.abs(z[0]))
         pair = tuple(int(self.positions[side[worst]]) for side in self.pairs)
@@ -211,7 +229,7 @@ def examine(values: Array, forecasts: Iterator[Array]) -> Outcome:
     m = values.shape[1]
     series = _Sums(OF_SERIES, m)
     portfolio = _Sums(OF_PORTFOLIO, 1)
-    distance = _Sums(OF_DISTANCE, 1)
+    distance = _Sums(OF_DISTANCE, 1, series=min(m, MOST_JOINT))
     pairs = _Pairs(np.unique(np.linspace(0, m - 1, min(m, MOST_JOINT), dtype=int)))
     days = (np.vstack([row, draws]) for row, draws in zip(values, forecasts))
     while block := list(islice(days, BLOCK)):
