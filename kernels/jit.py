@@ -39,6 +39,11 @@ class QuickGenerator(np.random.Generator):
 
     _numba_type_ = numba.typeof(np.random.default_rng())
 
+    @classmethod
+    def seeded_by(cls, rng: np.random.Generator) -> "QuickGenerator":
+        """A stream of its own, from the fastest of NumPy's bit generators."""
+        return cls(np.random.SFC64(rng.integers(2**63, size=4)))
+
 
 @cache
 def _imports(file: Path) -> frozenset[Path]:

@@ -19,6 +19,7 @@ from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
+from dynzoo.kernels.numerics.normals import uniform
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility.log_variance import NEW, OLD, PROPOSED, WHITE, B, H, Process, W, copy
 from dynzoo.kernels.volatility.paths import Paths, process
@@ -121,7 +122,7 @@ def move_path(panel: Panel, paths: Paths, j: int, registers: Array, rate: float,
     if rate > 0.0:
         log_variance.learn(p, record, scratch, rate * rate)
     p = Process(p.kind, p.n, p.mu, p.phi, 1.0 / whiteners[1, k - 1, k - 1], p.nu, p.rho)
-    length = max(1, int(paths.block_length[m + j] * (rng.random() ** 2 if rng.random() < 0.25 else 1.0)))
+    length = max(1, int(paths.block_length[m + j] * (uniform(rng) ** 2 if uniform(rng) < 0.25 else 1.0)))
     log_variance.fit_sites(p, record, scratch)
     _tilt(p, scratch, _drift(panel, whiteners, k - 1), whiteners[0, k - 1, k - 1] ** 2)
     first = log_variance.first_knot(length, rng)
@@ -167,7 +168,7 @@ def move_jointly(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float
     """Given the factors, move block b's parameters with all the factors' paths."""
     m = panel.y.shape[0]
     saved = np.empty(blocks.size[b])
-    last = int(rng.random() * panel.U.shape[0])
+    last = int(uniform(rng) * panel.U.shape[0])
     current = _whitened_density(panel, paths, blocks.registers, last, NO)
     for _ in range(6):
         jump, log_ratio = metropolis.propose(blocks, b, saved, rng)

@@ -53,27 +53,27 @@ def _invert_precision(panel: Panel) -> None:
 
 
 @kernel
-def add_up(panel: Panel, paths: Paths, registers: Array, followers: Array) -> None:
-    """Fill `panel.followed`: the lower triangle of the first sum, and in its last row the second."""
+def add_up(panel: Panel, paths: Paths, registers: Array, followers: Array, start: int, end: int) -> None:
+    """Fill these times of `panel.followed`: the lower triangle of the first sum, and in its last row the second."""
     k = panel.C.shape[0]
-    weight = panel.work[WEIGHT]
-    error = panel.work[ERROR]
+    weight = panel.work[WEIGHT, start:end]
+    error = panel.work[ERROR, start:end]
     for a in range(k + 1):
         for b in range(k):
-            fill(panel.followed[a, b], 0.0)
+            fill(panel.followed[a, b, start:end], 0.0)
     for i in followers:
         at = panel.loadings[i]
-        seen = paths.record[i, SEEN]
-        y = panel.y[i]
+        seen = paths.record[i, SEEN, start:end]
+        y = panel.y[i, start:end]
         mean = registers[at[k]]
-        factor_posterior.variances(paths.record[i, H], -1.0, weight)
+        factor_posterior.variances(paths.record[i, H, start:end], -1.0, weight)
         for t in range(weight.size):
             weight[t] *= seen[t]
             error[t] = weight[t] * (y[t] - mean)
         for a in range(k):
-            add_to(panel.followed[k, a], registers[at[a]], error)
+            add_to(panel.followed[k, a, start:end], registers[at[a]], error)
             for b in range(a + 1):
-                add_to(panel.followed[a, b], registers[at[a]] * registers[at[b]], weight)
+                add_to(panel.followed[a, b, start:end], registers[at[a]] * registers[at[b]], weight)
 
 
 @kernel

@@ -31,6 +31,7 @@ from dynzoo.kernels.jit import Array, allocating, allocating_inner, inner
 from dynzoo.kernels.mcmc import autodiff, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
+from dynzoo.kernels.numerics.normals import exponential, normal
 from dynzoo.kernels.volatility.log_variance import SEEN, H
 from dynzoo.kernels.volatility.paths import Paths, process
 
@@ -50,8 +51,9 @@ Coefficients = tuple[Blocks, Places]
 def _fill_weights(paths: Paths, i: int, weight: Array) -> None:
     """Series i's own precision at each time, and 0 where it is missing."""
     variances(paths.record[i, H], -1.0, weight)
+    seen = paths.record[i, SEEN]
     for t in range(weight.size):
-        weight[t] *= paths.record[i, SEEN, t]
+        weight[t] *= seen[t]
 
 
 @allocating_inner
@@ -109,7 +111,7 @@ def _draw(blocks: Blocks, b: int, information: Array, score: Array, part: float,
     linear = score.copy()
     for e in range(size):
         old[e] = blocks.registers[blocks.entries[b, e]]
-        white[e] = math.sqrt((2.0 - part) / part) * rng.standard_normal()
+        white[e] = math.sqrt((2.0 - part) / part) * normal(rng)
         add_to(linear, old[e], information[e])
     pull, bend = _fit_prior(blocks, b, information, linear)
     for e in range(size):
@@ -122,7 +124,7 @@ def _draw(blocks: Blocks, b: int, information: Array, score: Array, part: float,
     log_ratio += metropolis.put(blocks, b, new)
     for e in range(size):
         log_ratio -= pull[e] * (new[e] - old[e]) - 0.5 * bend[e] * (new[e] ** 2 - old[e] ** 2)
-    if log_ratio > -rng.standard_exponential():
+    if log_ratio > -exponential(rng):
         return True
     metropolis.put(blocks, b, old)
     return False
@@ -148,8 +150,9 @@ def draw_loadings(
         for e in range(size):
             factor = panel.f[places.column[b, e]]
             score[e] = weighted_sum(weight, factor, error)
-            for other in range(size):
+            for other in range(e + 1):
                 information[e, other] = weighted_sum(weight, factor, panel.f[places.column[b, other]])
+                information[other, e] = information[e, other]
         kept += _draw(blocks, b, information, score, part, rng)
     return kept
 
@@ -202,7 +205,7 @@ def interweave(
     linear = (1.0 - p.phi**2) * (g[0] - p.mu)
     for t in range(n - 1):
         linear += (1.0 - p.phi) * (g[t + 1] - p.mu - p.phi * (g[t] - p.mu))
-    shift = linear / precision + p.sigma / math.sqrt(precision) * rng.standard_normal()
+    shift = linear / precision + p.sigma / math.sqrt(precision) * normal(rng)
     log_ratio = -autodiff.run(program, terms, registers)
     column = np.empty(m)
     for i in range(m):
@@ -210,7 +213,7 @@ def interweave(
         if panel.direct[i, j]:
             registers[panel.loadings[i, j]] *= math.exp(shift / 2.0)
             log_ratio += shift / 2.0
-    if log_ratio + autodiff.run(program, terms, registers) > -rng.standard_exponential():
+    if log_ratio + autodiff.run(program, terms, registers) > -exponential(rng):
         for t in range(n):
             panel.f[j, t] *= math.exp(-shift / 2.0)
             g[t] -= shift

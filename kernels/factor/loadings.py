@@ -37,6 +37,7 @@ from dynzoo.kernels.jit import NO, YES, Array, allocating_inner, any_int, inline
 from dynzoo.kernels.mcmc import autodiff, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics.matrices import cholesky, invert_lower
+from dynzoo.kernels.numerics.normals import exponential, normal, uniform
 from dynzoo.kernels.volatility.log_variance import SEEN, H
 from dynzoo.kernels.volatility.paths import Paths
 
@@ -215,13 +216,13 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     there = np.empty((3, size, size))
     variances(h, 1.0, panel.work[OWN])
     before = _newton(panel, paths, blocks, b, i, level, here)
-    part = OVERSHOOT if rng.random() < OVERSHOOT_SHARE else rng.random() ** 2
+    part = OVERSHOOT if uniform(rng) < OVERSHOOT_SHARE else uniform(rng) ** 2
     spread = math.sqrt(part * (2.0 - part))
     saved = np.empty(size)
     white = np.empty(size)
     move = np.empty(size)
     for e in range(size):
-        white[e] = rng.standard_normal()
+        white[e] = normal(rng)
     _times(white, here[2], move)
     for e in range(size):
         saved[e] = registers[blocks.entries[b, e]]
@@ -236,7 +237,7 @@ def move_row(panel: Panel, paths: Paths, blocks: Blocks, b: int, i: int, rate: f
     for e in range(size):
         log_ratio -= 0.5 * white[e] ** 2
     # Tuning draws are thrown away, so there a large climb need not be reversible.
-    if gain + log_ratio > -rng.standard_exponential() or (rate > 0.0 and gain > LARGE_CLIMB):
+    if gain + log_ratio > -exponential(rng) or (rate > 0.0 and gain > LARGE_CLIMB):
         add_to(h[: panel.y.shape[1]], registers[paths.parameters[i, 0]] - level, panel.M[-1])
     else:
         metropolis.put(blocks, b, saved)
@@ -274,11 +275,11 @@ def rescale(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, rate: floa
     current = _column_density(panel, paths, priors, j, pinned)
     for attempt in range(2 if pinned else 6):
         flip = attempt == 5
-        factor = -1.0 if flip else math.exp(panel.step[j] * rng.standard_normal())
+        factor = -1.0 if flip else math.exp(panel.step[j] * normal(rng))
         _scale_column(panel, paths, registers, j, factor)
         proposed = _column_density(panel, paths, priors, j, pinned)
         # A flip that the prior cannot tell from its mirror image is left out, so that signs stay readable.
-        accepted = proposed - current + count * math.log(abs(factor)) > -rng.standard_exponential()
+        accepted = proposed - current + count * math.log(abs(factor)) > -exponential(rng)
         if accepted and not (flip and abs(proposed - current) < 1e-9):
             current = proposed
         else:
@@ -307,16 +308,17 @@ def _shear(
 ) -> float:
     """Given the factors: add some of column b to column a, and take as much of factor a from factor b.
 
-    `centre` is factor b's prior mean. It takes column a's log `prior`, and returns the new one.
+    `centre` is factor b's prior mean, and the row CROSS + b its precision.
+    It takes column a's log `prior`, and returns the new one.
     """
     registers = priors.registers
     m = panel.y.shape[0]
     weight = panel.work[WEIGHT]
     error = panel.work[ERROR]
     f = panel.f
-    variances(paths.record[m + b, H], -1.0, weight)
-    precision = weighted_sum(weight, f[a], f[a])
-    linear = weighted_sum(weight, f[a], f[b]) - weighted_sum(weight, f[a], centre)
+    of_factor = panel.work[CROSS + b]
+    precision = weighted_sum(of_factor, f[a], f[a])
+    linear = weighted_sum(of_factor, f[a], f[b]) - weighted_sum(of_factor, f[a], centre)
     for i in range(m):
         if registers[panel.loadings[i, b]] != 0.0 and not panel.direct[i, a]:  # It cannot follow, so its errors change.
             loading = registers[panel.loadings[i, b]]
@@ -328,12 +330,12 @@ def _shear(
             precision += loading**2 * weighted_sum(weight, f[a], f[a])
             linear -= loading * weighted_sum(weight, f[a], error)
     part = SHEAR_OVERSHOOT if a < panel.step.size else 1.0
-    amount = part * linear / precision + math.sqrt(part * (2.0 - part) / precision) * rng.standard_normal()
+    amount = part * linear / precision + math.sqrt(part * (2.0 - part) / precision) * normal(rng)
     if not np.isfinite(amount):
         return prior
     _shear_column(panel, registers, a, b, amount)
     proposed = _log_prior(priors, a)
-    if proposed - prior > -rng.standard_exponential():
+    if proposed - prior > -exponential(rng):
         add_to(f[b], -amount, f[a])
         return proposed
     _shear_column(panel, registers, a, b, -amount)
@@ -345,6 +347,8 @@ def shear_all(panel: Panel, paths: Paths, priors: ColumnPriors, centres: Array, 
     """Each column that has a free entry, by each other factor. `centres` holds the factors' prior means."""
     k = panel.step.size
     pairs = k * (k - 1)
+    for b in range(k):
+        variances(paths.record[panel.y.shape[0] + b, H], -1.0, panel.work[CROSS + b])
     for _ in range(max(min(MOST_SHEARS // pairs, MOST_SHEAR_ROUNDS), 1) if pairs else 1):
         for a in range(panel.direct.shape[1]):
             is_free = False

@@ -20,9 +20,10 @@ from dynzoo.kernels.factor.loadings import ColumnPriors
 from dynzoo.kernels.jit import YES, Array, allocating, any_int, inner, kernel
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
+from dynzoo.kernels.numerics.normals import exponential, normal, uniform
 from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
-from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.kernels.volatility.log_variance import SPARE_B, SPARE_W, B, H, W, copy
 from dynzoo.kernels.volatility.paths import Paths, process
 
 JOINT_MOVES = 3
@@ -35,7 +36,6 @@ class Moves(NamedTuple):
 
     columns: ColumnPriors
     turns: Array  # The paths that move with the factors integrated out, in order. A slow one may come several times.
-    followers: Array | None  # The series that have no turn. None where a model looks for none.
     rounds: Array  # For each path, how often it moves with its parameters in a turn.
     own: Blocks  # The parameters of one path.
     rows: Blocks  # One series' loadings, mean and mu.
@@ -65,15 +65,17 @@ def move_rest(panel: Panel, paths: Paths, blocks: Blocks, b: int, rate: float, r
             current = proposed
 
 
-def integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
-    """Every move with the factors integrated out, then a draw of them. Returns the acceptance of the paths' blocks."""
-    k = panel.step.size
+def begin_sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> None:
+    """Step 1, after any blocks that no other move serves. These can change any series' loadings."""
     for b in range(moves.rest.size.size):
         move_rest(panel, paths, moves.rest, b, rate, rng)
-    for j in range(k):
+    for j in range(panel.step.size):
         loadings.rescale(panel, paths, moves.columns, j, rate, rng)
-    if moves.followers is not None:
-        follower_sums.add_up(panel, paths, moves.own.registers, moves.followers)
+
+
+def _integrated(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Steps 2 and 3, then a draw of the factors. Returns the acceptance of the paths' blocks."""
+    k = panel.step.size
     follower_sums.rebuild(panel, paths, moves.own.registers, -1)
     accepted = _take_turns(panel, paths, moves.own, moves.rows, moves.turns, moves.rounds, rate, rng)
     linked = k if panel.U.size else 0
@@ -99,9 +101,9 @@ def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.G
     for e in range(own.size[b]):
         entry = own.entries[b, e]
         old = own.registers[entry]
-        own.registers[entry] += own.root[b, e, e] * np.exp(0.5 - 2.5 * rng.random()) * rng.standard_normal()
+        own.registers[entry] += own.root[b, e, e] * np.exp(0.5 - 2.5 * uniform(rng)) * normal(rng)
         proposed = _given_path(paths, own, b, i)
-        if proposed - current > -rng.standard_exponential():
+        if proposed - current > -exponential(rng):
             current = proposed
         else:
             own.registers[entry] = old
@@ -110,19 +112,26 @@ def _move_given_path(paths: Paths, own: Blocks, b: int, i: int, rng: np.random.G
 
 @inner
 def _move_loosely(paths: Paths, i: int, registers: Array, rng: np.random.Generator) -> None:
-    """Blocks of any length, from weakened sites. These can switch a burst of volatility on or off."""
+    """Blocks of any length, from a weakened copy of the sites. These can switch a burst of volatility on or off."""
     p = process(paths, i, registers)
     record = paths.record[i]
-    scratch = paths.scratch[i]
-    log_variance.fit_sites(p, record, scratch)
+    scratch = paths.scratch[paths.desk[i]]
+    copy(scratch[W], scratch[SPARE_W], p.n)
+    copy(scratch[B], scratch[SPARE_B], p.n)
     log_variance.weaken_sites(p.n, scratch, rng)
-    length = int(4.0 * 50.0 ** rng.random())
+    length = int(4.0 * 50.0 ** uniform(rng))
     log_variance.update_blocks(p, record, scratch, log_variance.first_knot(length, rng), length, rng)
+    copy(scratch[SPARE_W], scratch[W], p.n)
+    copy(scratch[SPARE_B], scratch[B], p.n)
 
 
 @kernel
 def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: np.random.Generator) -> float:
-    """Move path i and the parameters that only it reads. Returns the acceptance of its blocks."""
+    """Move path i and the parameters that only it reads. Returns the acceptance of its blocks.
+
+    No parameter reaches the sites, so those of the first move serve every round.
+    """
+    scratch = paths.scratch[paths.desk[i]]
     accepted = volatility_sweep.move_path(paths, i, own.registers, rate, rng)
     for done in range(rounds):
         if done > 0:
@@ -130,11 +139,9 @@ def move_own(paths: Paths, own: Blocks, i: int, rounds: int, rate: float, rng: n
         for b in range(own.size.size):
             if own.paths[b] == i:
                 _move_given_path(paths, own, b, i, rng)
-                if done > 0:  # The loose move has weakened the sites.
-                    log_variance.fit_sites(process(paths, i, own.registers), paths.record[i], paths.scratch[i])
                 joint_lanes.move(paths, own, b, rate, rng)
     for _ in range(END_MOVES):
-        log_variance.update_end(process(paths, i, own.registers), paths.record[i], paths.scratch[i], rng)
+        log_variance.update_end(process(paths, i, own.registers), paths.record[i], scratch, rng)
     return accepted
 
 
@@ -169,9 +176,12 @@ def _take_turns(
     return accepted
 
 
-def sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
-    """Python only orders the compiled moves here, so that a model compiles just those that it uses."""
-    accepted = integrated(panel, paths, moves, rate, rng)
+def finish_sweep(panel: Panel, paths: Paths, moves: Moves, rate: float, rng: np.random.Generator) -> float:
+    """Steps 2 to 4, once any followers have been added up.
+
+    Python only orders the compiled moves here, so that a model compiles just those that it uses.
+    """
+    accepted = _integrated(panel, paths, moves, rate, rng)
     registers = moves.own.registers
     if panel.step.size and panel.direct[:, 1:].any():  # Otherwise there is one column alone to move.
         loadings.shear_all(panel, paths, moves.columns, np.zeros(panel.f.shape), rng)

@@ -101,6 +101,27 @@ def forward(y: Array, s: System, f: Filtered) -> float:
 
 
 @lean
+def _forward_means(y: Array, f: Filtered, mean: Array) -> None:
+    """`R @ u` is the error less `L @ error`."""
+    error = f.e[0]
+    for t in range(len(y)):
+        for i in range(mean.size):
+            error[i] = 0.0 if math.isnan(y[t, i]) else y[t, i] - mean[i]
+        product(error, f.precision[t], f.u[t])
+        for i in range(mean.size):
+            total = 0.0
+            for j in range(mean.size):
+                total += f.Kt[t, i, j] * error[j]
+            mean[i] += error[i] - total
+
+
+@ordered
+def forward_again(y: Array, s: System, f: Filtered) -> None:
+    """After `forward`: filter other data with the same gaps. The covariances stay as they are."""
+    _forward_means(y, f, s.m0.copy())
+
+
+@lean
 def _pull_back(f: Filtered, r: Array) -> None:
     """From u to r, in place."""
     for t in range(len(r) - 2, -1, -1):

@@ -16,6 +16,7 @@ import numpy as np
 from dynzoo.kernels.jit import Array, inner
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import DEGREES, Blocks
+from dynzoo.kernels.numerics.normals import normal, uniform
 
 WALK_ACCEPTANCE = 0.5
 """With three to choose from, about as long a step as a single proposal's best."""
@@ -35,7 +36,7 @@ def _jump_apart(blocks: Blocks, b: int, white: Array, points: Array, rng: np.ran
     for e in range(size):
         mean = 0.0
         for i in range(count):
-            points[i, e] = rng.standard_normal()
+            points[i, e] = normal(rng)
             mean += points[i, e] / count
         for i in range(count):
             points[i, e] = math.sqrt(1.0 + 1.0 / count) * (points[i, e] - mean) - to_normal * white[e] / count
@@ -54,7 +55,7 @@ def propose(blocks: Blocks, b: int, points: Array, log_weights: Array, rng: np.r
     count = log_weights.size
     work = points[count]
     metropolis.get(blocks, b, points[0])
-    if rng.random() < blocks.jump_share[b]:
+    if uniform(rng) < blocks.jump_share[b]:
         for i in range(count):
             log_weights[i] = -metropolis.log_student(blocks, b, points[i], work)
             if i == 0:
@@ -81,10 +82,10 @@ def choose(log_weights: Array, rng: np.random.Generator) -> int:
     for i in range(1, log_weights.size):
         weight = math.exp(log_weights[i] - best)
         if weight > 0.0:
-            if rng.random() * (others + weight) < weight:
+            if uniform(rng) * (others + weight) < weight:
                 picked = i
                 unpicked = others
             else:
                 unpicked += weight
             others += weight
-    return picked if rng.random() * (unpicked + math.exp(log_weights[0] - best)) < others else 0
+    return picked if uniform(rng) * (unpicked + math.exp(log_weights[0] - best)) < others else 0

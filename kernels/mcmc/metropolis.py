@@ -18,6 +18,7 @@ import numpy as np
 from dynzoo.kernels.bundle import Bundle
 from dynzoo.kernels.jit import Array, allocating, inner, kernel, spliced
 from dynzoo.kernels.mcmc import autodiff
+from dynzoo.kernels.numerics.normals import exponential, normal, uniform
 
 WALK_ACCEPTANCE = 0.3
 """Near the best for a random walk in a few dimensions."""
@@ -87,7 +88,7 @@ def walk_from(blocks: Blocks, b: int, origin: Array, step: float, out: Array, rn
     for i in range(size):
         out[i] = origin[i]
     for j in range(size):
-        noise = step * rng.standard_normal()
+        noise = step * normal(rng)
         for i in range(j, size):
             out[i] += blocks.root[b, i, j] * noise
 
@@ -97,7 +98,7 @@ def chi_square(degrees: float, rng: np.random.Generator) -> float:
     """On a small whole number of degrees of freedom."""
     squares = 0.0
     for _ in range(int(degrees)):
-        noise = rng.standard_normal()
+        noise = normal(rng)
         squares += noise * noise
     return squares
 
@@ -126,7 +127,7 @@ def propose(blocks: Blocks, b: int, saved: Array, rng: np.random.Generator) -> t
     work = np.empty(blocks.size[b])
     get(blocks, b, saved)
     log_ratio = -log_prior(blocks, b)
-    jump = rng.random() < blocks.jump_share[b]
+    jump = uniform(rng) < blocks.jump_share[b]
     if jump:
         walk_from(blocks, b, blocks.centre[b], math.sqrt(DEGREES / chi_square(DEGREES, rng)), new, rng)
         log_ratio += log_student(blocks, b, saved, work) - log_student(blocks, b, new, work)
@@ -149,7 +150,7 @@ def decide(
     blocks: Blocks, b: int, saved: Array, jump: bool, log_ratio: float, rate: float, rng: np.random.Generator
 ) -> bool:
     """Accept or undo a proposal."""
-    accepted = log_ratio > -rng.standard_exponential()
+    accepted = log_ratio > -exponential(rng)
     if not accepted:
         put(blocks, b, saved)
     note(blocks, b, jump, accepted, WALK_ACCEPTANCE, rate)

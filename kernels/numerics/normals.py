@@ -1,15 +1,16 @@
-"""Rows of standard normal draws, by the method of Box and Muller (1958). It has no branch, and so runs in SIMD lanes.
+"""Standard normal draws, by the method of Box and Muller (1958). It has no branch, and so runs in SIMD lanes.
 
     radius = sqrt(-2 log(1 - u)),    angle = 2 pi (v - 1 / 2),    z = radius * (cos(angle), sin(angle))
 
-u and v are the generator's uniforms.
+u and v are the generator's uniforms. Numba compiles a generator's own methods again for each kind of kernel that calls
+them, so the kernels of a first fit draw their single numbers from here too.
 """
 
 import math
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inlined, kernel
+from dynzoo.kernels.jit import Array, inlined, inner, kernel
 from dynzoo.kernels.numerics.vector_math import log
 
 
@@ -26,11 +27,27 @@ def point_on_circle(v: float) -> tuple[float, float]:
     return 1.0 - 2.0 * sine * sine, 2.0 * sine * cosine
 
 
+@inner
+def uniform(rng: np.random.Generator) -> float:
+    return rng.random()
+
+
+@inner
+def exponential(rng: np.random.Generator) -> float:
+    return -log(1.0 - uniform(rng))
+
+
+@inner
+def normal(rng: np.random.Generator) -> float:
+    radius = math.sqrt(2.0 * exponential(rng))
+    return radius * point_on_circle(uniform(rng))[0]
+
+
 @kernel
 def fill_normal(out: Array, rng: np.random.Generator) -> None:
     half = out.size // 2
     for t in range(2 * half):
-        out[t] = rng.random()
+        out[t] = uniform(rng)
     u = out[:half]
     v = out[half:]
     for t in range(half):
@@ -39,7 +56,7 @@ def fill_normal(out: Array, rng: np.random.Generator) -> None:
         u[t] = radius * cosine
         v[t] = radius * sine
     if out.size > 2 * half:
-        out[-1] = rng.standard_normal()
+        out[-1] = normal(rng)
 
 
 def normals(shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -117,11 +117,26 @@ def _observe(n: int, table: Array, record: Array, scratch: Array) -> None:
 
 
 @lean
-def weigh(n: int, table: Array, record: Array, scratch: Array) -> None:
+def _observe_without_extra(n: int, table: Array, record: Array, scratch: Array) -> None:
+    """Then h is the log of the whole variance, and there is nothing to divide by."""
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    misfit = same_double(0.0)
+    for t in range(n):
+        h = load(scratch, STRIDE * t + LANES)
+        misfit += repeat(r, t) * repeat(r, t) * exp(0.0 - h) + repeat(seen, t) * h
+    store(table[MISFIT], 0, misfit)
+
+
+@lean
+def weigh(kind: int, n: int, table: Array, record: Array, scratch: Array) -> None:
     """Add to each lane's log weight the density of its path and the data, with the map's determinant."""
     _filter(n, table, scratch)
     _rebuild(n, table, record[H], scratch)
-    _observe(n, table, record, scratch)
+    if kind == NOISY:
+        _observe(n, table, record, scratch)
+    else:
+        _observe_without_extra(n, table, record, scratch)
     for lane in range(LANES):
         phi = table[PHI, lane]
         sigma = table[SIGMA, lane]
@@ -131,10 +146,10 @@ def weigh(n: int, table: Array, record: Array, scratch: Array) -> None:
 
 @allocating_inner
 def move(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Generator) -> bool:
-    """Move block b's parameters with their path, from the sites in its scratch. Returns whether they moved."""
+    """Move block b's parameters with their path, from the sites at its desk. Returns whether they moved."""
     k = metropolis.paths_of(blocks, b)[0]
     n = paths.length[k]
-    scratch = paths.scratch[k]
+    scratch = paths.scratch[paths.desk[k]]
     points = np.empty((LANES + 1, blocks.size[b]))
     table = np.empty((LOG_WEIGHT + 1, LANES))
     log_weights = table[LOG_WEIGHT]
@@ -147,7 +162,7 @@ def move(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Gener
         table[SIGMA, lane] = p.sigma
         if not log_variance.is_valid(p):
             log_weights[lane] = -np.inf
-    weigh(n, table, paths.record[k], scratch)
+    weigh(paths.kind[k], n, table, paths.record[k], scratch)
     chosen = candidates.choose(log_weights, rng)
     metropolis.put(blocks, b, points[chosen])
     metropolis.note(blocks, b, jump, chosen > 0, candidates.WALK_ACCEPTANCE, rate)

@@ -23,7 +23,7 @@ import numpy as np
 
 from dynzoo.kernels.jit import Array, allocating_inner, any_int, inlined, inner, kernel
 from dynzoo.kernels.numerics import tridiagonal
-from dynzoo.kernels.numerics.normals import fill_normal
+from dynzoo.kernels.numerics.normals import exponential, fill_normal, uniform
 from dynzoo.kernels.numerics.tridiagonal import COUPLING, DIAGONAL, LINEAR
 from dynzoo.kernels.numerics.vector_math import exp, log
 
@@ -35,6 +35,7 @@ RECORD_ROWS = 10
 
 # Rows of the scratch array, after those of its tridiagonal system. `joint_lanes` writes over all but the sites.
 OLD, NEW, WHITE, PROPOSED, MIXING_WHITE, MIXING_PROPOSED, W, B = range(tridiagonal.ROWS, tridiagonal.ROWS + 8)
+SPARE_W, SPARE_B = MIXING_WHITE, MIXING_PROPOSED  # Free in a path without mixing variables.
 SCRATCH_ROWS = tridiagonal.ROWS + 8
 
 
@@ -165,7 +166,7 @@ def fit_sites(p: Process, record: Array, scratch: Array) -> None:
 @inner
 def weaken_sites(n: int, scratch: Array, rng: np.random.Generator) -> None:
     """By a random factor, which half the time leaves the prior alone. Proposals can then switch a burst on or off."""
-    strength = 2.0 * rng.random() - 1.0
+    strength = 2.0 * uniform(rng) - 1.0
     strength = strength if strength > 0.0 else 0.0
     w = scratch[W]
     b = scratch[B]
@@ -316,7 +317,7 @@ def settle(p: Process, record: Array, scratch: Array) -> None:
 @inner
 def first_knot(length: int, rng: np.random.Generator) -> int:
     """A random one keeps any one time from always being held, or from always sitting beside a held one."""
-    return int(rng.random() * (length + 1))
+    return int(uniform(rng) * (length + 1))
 
 
 @inner
@@ -349,7 +350,7 @@ def accept_blocks(n: int, record: Array, scratch: Array, first: int, length: int
         log_ratio = 0.0
         for t in range(end - start):
             log_ratio += new[t] - old[t]
-        if log_ratio > -rng.standard_exponential():
+        if log_ratio > -exponential(rng):
             accepted += end - start
             copy(scratch[PROPOSED, start:end], record[H, start:end], end - start)
         start = end
@@ -374,14 +375,14 @@ def update_blocks(
 @allocating_inner
 def update_end(p: Process, record: Array, scratch: Array, rng: np.random.Generator) -> None:
     """The last few times as one block, after a knot. Forecasts start there, so it pays to move them more often."""
-    n = int(2.0 * math.exp(rng.random() * math.log(LONGEST_END / 2.0)))
+    n = int(2.0 * math.exp(uniform(rng) * math.log(LONGEST_END / 2.0)))
     n = n if n < p.n else p.n
     end = np.empty((RECORD_ROWS, n))
     for row in range(RECORD_ROWS):
         copy(record[row, p.n - n :], end[row], n)
     short = Process(p.kind, n, p.mu, p.phi, p.sigma, p.nu, p.rho)
     fit_sites(short, end, scratch)
-    if p.kind == NOISY and rng.random() < 0.5:
+    if p.kind == NOISY and uniform(rng) < 0.5:
         weaken_sites(n, scratch, rng)
     update_blocks(short, end, scratch, any_int(0), n, rng)
     copy(end[H], record[H, p.n - n :], n)

@@ -25,6 +25,7 @@ class Paths(Bundle):
     y: Array
     record: Array
     scratch: Array
+    desk: Array  # Whose scratch it uses when it moves alone. Paths that move one by one can share, and stay in cache.
     block_length: Array
 
 

@@ -19,7 +19,7 @@ from dynzoo.kernels.jit import NO, YES, Array, allocating, any_int, inner, kerne
 from dynzoo.kernels.mcmc import metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.numerics import tridiagonal
-from dynzoo.kernels.numerics.normals import fill_normal
+from dynzoo.kernels.numerics.normals import fill_normal, uniform
 from dynzoo.kernels.volatility import joint_lanes, log_variance, student_t
 from dynzoo.kernels.volatility.log_variance import (
     MIXING,
@@ -88,21 +88,27 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, 
 
 
 @kernel
+def move_mixing(paths: Paths, k: int, registers: Array, rng: np.random.Generator) -> None:
+    """Draw path k's mixing variables, if it has any."""
+    if paths.mixed[k]:
+        student_t.update(process(paths, k, registers), paths.record[k], rng)
+
+
+@kernel
 def move_path(paths: Paths, k: int, registers: Array, rate: float, rng: np.random.Generator) -> float:
     """Update path k in blocks. A positive `rate` tunes its sites and its block length.
 
-    The sites are left in its scratch.
+    The sites are left at its desk.
     """
     p = process(paths, k, registers)
     record = paths.record[k]
-    scratch = paths.scratch[k]
+    scratch = paths.scratch[paths.desk[k]]
     if paths.mixed[k]:
-        student_t.update(p, record, rng)
         student_t.rescale(p, record, record[MIXING])
     if rate > 0.0:
         log_variance.learn(p, record, scratch, rate * rate)
     log_variance.fit_sites(p, record, scratch)
-    shrink = rng.random() if rng.random() < SHORT_BLOCK_SHARE else 1.0
+    shrink = uniform(rng) if uniform(rng) < SHORT_BLOCK_SHARE else 1.0
     length = max(1, int(paths.block_length[k] * shrink * shrink))
     accepted = log_variance.update_blocks(p, record, scratch, log_variance.first_knot(length, rng), length, rng)
     paths.block_length[k] = min(
@@ -118,6 +124,7 @@ def sweep(paths: Paths, blocks: Blocks, sweeps: int, rate: float, rng: np.random
     by_block = 0.0
     for _ in range(sweeps):
         for k in range(paths.kind.size):
+            move_mixing(paths, k, blocks.registers, rng)
             by_path += move_path(paths, k, blocks.registers, rate, rng)
         for b in range(blocks.size.size):
             by_block += move_jointly(paths, blocks, b, any_int(JOINT_MOVES), rate, rng)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.op import Op
-from scipy import stats
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
@@ -49,7 +49,7 @@ class InverseWishart(ZooVariable):
     """`p(X)` in proportion to `det(X)**(-(nu + size + 1) / 2) * exp(-trace(scale @ inv(X)) / 2)`."""
 
     def draw(self, rng: np.random.Generator, like: Array, nu: Array, scale: Array) -> Array:
-        return np.reshape(stats.invwishart.rvs(float(nu), scale, random_state=rng), scale.shape)
+        return np.reshape(scipy.stats.invwishart.rvs(float(nu), scale, random_state=rng), scale.shape)
 
     def log_density(self, x: Tensor, nu: Tensor, scale: Tensor) -> Tensor:
         size = self.option("size")

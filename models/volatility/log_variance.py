@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
-from scipy.signal import lfilter
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.builder import Dims, Graph
@@ -46,7 +46,9 @@ class LogVariance(ZooVariable):
     def draw(self, rng: np.random.Generator, like: Array, mu: Array, phi: Array, sigma: Array) -> Array:
         shocks = (sigma * rng.standard_normal(like.shape)).reshape(len(like), -1)
         shocks[0] /= np.sqrt(1 - phi**2)
-        paths = [lfilter([1.0], [1.0, -a], x) for a, x in zip(np.broadcast_to(phi, shocks.shape[1]), shocks.T)]
+        paths = [
+            scipy.signal.lfilter([1.0], [1.0, -a], x) for a, x in zip(np.broadcast_to(phi, shocks.shape[1]), shocks.T)
+        ]
         return mu + np.column_stack(paths).reshape(like.shape)
 
     def log_density(self, h: Tensor, mu: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:

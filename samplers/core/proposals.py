@@ -18,9 +18,11 @@ def make_blocks(
 ) -> Blocks:
     """`reads[k]` holds the registers that path k reads. `only` holds the positions of the entries to take."""
     groups = defaultdict(list)
+    read = np.concatenate([np.zeros(0, np.int64), *map(np.ravel, reads)])
+    reader = np.repeat(np.arange(len(reads)), np.array([at.size for at in reads], int))
     for i in range(parameters.entries.size) if only is None else only:
         marked = parameters.reach(parameters.entries[i : i + 1])[1]
-        groups[tuple(k for k, at in enumerate(reads) if marked[at].any())].append(i)
+        groups[tuple(np.unique(reader[marked[read]]).tolist())].append(i)
     members = [
         (paths, chunk)
         for paths, group in groups.items()

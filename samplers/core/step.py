@@ -247,7 +247,7 @@ class ZooStep(BlockedStep):
 
     def set_rng(self, rng: Seed) -> None:
         """Begin a chain."""
-        self.rng = QuickGenerator(get_random_generator(rng, copy=False).bit_generator)
+        self.rng = QuickGenerator.seeded_by(get_random_generator(rng, copy=False))
         self.tune = True
         self.reset_tuning()
 

@@ -13,7 +13,7 @@ as it is, so Metropolis-Hastings need only weigh the true likelihood against tha
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 from scipy.special import expit, log_expit
 
 from dynzoo.kernels.jit import Array
@@ -55,7 +55,9 @@ class VariancePath:
             return float(np.sum(half_memory(self.beta) * (np.log(V) - V * self.precisions[0])))
 
     def _discounted_sums(self, terms: Array) -> Array:
-        return np.column_stack([lfilter([1.0], [1.0, -beta], column) for beta, column in zip(self.beta, terms.T)])
+        return np.column_stack(
+            [scipy.signal.lfilter([1.0], [1.0, -beta], column) for beta, column in zip(self.beta, terms.T)]
+        )
 
     def _gammas(self, squares: Array, V: Array) -> tuple[Array, Array, Array]:
         """The increments' shapes and rates, and the squares, with a series' mean one wherever it has none."""

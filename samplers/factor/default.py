@@ -124,7 +124,7 @@ class FactorStep(ZooStep):
         self.linked = Autoregression(at[m:, 0].copy(), at[m:, 1].copy(), self.panel.U)
         self.twins = list[Twins]()
         self.followers = None
-        if self.moves.followers is not None:
+        if m >= self.fewest_for_followers:
             self.followers = Followers(self.parameters, self.scales, self.panel, self.paths, self.moves)
 
     def _plan(self, at: Array, loadings: Array, U: Array, k: int) -> tuple[Moves, list[int]]:
@@ -168,8 +168,7 @@ class FactorStep(ZooStep):
         }
         columns = column_priors(parameters, loadings, at[m:, 0], alone)
         turns = np.arange(m if U.size else m + k)
-        followers = np.zeros(0, np.int64) if m >= self.fewest_for_followers else None
-        return Moves(columns, turns, followers, np.full(len(at), self.rounds), **blocks), alone
+        return Moves(columns, turns, np.full(len(at), self.rounds), **blocks), alone
 
     def late_calls(self) -> list[Call]:
         return [(factor_sweep.move_own, (self.paths, self.moves.own, 0, 0, 0.0, self.rng))]
@@ -219,7 +218,10 @@ class FactorStep(ZooStep):
             # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
             self.draw_linked_parameters()
         followers = self.followers
-        accepted = factor_sweep.sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+        factor_sweep.begin_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
+        if followers is not None:
+            followers.add_up(self.threads)
+        accepted = factor_sweep.finish_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
         if followers is None:
             return accepted
         # Further sweeps are for the loadings and the leaders. The followers' paths keep their own pace.
@@ -307,9 +309,7 @@ class FactorStep(ZooStep):
         turns = np.arange(m if self.panel.U.size else m + len(self.panel.step))
         twins = self._twins_paths()
         if self.followers is not None:
-            followers = self.followers.choose(self.rng, but=twins)
-            turns = np.setdiff1d(turns, followers)
-            self.moves = self.moves._replace(followers=followers)
+            turns = np.setdiff1d(turns, self.followers.choose(self.rng, but=twins))
         self.moves.rounds[twins] = self.most_rounds
         self.moves = self.moves._replace(turns=np.append(turns, twins))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynzoo.kernels.factor import factor_posterior, gibbs, given_factors
+from dynzoo.kernels.factor import factor_posterior, follower_sums, gibbs, given_factors
 from dynzoo.kernels.factor.factor_posterior import Panel
 from dynzoo.kernels.factor.gibbs import Coefficients
 from dynzoo.kernels.factor.sweep import Moves
@@ -27,6 +27,8 @@ MOST_SWAY = 0.15
 OVERSHOOT = 1.6
 """Of a draw of loadings past their mean. Covariances are linear in them, so successive errors then cancel."""
 TEAMS = 8
+SPELL = 256
+"""Days whose sums are one task. So many stay in the processor's first cache."""
 MOST_REPEATS = 6
 """Of one follower's moves in a draw."""
 
@@ -59,6 +61,10 @@ class Followers:
         self.crew = Crew()
         self._form_teams(np.random.default_rng(0))
 
+    @property
+    def series(self) -> Array:
+        return np.flatnonzero(self.is_follower)
+
     def choose(self, rng: np.random.Generator, but: Array) -> Array:
         """By the present state, and among all `but` these paths. Returns the followers."""
         panel = self.panel
@@ -69,22 +75,35 @@ class Followers:
             self.is_follower = chosen
             self.paths.kind[: len(chosen)] = np.where(chosen, NORMAL, NOISY)
             self._form_teams(rng)
-        return np.flatnonzero(chosen)
+        return self.series
 
     def _form_teams(self, rng: np.random.Generator) -> None:
         """One team at least, even if it is empty, so that its kernels are loaded before the chains fork."""
         panel = self.panel
-        followers = np.flatnonzero(self.is_follower)
+        followers = self.series
         count = np.clip(len(followers), 1, TEAMS if self.are_independent else 1)
         self.teams = [
             Team(
                 series,
                 coefficients_of(self.parameters, panel, self.scales, list(panel.loadings[series])),
                 replace(panel, work=panel.work.copy()),
-                QuickGenerator(np.random.PCG64(rng.integers(2**62))),
+                QuickGenerator.seeded_by(rng),
             )
             for series in np.array_split(followers, count)
         ]
+        self.paths.desk[:] = np.arange(self.paths.desk.size)
+        for team in self.teams:
+            self.paths.desk[team.series] = team.series[:1]
+
+    def add_up(self, threads: int) -> None:
+        """Sum what they say of the factors, for the other series' moves."""
+        n = self.panel.y.shape[1]
+        series = self.series
+
+        def add_spell(start: int) -> None:
+            follower_sums.add_up(self.panel, self.paths, self.own.registers, series, start, min(start + SPELL, n))
+
+        self.crew.map(add_spell, range(0, n, SPELL), threads)
 
     def move(self, with_paths: bool, rate: float, threads: int) -> float:
         """Their loadings, and perhaps their paths, given `panel.f`. Returns the sum of the paths' acceptance rates."""
@@ -103,9 +122,9 @@ class Followers:
 
     def own_columns(self) -> Array:
         """The same for all the followers."""
-        return np.concatenate([np.zeros(0, int), *map(self.columns, np.flatnonzero(self.is_follower).tolist())])
+        return np.concatenate([np.zeros(0, int), *map(self.columns, self.series.tolist())])
 
     def pace(self, draws: Array, target: float) -> None:
         """Repeat the moves of each follower whose parameters took longer than `target` draws to forget."""
-        for i in np.flatnonzero(self.is_follower).tolist():
+        for i in self.series.tolist():
             self.repeats[i] = sweeps_for(draws[:, self.columns(i)], MOST_REPEATS, target)

@@ -233,6 +233,7 @@ class HeavyFactorStep(FactorStep):
         rates = volatility_sweep.sweep(self.given, self.blocks, 1, self.rate, self.rng)
         for b in np.repeat(np.arange(len(self.repeats)), self.repeats - 1).tolist():
             for k in self.blocks.governed_by(b):
+                volatility_sweep.move_mixing(self.given, k, self.blocks.registers, self.rng)
                 volatility_sweep.move_path(self.given, k, self.blocks.registers, self.rate, self.rng)
             volatility_sweep.move_jointly(self.given, self.blocks, b, volatility_sweep.JOINT_MOVES, self.rate, self.rng)
         self.paths.record[:, H] = self.given.record[:, H]

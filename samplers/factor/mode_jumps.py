@@ -15,7 +15,7 @@ from dynzoo.kernels.factor import factor_posterior
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility import sweep as volatility_sweep
-from dynzoo.kernels.volatility.log_variance import H
+from dynzoo.kernels.volatility.log_variance import NOISY, H
 from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.factor.joint_paths import Pair, precisions
@@ -51,13 +51,19 @@ class Mode(NamedTuple):
 
 
 def likeness(panel: factor_posterior.Panel, paths: Paths, registers: Array) -> Array:
-    """For each two paths, the squared correlation between what the data say of their noises, averaged over days."""
-    count = len(paths.kind)
+    """For each two paths, the squared correlation between what the data say of their noises, averaged over days.
+
+    Followers hardly sway the factors, so they are like no other path, and get 0.
+    """
+    which = np.flatnonzero(paths.kind == NOISY)
     n = panel.y.shape[1]
-    precision = precisions(panel, paths, registers, np.arange(count), slice(0, n, max(n // 100, 1)))[0]
+    precision = precisions(panel, paths, registers, which, slice(0, n, max(n // 100, 1)))[0]
     own = np.einsum("aat->at", precision)
     squared = precision**2 / np.maximum(own[:, None] * own, 1e-24)
-    return np.minimum(squared, 1.0).mean(axis=2)  # Where a variance all but vanishes, rounding can carry it far past 1.
+    alike = np.zeros((paths.kind.size, paths.kind.size))
+    # Where a variance all but vanishes, rounding can carry a correlation far past 1.
+    alike[np.ix_(which, which)] = np.minimum(squared, 1.0).mean(axis=2)
+    return alike
 
 
 class Twins:

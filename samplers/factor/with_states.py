@@ -15,12 +15,13 @@ from pytensor.graph.traversal import ancestors
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
 from dynzoo.kernels.jit import Array
 from dynzoo.kernels.linear import hmc, random_walk
+from dynzoo.kernels.numerics import matrices
 from dynzoo.kernels.numerics.normals import normals
 from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.models.core.priors import cholesky
 from dynzoo.models.data.notices import warn
 from dynzoo.models.data.types import Tensor
-from dynzoo.models.linear.states import square_root, times
+from dynzoo.models.linear.states import times
 from dynzoo.models.volatility.with_states import Combined
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import sweeps_for
@@ -134,8 +135,7 @@ class CombinedStep(HamiltonianStep, StatesStep):
 
     name = "combined"
     serves = Combined
-    rounds = most_rounds = 13
-    """With four, a chain that starts in a lesser mode takes twice as many sweeps to leave it."""
+    most_rounds = 13
 
     def outputs(self) -> list[Tensor | float]:
         W = self.parts[0].states.W
@@ -166,21 +166,26 @@ class CombinedStep(HamiltonianStep, StatesStep):
         np.matmul(variances.T, products.T, out=self.taped.system.V.reshape(n, m * m))
         return variances
 
-    def _draw_levels(self, variances: Array, root: Array) -> Array:
+    def _draw_levels(self, variances: Array, root: Array, filtered: bool) -> Array:
         """Simulate levels and data, and add the smoothed levels of what those data miss (Durbin and Koopman 2002).
 
-        `root` is a square root of W. The path begins with the level before the data.
+        `root` is a square root of W, and `filtered` says whether the filter's covariances are up to date.
+        The path begins with the level before the data.
         """
         taped = self.taped
         system = taped.system
         n, m = self.y.shape
         hmc.fill(taped.target, system)
         steps = normals((n + 1, m), self.rng) @ root.T
-        steps[0] = square_root(system.C0) @ self.rng.standard_normal(m)
+        start_root = np.empty((m, m))
+        matrices.cholesky(system.C0, start_root)
+        steps[0] = start_root @ self.rng.standard_normal(m)
         noise = np.sqrt(variances) * normals(variances.shape, self.rng)
         loadings = self.parameters.registers[self.panel.loadings[:, : len(self.panel.step)]]
         simulated = steps.cumsum(axis=0)[1:] + (noise[:m] + loadings @ noise[m:]).T
-        if not np.isfinite(random_walk.forward(self.y - simulated, system, taped.filtered)):
+        if filtered:
+            random_walk.forward_again(self.y - simulated, system, taped.filtered)
+        elif not np.isfinite(random_walk.forward(self.y - simulated, system, taped.filtered)):
             raise InputError(FILTER_FAILED)
         return (steps + random_walk.smoothed_steps(system, taped.filtered)).cumsum(axis=0)
 
@@ -204,7 +209,7 @@ class CombinedStep(HamiltonianStep, StatesStep):
         filtered = first and self.entries.size > 0 and self._move_linear()
         if self.splits:
             root = self.parameters.registers[self.known_loadings()]  # Of W / 4.
-            path = self._draw_levels(variances, 2 * root)
+            path = self._draw_levels(variances, 2 * root, filtered)
             path[1:] -= white_part(path, lambda noise: noise @ root.T, self.rng)
             self.put_errors(self.y - path[1:])
             accepted = super().sweep(point, first)
@@ -223,6 +228,6 @@ class CombinedStep(HamiltonianStep, StatesStep):
         super().adapt(last)
         draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
         if last:
-            self.sweeps = sweeps_for(draws, most=4, target=4)
+            self.sweeps = sweeps_for(draws, most=3, target=4)
         elif self.entries.size:
             self.hamiltonian.fit(x, slopes)

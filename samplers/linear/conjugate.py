@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from pytensor.graph.traversal import ancestors
-from scipy import stats
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
@@ -54,8 +54,8 @@ class Conjugate(NamedTuple):
 
     def log_prior(self, value: Array) -> float:
         if self.variable.ndim == 2:
-            return stats.invwishart.logpdf(value, float(self.nu), self.scale)
-        return stats.invgamma.logpdf(value, self.nu / 2, scale=self.scale / 2).sum()
+            return scipy.stats.invwishart.logpdf(value, float(self.nu), self.scale)
+        return scipy.stats.invgamma.logpdf(value, self.nu / 2, scale=self.scale / 2).sum()
 
     def unconstrained(self, value: Array) -> Array:
         """What a point holds for this variance, under the default transform."""

@@ -60,6 +60,7 @@ def make_paths(plans: list[PathPlan]) -> Paths:
         y=np.zeros((count, longest)),
         record=np.zeros((count, log_variance.RECORD_ROWS, width)),
         scratch=np.zeros((count, log_variance.SCRATCH_ROWS, width)),
+        desk=np.arange(count),
         block_length=np.full(count, FIRST_BLOCK_LENGTH),
     )
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy import stats
 
 from dynzoo.kernels.jit import Array
 from dynzoo.models.core.draws import Draws
@@ -27,7 +27,7 @@ class Pair(NamedTuple):
 
     def change(self) -> float:
         """The Kolmogorov-Smirnov distance."""
-        return float(stats.ks_2samp(self.prior, self.posterior, method="asymp").statistic)
+        return float(scipy.stats.ks_2samp(self.prior, self.posterior, method="asymp").statistic)
 
 
 def priors_and_posteriors(draws: Draws, rng: np.random.Generator) -> dict[str, Pair]:

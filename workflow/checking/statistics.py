@@ -29,7 +29,7 @@ LAGS = 150
 MOST_JOINT = 100
 """The tests of correlation take at most so many series, evenly spaced."""
 LEEWAY = 0.007
-"""The bias that one value's score may have, in its standard deviations. Right models of 30 series show about so much."""
+"""The bias that one value's score may have, in its standard deviations. Right models of 30 series show so much."""
 
 _U = (np.arange(DRAWS + 1) + 0.5) / (DRAWS + 1)
 _Z = ndtri(_U)

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
@@ -227,7 +228,7 @@ def raftery_lewis(
     """
     if not all(0 < value < 1 for value in (quantile, accuracy, probability)):
         raise InputError("quantile, accuracy and probability must each lie in (0, 1).")
-    reach = (stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
+    reach = (scipy.stats.norm.ppf((1 + probability) / 2) / accuracy) ** 2
     minimum = math.ceil(quantile * (1 - quantile) * reach)
 
     def test(x: Array) -> RafteryLewis:

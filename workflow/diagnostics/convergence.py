@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -104,6 +103,8 @@ def fixed_entries(model: pm.Model, point: dict[str, Array], read: Reader | None 
 
 def summarise(draws: Array, labels: list[str]) -> pd.DataFrame:
     """ArviZ's diagnostics of (chain, draw, entry). One chain's R-hat compares its halves."""
+    import arviz as az  # It loads Matplotlib, which a fit that asks for no verdict can do without.
+
     data = xr.Dataset({"x": (("chain", "draw", "entry"), draws)})
     half = draws.shape[1] // 2
     halves = (

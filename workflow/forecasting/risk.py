@@ -3,8 +3,8 @@
 from typing import Literal
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
 
 from dynzoo.kernels.exceptions import InputError
 from dynzoo.kernels.jit import Array
@@ -125,7 +125,7 @@ def predictive_density(future: xr.Dataset, of: Literal["y", "volatility"] = "y",
     grid = np.asarray(points, dtype=float)
 
     def density(values: Array) -> Array:
-        kernel = stats.gaussian_kde(values.ravel())
+        kernel = scipy.stats.gaussian_kde(values.ravel())
         if of == "y":
             return kernel(grid)
         positive = np.where(grid > 0, grid, 1.0)  # Smoothing `h` keeps all the mass above zero.

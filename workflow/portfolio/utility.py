@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import sparse, special, stats
+from scipy import sparse, special
 
 from dynzoo.kernels.exceptions import DataWarning, InputError
 from dynzoo.kernels.jit import Array
@@ -105,7 +106,7 @@ def _utility(utility: str | Callable[[Array], Array], a: float) -> Utility:
 
     def given(r: Array) -> tuple[float, Array, Array]:
         assert callable(utility)
-        step = 1e-3 * stats.iqr(r) + 1e-7
+        step = 1e-3 * scipy.stats.iqr(r) + 1e-7
         with np.errstate(all="ignore"):
             below, at, above = (np.asarray(utility(r + shift), dtype=float) / r.size for shift in (-step, 0.0, step))
         if not np.isfinite(below + above).all():
@@ -203,7 +204,7 @@ def expected_utility(
 
 def _heavy(returns: Array) -> bool:
     varying = returns[:, np.ptp(returns, axis=0) > 0]
-    return bool((stats.kurtosis(np.clip(varying, -1e50, 1e50)) > 0.5 + 5 * np.sqrt(24 / len(returns))).any())
+    return bool((scipy.stats.kurtosis(np.clip(varying, -1e50, 1e50)) > 0.5 + 5 * np.sqrt(24 / len(returns))).any())
 
 
 def min_expected_shortfall(

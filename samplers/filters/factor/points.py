@@ -7,7 +7,7 @@ distribution. Each point, taken at random, is still an exact draw, so importance
 from functools import lru_cache
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from dynzoo.kernels.factor.daily_filter import Points
 
@@ -25,6 +25,6 @@ def points(dimension: int, samples: int, seed: int, which: int) -> Points:
     frames *= np.sign(np.einsum("fii->fi", triangles))[:, None]
     directions = np.hstack(list(frames))[:, :pairs]
     slices = (rng.permutation(pairs) + rng.random(pairs)) / pairs
-    half = directions * np.sqrt(dimension * stats.f.ppf(slices, dimension, PROPOSAL_NU))
+    half = directions * np.sqrt(dimension * scipy.stats.f.ppf(slices, dimension, PROPOSAL_NU))
     values = np.ascontiguousarray(np.hstack([half, -half]))
-    return Points(values, stats.multivariate_t.logpdf(values.T, np.zeros(dimension), df=PROPOSAL_NU))
+    return Points(values, scipy.stats.multivariate_t.logpdf(values.T, np.zeros(dimension), df=PROPOSAL_NU))

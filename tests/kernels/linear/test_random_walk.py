@@ -28,6 +28,16 @@ def test_the_likelihood_and_smoothed_levels_equal_a_dense_gaussians(seed, m):
     np.testing.assert_allclose(random_walk.smoothed_steps(system, filtered).cumsum(axis=0)[1:], mean, atol=1e-8)
 
 
+@given(st.integers(0, 999), st.integers(1, 9))
+def test_other_data_can_reuse_the_filters_covariances(seed, m):
+    y, system = levels(seed, m)
+    filtered = workspace(y, m)
+    random_walk.forward(y**2, system, filtered)
+    random_walk.forward_again(y, system, filtered)
+    smoothed = random_walk.smoothed_steps(system, filtered).cumsum(axis=0)[1:]
+    np.testing.assert_allclose(smoothed, dense(y, *system)[0], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["W", "m0", "C0"])
 def test_the_score_is_that_of_finite_differences(name):
     y, system = levels(0, 3)

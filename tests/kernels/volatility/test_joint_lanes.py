@@ -5,7 +5,7 @@ from scipy import linalg, stats
 
 from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility.joint_lanes import LANES, LOG_WEIGHT, MU, PHI, SIGMA
-from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, SEEN, B, H, W
+from dynzoo.kernels.volatility.log_variance import EXTRA, NOISY, NORMAL, RESIDUAL, SEEN, B, H, W
 
 
 def approximation(mu, phi, sigma, w, b):
@@ -16,14 +16,16 @@ def approximation(mu, phi, sigma, w, b):
     return stats.multivariate_normal(np.full(w.size, mu), prior), mean, linalg.cholesky(precision)
 
 
-@given(st.integers(0, 999), st.integers(2, 30))
-def test_the_lanes_weights_are_those_of_dense_matrices(seed, n):
+@given(st.integers(0, 999), st.integers(2, 30), st.sampled_from([NORMAL, NOISY]))
+def test_the_lanes_weights_are_those_of_dense_matrices(seed, n, kind):
     rng = np.random.default_rng(seed)
     record = np.zeros((log_variance.RECORD_ROWS, n))
     scratch = np.zeros((log_variance.SCRATCH_ROWS, n))
     seen = record[SEEN] = rng.random(n) < 0.8
     record[[H, RESIDUAL]] = rng.standard_normal((2, n))
     record[EXTRA], scratch[W], scratch[B] = rng.random((3, n))
+    record[EXTRA] *= kind == NOISY
+    record[RESIDUAL] *= seen
     table = np.zeros((LOG_WEIGHT + 1, LANES))
     table[[MU, PHI, SIGMA]] = rng.uniform([-1, -0.9, 0.1], [1, 0.99, 1], (LANES, 3)).T
 
@@ -35,5 +37,5 @@ def test_the_lanes_weights_are_those_of_dense_matrices(seed, n):
         likelihood = stats.norm.logpdf(record[RESIDUAL], 0, np.sqrt(np.exp(h) + record[EXTRA]))[seen].sum()
         expected.append(prior.logpdf(h) + likelihood - np.log(np.diag(root)).sum())
 
-    joint_lanes.weigh(n, table, record, scratch)
+    joint_lanes.weigh(kind, n, table, record, scratch)
     np.testing.assert_allclose(table[LOG_WEIGHT] - table[LOG_WEIGHT, 0], np.subtract(expected, expected[0]), atol=1e-7)

@@ -31,7 +31,7 @@ def test_followers_beside_other_series_keep_the_joint_distribution(draws, monkey
     monkeypatch.setattr(given_factors, "sways", lambda *arguments: np.array([1, 0, 1, 0, 0]))
     step = FactorStep(model=(model := small("free")))
     assert joint_distribution_z(model, draws=draws, step=step) < LIMIT
-    assert list(step.moves.followers) == [1, 3, 4]
+    assert list(step.followers.series) == [1, 3, 4]
 
 
 def test_adding_up_the_followers_precisions_gives_the_factors_their_usual_distribution():
@@ -44,7 +44,8 @@ def test_adding_up_the_followers_precisions_gives_the_factors_their_usual_distri
     factor_posterior.rebuild(*arguments, 1, False)
     mean, covariance = panel.M.copy(), panel.C[lower]
     step.paths.kind[2:12] = NORMAL
-    follower_sums.add_up(*arguments, np.arange(2, 12))
+    for spell in ((0, 25), (25, 60)):
+        follower_sums.add_up(*arguments, np.arange(2, 12), *spell)
     follower_sums.rebuild(*arguments, 1)
     np.testing.assert_allclose(panel.M, mean, atol=1e-9)
     np.testing.assert_allclose(panel.C[lower], covariance, atol=1e-9)

@@ -195,4 +195,4 @@ def test_a_twin_is_never_a_follower(monkeypatch):
     ]
     step._set_turns()
     assert list(step.moves.turns) == [3, 5, 12, 3, 5]
-    assert sorted([*step.moves.followers, 3, 5]) == list(range(12))
+    assert sorted([*step.followers.series, 3, 5]) == list(range(12))
