@@ -15,15 +15,23 @@ from common import QUIET, columns, main, one_chain, percent_returns, show, table
 import dynzoo as dz
 
 
+FIRST_FIT = """
+import dynzoo as dz
+returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP", "AUD"]].iloc[-501:])
+dz.sample(dz.{}(returns), random_seed=1, progressbar=False, compute_convergence_checks=False)
+"""
+"""A whole program, which imports only what a user's would."""
+
+
 def both(title: str, call: str, cold: bool = False) -> None:
-    """`call` returns a figure. With `cold`, caches are empty and the figure is the whole process's seconds."""
+    """`call` returns a figure. With `cold` it is a program, caches are empty, and the figure is its seconds."""
     if "DYNZOO_BEFORE" not in os.environ:
         raise SystemExit("Set DYNZOO_BEFORE to a folder that holds the earlier release.")
     figures = []
     for path in ({}, {"PYTHONPATH": os.environ["DYNZOO_BEFORE"]}):
         with tempfile.TemporaryDirectory() as folder:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"} if cold else {}
-            command = [sys.executable, "-c", f"from before import *; print({call})"]
+            command = [sys.executable, "-c", call if cold else f"from before import *; print({call})"]
             started = time.perf_counter()
             done = subprocess.run(
                 command,
@@ -34,11 +42,6 @@ def both(title: str, call: str, cold: bool = False) -> None:
             )
             figures.append(time.perf_counter() - started if cold else float(done.stdout))
     show(title, figures[0], "the earlier release", figures[1])
-
-
-def first_fit(builder: str) -> None:
-    returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP", "AUD"]].iloc[-501:])
-    dz.sample(getattr(dz, builder)(returns), random_seed=1, **QUIET)
 
 
 def seconds_on_shares(builder: str) -> float:
@@ -67,7 +70,7 @@ def covariance_speed(file: str, names: list[str] | slice, factors: int, draws: i
 
 def first_use() -> None:
     for builder in ("isv", "fsv"):
-        both(f"Seconds for a first {builder}", f"first_fit({builder!r})", cold=True)
+        both(f"Seconds for a first {builder}", FIRST_FIT.format(builder), cold=True)
 
 
 def linear() -> None:

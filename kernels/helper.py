@@ -11,7 +11,6 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 
 import numba
 
@@ -20,36 +19,25 @@ from dynzoo.kernels.jit import is_missing_from_cache
 Call = tuple[Callable[..., object], tuple[object, ...]]
 """A kernel, and arguments of the types that it will be given."""
 
-_started: ContextVar[list[subprocess.Popen[bytes]] | None] = ContextVar("started", default=None)
-
 
 @contextmanager
-def helpers(allowed: bool) -> Iterator[None]:
-    """Helpers start only within this block, and none outlives it."""
-    started: list[subprocess.Popen[bytes]] = []
-    token = _started.set(started if allowed else None)
+def compiling_meanwhile(calls: Sequence[Call]) -> Iterator[None]:
+    """During the block, a helper compiles those of these kernels that are not yet cached. It does not outlive it."""
+    process = _start([(kernel, arguments) for kernel, arguments in calls if is_missing_from_cache(kernel)])
     try:
         yield
     finally:
-        _started.reset(token)
-        for process in started:
+        if process is not None:
             process.kill()
             process.wait()
 
 
-def compile_meanwhile(calls: Sequence[Call]) -> None:
-    """Start a helper on those of these kernels that are not yet compiled, and return at once."""
-    started = _started.get()
-    if started is None or getattr(sys, "frozen", False):  # A frozen program's executable is no Python.
-        return
-    wanted = [
-        (kernel.__module__, kernel.__name__, tuple(map(numba.typeof, arguments)))
-        for kernel, arguments in calls
-        if is_missing_from_cache(kernel)
-    ]
-    if not wanted:
-        return
+def _start(calls: Sequence[Call]) -> subprocess.Popen[bytes] | None:
+    if not calls or getattr(sys, "frozen", False):  # A frozen program's executable is no Python.
+        return None
+    wanted = [(kernel.__module__, kernel.__name__, tuple(map(numba.typeof, arguments))) for kernel, arguments in calls]
     settings = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "NUMBA_CACHE_DIR": numba.config.CACHE_DIR}
+    process = None
     with suppress(OSError):
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -58,10 +46,10 @@ def compile_meanwhile(calls: Sequence[Call]) -> None:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
-        started.append(process)
         assert process.stdin is not None
         with process.stdin as pipe:
             pickle.dump(wanted, pipe)
+    return process
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
+from dynzoo.kernels.helper import Call
 from dynzoo.models.core.compat import step_methods
 from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.data.notices import warn, warn_ignored
@@ -29,6 +30,11 @@ def step_for(part: Part, method: str) -> type[ZooStep] | None:
 def steps_for(part: Part) -> dict[str, type[ZooStep]]:
     """The step classes that fit a part, by method."""
     return {method: kind for _, method in STEPS if (kind := step_for(part, method))}
+
+
+def late_calls(model: pm.Model) -> list[Call]:
+    """Those of each part's default step."""
+    return [call for part in parts_of(model) if (kind := step_for(part, "default")) for call in kind.late_calls(part)]
 
 
 def make_steps(

@@ -107,7 +107,7 @@ def log_prior(p: Process, h: Array) -> float:
     return 0.5 * math.log1p(-(p.phi**2)) - p.n * math.log(p.sigma) - 0.5 * squares / p.sigma**2
 
 
-@kernel
+@inner
 def log_likelihood(p: Process, record: Array, h: Array, scratch: Array) -> float:
     """`log p(r | h)`, up to a constant."""
     terms = scratch[NEW]
@@ -175,7 +175,7 @@ def weaken_sites(n: int, scratch: Array, rng: np.random.Generator) -> None:
         b[t] *= strength
 
 
-@kernel
+@inner
 def assemble(p: Process, record: Array, scratch: Array) -> None:
     """Fill the tridiagonal system, in units of `sigma`, from the prior and the sites."""
     diagonal = scratch[DIAGONAL]
@@ -245,7 +245,7 @@ def approximate(p: Process, record: Array, scratch: Array) -> float:
     return tridiagonal.factor(scratch, p.n, p.sigma)
 
 
-@kernel
+@inner
 def log_weights(p: Process, record: Array, scratch: Array, h: Array, out: Array) -> None:
     """Each time's part of `log p(h, r) - log q(h)`, up to a constant. Part t reads `h[t]` and `h[t+1]` alone."""
     log_likelihoods(p, record, h, out)
@@ -275,10 +275,13 @@ def derive(record: Array, n: int) -> None:
     above = record[ABOVE]
     half = record[HALF]
     for t in range(n):
-        below[t] = exp(spread[t] - centre[t])
-        above[t] = exp(-spread[t] - centre[t])
-    for t in range(n):
-        half[t] = exp(0.125 * spread[t] ** 2 - 0.5 * centre[t])
+        below[t] = spread[t] - centre[t]
+        above[t] = -spread[t] - centre[t]
+        half[t] = 0.125 * spread[t] * spread[t] - 0.5 * centre[t]
+    for row in range(BELOW, HALF + 1):
+        powers = record[row]
+        for t in range(n):
+            powers[t] = exp(powers[t])
 
 
 @kernel
@@ -297,7 +300,7 @@ def learn(p: Process, record: Array, scratch: Array, rate: float) -> None:
     derive(record, p.n)
 
 
-@kernel
+@inner
 def settle(p: Process, record: Array, scratch: Array) -> None:
     """Place the sites afresh, from the data and the parameters alone."""
     squares = 0.0

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from dynzoo.kernels.jit import Array, inner, kernel
+from dynzoo.kernels.jit import Array, inner
 from dynzoo.kernels.numerics.vector_math import exp, log
 from dynzoo.kernels.volatility.log_variance import (
     HALF,
@@ -25,7 +25,7 @@ from dynzoo.kernels.volatility.log_variance import (
 )
 
 
-@kernel
+@inner
 def rescale(p: Process, record: Array, x: Array) -> None:
     r = record[RESIDUAL]
     for t in range(p.n):
@@ -59,7 +59,7 @@ def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -
     return total
 
 
-@kernel
+@inner
 def update(p: Process, record: Array, rng: np.random.Generator) -> None:
     """Draw each `x[t]` given `h`, from residuals that are not yet rescaled."""
     r = record[RESIDUAL]

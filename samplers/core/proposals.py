@@ -13,6 +13,14 @@ JUMP_SHARES = 0.2, 0.85, 0.96
 """The share of moves that are independent draws, by how often those pass. Walks are kept for where the fit is poor."""
 
 
+def no_blocks() -> Blocks:
+    """Empty, with the types of any other."""
+    integers = dict.fromkeys(("terms", "paths", "size"), np.zeros(0, np.int64))
+    integers |= dict.fromkeys(("program", "edges", "entries"), np.zeros((0, 0), np.int64))
+    ranks = {"registers": 1, "step": 1, "jump_share": 1, "centre": 2, "tally": 2, "root": 3}
+    return Blocks(**integers, **{name: np.zeros((0,) * rank) for name, rank in ranks.items()})
+
+
 def make_blocks(
     parameters: Parameters, reads: list[Array], scales: Array, only: list[int] | None = None, largest: int = 8
 ) -> Blocks:

@@ -10,7 +10,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from dynzoo.kernels.exceptions import FallbackWarning, InputError
-from dynzoo.kernels.helper import Call, compile_meanwhile
+from dynzoo.kernels.helper import Call
 from dynzoo.kernels.jit import Array, QuickGenerator
 from dynzoo.models.core.part import Part, parts_of
 from dynzoo.models.data.notices import warn, warn_ignored
@@ -150,8 +150,12 @@ class ZooStep(BlockedStep):
         """Lay out the kernel's arrays, untuned."""
         raise NotImplementedError
 
-    def late_calls(self) -> list[Call]:
-        """Large kernels that the default method's first draw reaches last, for another process to compile."""
+    @classmethod
+    def late_calls(cls, part: Part) -> list[Call]:
+        """Large kernels that the default method's first draw reaches last, for another process to compile.
+
+        That starts before the graph is read, so they are a guess. A wrong one only wastes its work.
+        """
         return []
 
     def read_data(self) -> None:
@@ -187,8 +191,6 @@ class ZooStep(BlockedStep):
             if self.tune and self.jitter:
                 self._jitter(point)
             self.prepare()
-            if self.method == "default":
-                compile_meanwhile(self.late_calls())
         if self.data.changed() or self.count == 0:
             self.read_data()
         try:

@@ -17,18 +17,19 @@ from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_A
 from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import NOISY, SEEN, H
+from dynzoo.models.core.part import Part
 from dynzoo.models.data.types import Tensor
 from dynzoo.models.volatility.factors import Factors
 from dynzoo.models.volatility.loadings import correlations, factor_analysis
 from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
-from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.core.proposals import fit_blocks, make_blocks, no_blocks
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
 from dynzoo.samplers.factor.coefficients import column_priors
 from dynzoo.samplers.factor.followers import Followers
 from dynzoo.samplers.factor.mode_jumps import Twins
 from dynzoo.samplers.factor.mode_search import Survey
-from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, make_paths
+from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, any_paths, make_paths
 
 OWN_OUTPUTS = 11
 """How many expressions `outputs` lists. A subclass's follow them."""
@@ -170,8 +171,9 @@ class FactorStep(ZooStep):
         turns = np.arange(m if U.size else m + k)
         return Moves(columns, turns, np.full(len(at), self.rounds), **blocks), alone
 
-    def late_calls(self) -> list[Call]:
-        return [(factor_sweep.move_own, (self.paths, self.moves.own, 0, 0, 0.0, self.rng))]
+    @classmethod
+    def late_calls(cls, part: Part) -> list[Call]:
+        return [(factor_sweep.move_own, (any_paths(), no_blocks(), 0, 0, 0.0, np.random.default_rng(0)))]
 
     def read_data(self) -> None:
         self.returns = self.parts[0].used_data()

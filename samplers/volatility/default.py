@@ -11,13 +11,14 @@ from dynzoo.kernels.volatility import joint_lanes, log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import LEVERAGE, MIXING, NORMAL, RESIDUAL, SEEN, STUDENT, H
 from dynzoo.kernels.volatility.paths import Paths
+from dynzoo.models.core.part import Part
 from dynzoo.models.core.random_variable import inputs_of
 from dynzoo.models.data.types import Tensor
 from dynzoo.models.isv import Volatility, whole_mean
 from dynzoo.models.volatility.log_variance import shocks_of
 from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
-from dynzoo.samplers.core.proposals import fit_blocks, make_blocks
+from dynzoo.samplers.core.proposals import fit_blocks, make_blocks, no_blocks
 from dynzoo.samplers.core.step import ZooStep, sweeps_for
 
 NO_NU = 10.0  # Any valid value, for paths that do not read it.
@@ -63,6 +64,11 @@ def make_paths(plans: list[PathPlan]) -> Paths:
         desk=np.arange(count),
         block_length=np.full(count, FIRST_BLOCK_LENGTH),
     )
+
+
+def any_paths() -> Paths:
+    """With the types of any other."""
+    return make_paths([PathPlan(NORMAL, 1, np.zeros(5, np.int64))])
 
 
 def put_data(paths: Paths, first: int, values: Array) -> None:
@@ -142,14 +148,18 @@ class VolatilityStep(ZooStep):
         self.blocks = make_blocks(parameters, [plan.reads for plan in plans], self.scales)
         self.is_plain = joint_lanes.serves(self.paths, self.blocks)
 
-    def late_calls(self) -> list[Call]:
-        paths = self.paths
-        if self.is_plain:
-            joint: Call = (joint_lanes.move, (paths, self.blocks, 0, 0.0, self.rng))
+    @classmethod
+    def late_calls(cls, part: Part) -> list[Call]:
+        assert isinstance(part, Volatility)
+        paths = any_paths()
+        rng = np.random.default_rng(0)
+        if part.nu is None and "rho" not in part.inputs:
+            joint: Call = (joint_lanes.move, (paths, no_blocks(), 0, 0.0, rng))
         else:
-            joint = (volatility_sweep.move_jointly, (paths, self.blocks, 0, 0, 0.0, self.rng))
+            joint = (volatility_sweep.move_jointly, (paths, no_blocks(), 0, 0, 0.0, rng))
         any_process = log_variance.Process(0, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
-        return [joint, (log_variance.update_blocks, (any_process, paths.record[0], paths.scratch[0], 0, 0, self.rng))]
+        rows = paths.record[0]
+        return [joint, (log_variance.log_weights, (any_process, rows, rows, rows[H], rows[H]))]
 
     def read_data(self) -> None:
         self.returns = [part.used_data() for part in self.parts]

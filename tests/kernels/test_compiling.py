@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numba
@@ -13,7 +14,10 @@ import dynzoo as dz
 from dynzoo.cli import main
 from dynzoo.kernels import helper, progress
 from dynzoo.kernels.numerics import tridiagonal
-from dynzoo.samplers.assign import steps_by_method
+from dynzoo.samplers.assign import late_calls, steps_by_method
+from dynzoo.samplers.core.proposals import no_blocks
+from dynzoo.samplers.volatility.default import any_paths
+from dynzoo.sampling import mcmc
 
 OURS = re.compile("(discount|factor|linear|mcmc|numerics|volatility)_")
 ONE_KERNEL = """
@@ -43,12 +47,11 @@ print(len({in_use() for _ in range(5)}))
 HELPED = """
 import time
 import numpy as np
-from dynzoo.kernels.helper import compile_meanwhile, helpers
+from dynzoo.kernels.helper import compiling_meanwhile
 from dynzoo.kernels.jit import is_missing_from_cache
 from dynzoo.kernels.numerics.tridiagonal import factor
 arguments = (np.ones((6, 1)), 1, 1.0)
-with helpers(allowed=True):
-    compile_meanwhile([(factor, arguments)])
+with compiling_meanwhile([(factor, arguments)]):
     deadline = time.monotonic() + 120
     while is_missing_from_cache(factor) and time.monotonic() < deadline:
         time.sleep(0.1)
@@ -89,20 +92,32 @@ def test_a_helper_hands_over_a_kernel_through_the_cache(tmp_path):
     assert printed(HELPED, NUMBA_CACHE_DIR=str(tmp_path)) == [b"1", b"0"]
 
 
-@pytest.mark.parametrize("allowed", [False, True])
-def test_a_helper_starts_only_where_allowed_and_ends_with_the_block(allowed, monkeypatch):
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_helper_starts_only_where_needed_and_ends_with_the_block(missing, monkeypatch):
     started = []
     start = subprocess.Popen
-    monkeypatch.setattr(helper, "is_missing_from_cache", lambda kernel: True)
+    monkeypatch.setattr(helper, "is_missing_from_cache", lambda kernel: missing)
     monkeypatch.setattr(
         subprocess, "Popen", lambda *args, **kwargs: started.append(start(*args, **kwargs)) or started[-1]
     )
     calls = [(tridiagonal.factor, (np.ones((6, 1)), 1, 1.0))]
-    with pytest.raises(KeyboardInterrupt), helper.helpers(allowed):
-        helper.compile_meanwhile(calls)
+    with pytest.raises(KeyboardInterrupt), helper.compiling_meanwhile(calls):
         raise KeyboardInterrupt
-    helper.compile_meanwhile(calls)
-    assert [process.returncode is not None for process in started] == [True] * allowed
+    assert [process.returncode is not None for process in started] == [True] * missing
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_fit_has_a_helper_only_with_a_second_core(cores, monkeypatch):
+    given = []
+    monkeypatch.setattr(mcmc, "compiling_meanwhile", lambda calls: nullcontext(given.extend(calls)))
+    dz.sample(dz.isv(np.sin(np.arange(1, 30))), 2, tune=0, chains=1, cores=cores, quiet=True)
+    assert bool(given) == (cores > 1)
+
+
+def test_the_empty_bundles_have_the_types_of_real_ones():
+    step = dz.samplers.VolatilityStep(model=dz.isv(np.sin(np.arange(1, 30))))
+    assert numba.typeof(no_blocks()) == numba.typeof(step.blocks)
+    assert numba.typeof(any_paths()) == numba.typeof(step.paths)
 
 
 @pytest.mark.parametrize(("builder", "settings"), [(dz.isv, {}), (dz.isv, {"errors": "t"}), (dz.fsv, {})])
@@ -113,8 +128,8 @@ def test_late_calls_have_the_types_that_a_draw_uses(builder, settings):
     point = model.initial_point()
     (step,) = steps_by_method(model, "default", point, {}, {})
     step.step(point)
-    assert step.late_calls()
-    for kernel, arguments in step.late_calls():
+    assert late_calls(model)
+    for kernel, arguments in late_calls(model):
         assert not kernel.signatures or tuple(map(numba.typeof, arguments)) in kernel.signatures
 
 

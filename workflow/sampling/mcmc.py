@@ -13,7 +13,7 @@ from pymc.step_methods.compound import BlockedStep, flatten_steps
 
 from dynzoo.diagnostics.convergence import diagnose, fixed_entries
 from dynzoo.kernels.exceptions import InputError, StoppedEarlyWarning
-from dynzoo.kernels.helper import helpers
+from dynzoo.kernels.helper import compiling_meanwhile
 from dynzoo.models.core import compat
 from dynzoo.models.core.part import parts_of
 from dynzoo.models.data.inputs import as_count
@@ -21,7 +21,7 @@ from dynzoo.models.data.notices import warn, warn_ignored
 from dynzoo.models.data.types import Fit, Numbers, Options
 from dynzoo.posterior.path_storage import LeanTrace, PathStore, thin_paths
 from dynzoo.posterior.scalars import mark_fixed
-from dynzoo.samplers.assign import check_method, pass_on_nuts_keywords, steps_by_method, without_our_steps
+from dynzoo.samplers.assign import check_method, late_calls, pass_on_nuts_keywords, steps_by_method, without_our_steps
 from dynzoo.samplers.core.parallel import usable_cores
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.step import ZooStep
@@ -111,13 +111,14 @@ def sample(
     if time_budget is not None:
         warn_ignored("time_budget", "it limits until_converged=True")
     started = time.perf_counter()
-    point = model.initial_point(random_seed=0)
     cores = kwargs.get("cores") or usable_cores()
     if kwargs.get("cores") is None:
         kwargs["cores"] = min(chains, cores)
     check = kwargs.pop("compute_convergence_checks", True)
     _check_start(model, kwargs.get("initvals"))
-    with helpers(allowed=cores > 1):
+    has_help = cores > 1 and assigned and method == "default"
+    with compiling_meanwhile(late_calls(model) if has_help else []):
+        point = model.initial_point(random_seed=0)
         steps = _choose_steps(model, method, options or {}, point, kwargs)
     ours = [step for step in steps if isinstance(step, ZooStep)]
     for step in ours:
