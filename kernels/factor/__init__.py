@@ -2,6 +2,7 @@
 
 Start with `sweep.py`, which orders the moves. `factor_posterior.py` integrates the factors out, `loadings.py` moves the
 loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py` draws two paths at once.
-`scaled_sweep.py` serves heavy tails, `given_factors.py` wide models, and `gibbs.py` the papers' samplers.
+`scaled_sweep.py` serves heavy tails, `common_path.py` a common volatility, `given_factors.py` wide models, and
+`gibbs.py` the papers' samplers.
 `daily_filter.py` stands alone: it is one day of `approximate_fsv_filter`.
 """

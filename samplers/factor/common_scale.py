@@ -4,7 +4,7 @@
 
 Each day's likelihood of s is nearly normal, since it pools the series. Its second-order expansion, the day's *site*,
 makes the model linear and Gaussian. Both paths are turned into white noise under that model, and rebuilt from it as
-the parameters move, as in `kernels/volatility/sweep.py`. The exact likelihood decides. Tridiagonal matrices are
+the parameters move, as in `kernels/volatility/sweep.py`. The exact likelihood decides. Precision matrices are
 in SciPy's lower banded form.
 """
 
@@ -15,8 +15,10 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
+from dynzoo.kernels.factor import common_path
 from dynzoo.kernels.factor.day_likelihood import student_misfits
 from dynzoo.kernels.jit import Array
+from dynzoo.kernels.numerics import tridiagonal
 
 
 class Likelihood(NamedTuple):
@@ -69,15 +71,11 @@ def ar_log_density(gaps: Array, phi: Array, sigma: Array) -> float:
     return float(np.sum(np.log1p(-(phi**2)) / 2 - gaps.shape[1] * np.log(sigma) - squares / (2 * sigma**2)))
 
 
-def _colour(root: Array, white: Array) -> Array:
-    """Noise whose precision matrix has this Cholesky factor."""
-    return dtbtrs(root, white, uplo="L", trans="T")[0]
-
-
 def _draw(precision: Array, linear: Array, rng: np.random.Generator) -> Array:
     """From the normal whose log density is `linear @ x - x @ precision @ x / 2`."""
     root = cholesky_banded(precision, lower=True)
-    return cho_solve_banded((root, True), linear) + _colour(root, rng.standard_normal(len(linear)))
+    noise = dtbtrs(root, rng.standard_normal(len(linear)), uplo="L", trans="T")[0]
+    return cho_solve_banded((root, True), linear) + noise
 
 
 def _moments_of_s(sites: Sites, c: Array, daily_sigma: float) -> tuple[Array, Array]:
@@ -92,27 +90,20 @@ class Approximation:
     def __init__(self, sites: Sites, theta: Array) -> None:
         phi, sigma, self.daily_sigma = theta
         self.sites = sites
-        widening = 1 + self.daily_sigma**2 * sites.w  # Of each site, when s is integrated out.
-        linear = sites.b / widening
-        precision = ar_precision(phi, sigma, len(linear))
-        precision[0] += sites.w / widening
-        self.root = cholesky_banded(precision, lower=True)
-        self.mean = cho_solve_banded((self.root, True), linear)
-        of_s = np.sum(self.daily_sigma**2 * sites.b * linear - np.log(widening)) / 2
-        of_c = linear @ self.mean / 2 - np.log(self.root[0]).sum()
-        self.log_evidence = of_s + of_c + np.log1p(-(phi**2)) / 2 - len(linear) * np.log(sigma)
+        self.system = np.empty((tridiagonal.ROWS, sites.w.size))
+        self.log_evidence = common_path.approximate(*sites, phi, sigma, self.daily_sigma, self.system)
 
     def colour(self, white: Array) -> tuple[Array, Array]:
         """c and s, from (2, time) standard normal noise."""
-        c = self.mean + _colour(self.root, white[0])
-        mean, spread = _moments_of_s(self.sites, c, self.daily_sigma)
-        return c, mean + spread * white[1]
+        c, s = np.empty(white.shape)
+        common_path.colour(*self.sites, self.daily_sigma, self.system, white, c, s)
+        return c, s
 
     def whiten(self, c: Array, s: Array) -> Array:
         """The inverse of `colour`."""
-        gap = c - self.mean
-        mean, spread = _moments_of_s(self.sites, c, self.daily_sigma)
-        return np.array([self.root[0] * gap + self.root[1] * np.roll(gap, -1), (s - mean) / spread])
+        white = np.empty((2, c.size))
+        common_path.whiten(*self.sites, self.daily_sigma, self.system, c, s, white)
+        return white
 
 
 def is_valid(theta: Array) -> bool:
