@@ -88,6 +88,11 @@ _modelling = _options(
     click.option("--leverage", is_flag=True, default=None, help="For isv and fsv."),
     click.option("--common-volatility", is_flag=True, default=None, help="For fsv."),
     click.option("--learn-mean", is_flag=True, help="For isv and fsv, whose mean is otherwise 0."),
+    click.option(
+        "--zeros",
+        type=click.Choice(["missing", "rounded", "exact"]),
+        help="What a return of 0 is, for isv and the factor models.  [default: missing]",
+    ),
     click.option("--lags", type=click.IntRange(0), help="For an MDM."),
 )
 
@@ -136,7 +141,7 @@ def _problem(given: Options, walking: bool = False) -> tuple[Any, Any]:
     from dynzoo.backtesting.market import Market
 
     table, holds = _read(given)
-    keys = ("factors", "errors", "leverage", "common_volatility", "lags")
+    keys = ("factors", "errors", "leverage", "common_volatility", "zeros", "lags")
     options = {key: value for key in keys if (value := given.pop(key)) is not None}
     options |= {"mean": None} if given.pop("learn_mean") else {}
     choice = registry.choose(

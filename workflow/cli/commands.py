@@ -1,6 +1,7 @@
 """What each command does, once its arguments are read."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,7 @@ FLAGS = {
     "leverage=True": "--leverage",
     "common_volatility=True": "--common-volatility",
     "mean=None": "--learn-mean",
+    "zeros='rounded'": "--zeros rounded",
     "lags=": "--lags",
     "leave out these series": "leave out these series (--columns)",
     "fewer rows": "fewer rows (--last)",
@@ -62,6 +64,15 @@ def _with_flags(advice: str) -> str:
     for argument, flag in FLAGS.items():
         advice = advice.replace(argument, flag)
     return advice
+
+
+@contextmanager
+def _warning_with_flags() -> Iterator[None]:
+    with gathering() as notices:
+        yield
+    for notice in notices:
+        if notice.category is not ThinnedPathsWarning:  # The note on the saved file says more.
+            warn(_with_flags(notice.text), notice.category)
 
 
 def fit(
@@ -76,16 +87,14 @@ def fit(
     **sampling: Any,
 ) -> str:
     """Write report.html, fit.nc and forecast.csv. Returns the verdicts."""
-    model = choice(data)
+    with _warning_with_flags():
+        model = choice(data)
     rng = np.random.default_rng(seed)
     periods = periods_in_a_year(data.index, periods_per_year)
     sampling = {key: value for key, value in sampling.items() if value is not None}
     sampling |= {"path_memory": np.inf} if keep_paths else {}
-    with gathering() as notices:
+    with _warning_with_flags():
         idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
-    for notice in notices:
-        if notice.category is not ThinnedPathsWarning:  # The note on the saved file says more.
-            warn(_with_flags(notice.text), notice.category)
     out.mkdir(parents=True, exist_ok=True)
     saved = idata if keep_paths else thinned(model, idata, PATH_BYTES, KEPT_PATHS)
     save(out / "fit.nc", model, saved, compress=True)

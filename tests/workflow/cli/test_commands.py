@@ -12,6 +12,7 @@ from support import ODD_NAMES, fit, prices
 
 import dynzoo as dz
 from dynzoo.cli import main
+from dynzoo.models.core.part import only_part
 
 SHORT = ["--draws", "30", "--tune", "20", "--chains", "1"]
 
@@ -33,6 +34,17 @@ def test_fit_writes_its_three_files_with_every_name_unharmed(fitted):
     future = pd.read_csv(fitted / "forecast.csv")
     assert future["series"].tolist() == [name.replace("=", "'=") for name in ODD_NAMES] * 3
     assert list(dz.load(fitted / "fit.nc")[1].posterior["series"].values) == ODD_NAMES
+
+
+@pytest.mark.xdist_group("cli")
+def test_the_advice_on_zeros_names_a_flag_that_works(tmp_path, capsys):
+    (100 * prices(80, 1) / prices(80, 1).iloc[0]).round().to_csv(path := tmp_path / "ticks.csv")
+    command = ["fit", str(path), "--out", str(tmp_path), "--overwrite", *SHORT]
+    main(command)
+    assert "use --zeros rounded" in capsys.readouterr().err
+    main([*command, "--zeros", "rounded"])
+    assert "Set aside" not in capsys.readouterr().err
+    assert only_part(dz.load(tmp_path / "fit.nc")[0]).ticks() is not None
 
 
 @contextmanager
