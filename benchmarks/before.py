@@ -14,7 +14,6 @@ from common import QUIET, columns, main, one_chain, percent_returns, show, table
 
 import dynzoo as dz
 
-
 FIRST_FIT = """
 import dynzoo as dz
 returns = dz.log_returns(dz.load_dataset("ecb")[["USD", "JPY", "GBP", "AUD"]].iloc[-501:])

@@ -1,8 +1,10 @@
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
-from dynzoo.kernels.numerics.normals import normals
+from dynzoo.kernels.jit import QuickGenerator
+from dynzoo.kernels.numerics.normals import exponential, normal, normals
 
 
 def test_the_draws_are_box_and_mullers_to_rounding():
@@ -18,3 +20,9 @@ def test_each_place_in_an_odd_row_is_standard_normal(size):
     rng = np.random.default_rng(1)
     draws = np.array([normals((size,), rng) for _ in range(4000)])
     assert stats.kstest(draws, "norm").pvalue.min() > 0.001
+
+
+@pytest.mark.parametrize(("draw", "distribution"), [(normal, "norm"), (exponential, "expon")])
+def test_single_draws_have_their_distribution(draw, distribution):
+    many = numba.njit(lambda rng: [draw(rng) for _ in range(50_000)])
+    assert stats.kstest(many(QuickGenerator.seeded_by(np.random.default_rng(1))), distribution).pvalue > 0.001

@@ -32,6 +32,14 @@ def test_right_forecasts_of_many_dependent_series_seldom_fail():
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
 
 
+@pytest.mark.parametrize(("bias", "passes"), [(0.02, True), (0.06, False)])
+def test_a_slight_bias_is_not_held_against_many_series(bias, passes):
+    """With no leeway, the smaller would be 3.5 standard deviations of the pooled sum."""
+    errors = np.random.default_rng(0).standard_normal((1000, 30))
+    result = white_noise_check(errors - errors.mean(axis=0) + bias)
+    assert result.table.loc["calibration", "passed"] == passes
+
+
 def planted(kind, n=1200):
     rng = np.random.default_rng(1)
     e = rng.standard_normal((n, 2))
