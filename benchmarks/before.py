@@ -22,25 +22,25 @@ dz.sample(dz.{}(returns), random_seed=1, progressbar=False, compute_convergence_
 """A whole program, which imports only what a user's would."""
 
 
-def both(title: str, call: str, cold: bool = False) -> None:
-    """`call` returns a figure. With `cold` it is a program, caches are empty, and the figure is its seconds."""
+def figure(call: str, path: dict[str, str], cold: bool) -> float:
+    """`call` returns it. With `cold` that is a program, caches are empty, and the figure is its seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"} if cold else {}
+        command = [sys.executable, "-c", call if cold else f"from before import *; print({call})"]
+        started = time.perf_counter()
+        done = subprocess.run(
+            command, cwd=os.path.dirname(__file__), env=os.environ | path | caches, stdout=subprocess.PIPE, check=True
+        )
+        return time.perf_counter() - started if cold else float(done.stdout)
+
+
+def both(title: str, call: str, cold: bool = False, repeats: int = 1) -> None:
+    """The versions take turns, and each gets its median."""
     if "DYNZOO_BEFORE" not in os.environ:
         raise SystemExit("Set DYNZOO_BEFORE to a folder that holds the earlier release.")
-    figures = []
-    for path in ({}, {"PYTHONPATH": os.environ["DYNZOO_BEFORE"]}):
-        with tempfile.TemporaryDirectory() as folder:
-            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"} if cold else {}
-            command = [sys.executable, "-c", call if cold else f"from before import *; print({call})"]
-            started = time.perf_counter()
-            done = subprocess.run(
-                command,
-                cwd=os.path.dirname(__file__),
-                env=os.environ | path | caches,
-                stdout=subprocess.PIPE,
-                check=True,
-            )
-            figures.append(time.perf_counter() - started if cold else float(done.stdout))
-    show(title, figures[0], "the earlier release", figures[1])
+    paths = ({}, {"PYTHONPATH": os.environ["DYNZOO_BEFORE"]})
+    now, before = np.median([[figure(call, path, cold) for path in paths] for _ in range(repeats)], axis=0)
+    show(title, now, "the earlier release", before)
 
 
 def seconds_on_shares(builder: str) -> float:
@@ -68,8 +68,8 @@ def covariance_speed(file: str, names: list[str] | slice, factors: int, draws: i
 
 
 def first_use() -> None:
-    for builder in ("isv", "fsv"):
-        both(f"Seconds for a first {builder}", FIRST_FIT.format(builder), cold=True)
+    for builder, repeats in (("isv", 3), ("fsv", 1)):
+        both(f"Seconds for a first {builder}", FIRST_FIT.format(builder), cold=True, repeats=repeats)
 
 
 def linear() -> None:

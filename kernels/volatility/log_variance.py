@@ -107,7 +107,7 @@ def log_prior(p: Process, h: Array) -> float:
     return 0.5 * math.log1p(-(p.phi**2)) - p.n * math.log(p.sigma) - 0.5 * squares / p.sigma**2
 
 
-@inner
+@kernel
 def log_likelihood(p: Process, record: Array, h: Array, scratch: Array) -> float:
     """`log p(r | h)`, up to a constant."""
     terms = scratch[NEW]
