@@ -52,8 +52,8 @@ def right() -> None:
 
 
 def many() -> None:
-    trial("isv, 30 series", partial(drawn, dz.isv, 30, **VOLATILITY), dz.isv, 10)
-    trial("fsv, 30 series and 2 factors", partial(with_factors, 30, 2), partial(dz.fsv, factors=2), 10)
+    trial("isv, 30 series", partial(drawn, dz.isv, 30, **VOLATILITY), dz.isv, 24)
+    trial("fsv, 30 series and 2 factors", partial(with_factors, 30, 2), partial(dz.fsv, factors=2), 24)
     truth = {
         "nu": 6.0,
         "factor_nu": 8.0,
@@ -63,7 +63,7 @@ def many() -> None:
         "daily_sigma": 0.3,
     }
     trial(
-        "fsv with all options, 10 series", partial(with_factors, 10, 1, **truth, **HEAVY), partial(dz.fsv, **HEAVY), 6
+        "fsv with all options, 10 series", partial(with_factors, 10, 1, **truth, **HEAVY), partial(dz.fsv, **HEAVY), 24
     )
 
 

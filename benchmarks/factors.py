@@ -197,9 +197,11 @@ def coverage() -> None:
 
 
 def threads() -> None:
+    """The medians of five runs each, taken in turns."""
     model = dz.fsv(percent_returns(table("stocks_us_250_2007_2024.csv.gz").iloc[-1001:, :100]), 3)
-    fits = [one_chain(model, 600, 200, cores=cores, path_memory=0)[0] for cores in (2, 1)]
-    two, one = (800 / idata.posterior.attrs["sampling_time"] for idata in fits)
+    fits = [one_chain(model, 600, 200, cores=cores, path_memory=0)[0] for cores in (2, 1) * 5]
+    speeds = [800 / idata.posterior.attrs["sampling_time"] for idata in fits]
+    two, one = np.median(np.reshape(speeds, (-1, 2)), axis=0)
     show("Draws a second of 100 shares on two threads", two, "one", one)
 
 
