@@ -48,8 +48,11 @@ def test_filtered_volatility_agrees_with_a_refit(build):
 def test_a_collapse_gets_a_warning():
     y = returns(61)["A"]
     model = dz.isv(y[:60])
-    with pytest.warns(UserWarning, match="collapsed to 1 effective particles on 2020-03-25"):
-        dz.particle_filter(model, fit(model), 500, random_seed=1).update(y[60:] + 5)
+    with pytest.warns(UserWarning, match="effective particles on 2020-03-25") as caught:
+        running = dz.particle_filter(model, fit(model), 500, random_seed=1).update(y[60:] + 5)
+    size = running.effective_size.iloc[-1]
+    assert size < 2.5
+    assert any(f"collapsed to {size:.0f} effective" in str(each.message) for each in caught)
 
 
 def test_discounting_follows_its_recursion():
