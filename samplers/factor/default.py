@@ -222,7 +222,7 @@ class FactorStep(ZooStep):
         followers = self.followers
         factor_sweep.begin_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
         if followers is not None:
-            followers.add_up(self.threads)
+            followers.add_up()
         accepted = factor_sweep.finish_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
         if followers is None:
             return accepted

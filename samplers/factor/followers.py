@@ -28,7 +28,7 @@ OVERSHOOT = 1.6
 """Of a draw of loadings past their mean. Covariances are linear in them, so successive errors then cancel."""
 TEAMS = 8
 SPELL = 256
-"""Days whose sums are one task. So many stay in the processor's first cache."""
+"""Days that are added up at once. Their sums then stay in the processor's first cache."""
 MOST_REPEATS = 6
 """Of one follower's moves in a draw."""
 
@@ -95,15 +95,12 @@ class Followers:
         for team in self.teams:
             self.paths.desk[team.series] = team.series[:1]
 
-    def add_up(self, threads: int) -> None:
-        """Sum what they say of the factors, for the other series' moves."""
+    def add_up(self) -> None:
+        """Sum what they say of the factors, for the other series' moves. It is too quick to gain from threads."""
         n = self.panel.y.shape[1]
         series = self.series
-
-        def add_spell(start: int) -> None:
+        for start in range(0, n, SPELL):
             follower_sums.add_up(self.panel, self.paths, self.own.registers, series, start, min(start + SPELL, n))
-
-        self.crew.map(add_spell, range(0, n, SPELL), threads)
 
     def move(self, with_paths: bool, rate: float, threads: int) -> float:
         """Their loadings, and perhaps their paths, given `panel.f`. Returns the sum of the paths' acceptance rates."""
