@@ -228,6 +228,6 @@ class CombinedStep(HamiltonianStep, StatesStep):
         super().adapt(last)
         draws, x, slopes = np.split(self.recent(), self.scales.size + self.entries.size * np.arange(2), axis=1)
         if last:
-            self.sweeps = sweeps_for(draws, most=3, target=4)
+            self.sweeps = sweeps_for(draws, most=4, target=4)
         elif self.entries.size:
             self.hamiltonian.fit(x, slopes)
