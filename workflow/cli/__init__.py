@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dynzoo import __version__, models
+from dynzoo.cli.flags import with_flags
 from dynzoo.kernels.exceptions import DataWarning
 from dynzoo.models.data.notices import ignore_library_chatter, warn
 
@@ -349,7 +350,7 @@ def data(**given: Any) -> None:
 
 
 def _show(message: object, category: type, *where: object) -> None:
-    text = " ".join(str(message).split())
+    text = with_flags(" ".join(str(message).split()))
     if text not in _notes:
         _notes.append(text)
         click.echo(f"Warning: {text}", err=True)

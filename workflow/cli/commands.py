@@ -14,6 +14,7 @@ from dynzoo.backtesting.checkpoints import clear
 from dynzoo.backtesting.market import Market
 from dynzoo.backtesting.ranking import compare_models
 from dynzoo.backtesting.trading import backtest
+from dynzoo.cli.flags import with_flags
 from dynzoo.files.storage import save
 from dynzoo.files.writing import csv_text, write_text
 from dynzoo.forecasting.predictive import carry_on
@@ -42,37 +43,16 @@ AVERSIONS = (2, 5, 10, 20, 50, 100, 200)
 KEPT_PATHS = 200
 PATH_BYTES = 100e6
 """A saved fit holds the paths of at most so many draws, within so many bytes."""
-FLAGS = {
-    "tune=": "--tune",
-    "draws=": "--draws",
-    "target_accept=": "--target-accept",
-    "until_converged=True": "--until-converged",
-    "time_budget=": "--time-budget",
-    "errors='t'": "--errors t",
-    "leverage=True": "--leverage",
-    "common_volatility=True": "--common-volatility",
-    "mean=None": "--learn-mean",
-    "zeros='rounded'": "--zeros rounded",
-    "lags=": "--lags",
-    "leave out these series": "leave out these series (--columns)",
-    "fewer rows": "fewer rows (--last)",
-    "another factor": "another factor (--factors)",
-}
-
-
-def _with_flags(advice: str) -> str:
-    for argument, flag in FLAGS.items():
-        advice = advice.replace(argument, flag)
-    return advice
 
 
 @contextmanager
-def _warning_with_flags() -> Iterator[None]:
+def _without_warning_of_thinning() -> Iterator[None]:
+    """The note on the saved file says more."""
     with gathering() as notices:
         yield
     for notice in notices:
-        if notice.category is not ThinnedPathsWarning:  # The note on the saved file says more.
-            warn(_with_flags(notice.text), notice.category)
+        if notice.category is not ThinnedPathsWarning:
+            warn(notice.text, notice.category)
 
 
 def fit(
@@ -87,13 +67,12 @@ def fit(
     **sampling: Any,
 ) -> str:
     """Write report.html, fit.nc and forecast.csv. Returns the verdicts."""
-    with _warning_with_flags():
-        model = choice(data)
+    model = choice(data)
     rng = np.random.default_rng(seed)
     periods = periods_in_a_year(data.index, periods_per_year)
     sampling = {key: value for key, value in sampling.items() if value is not None}
     sampling |= {"path_memory": np.inf} if keep_paths else {}
-    with _warning_with_flags():
+    with _without_warning_of_thinning():
         idata = sample(model, random_seed=seed, compute_convergence_checks=False, **sampling)
     out.mkdir(parents=True, exist_ok=True)
     saved = idata if keep_paths else thinned(model, idata, PATH_BYTES, KEPT_PATHS)
@@ -117,7 +96,7 @@ def fit(
         notes.append(f"Portfolios are long-only, under exponential utility, and held for {horizon} steps.")
     notes.insert(0, f"The model is fitted to log {'returns' if choice.of_returns else 'prices'}.")
     contents = only_part(model), posterior, future, weights, notes
-    _, verdicts = write_fit(out / "report.html", *contents, "fractions", periods, _with_flags)
+    _, verdicts = write_fit(out / "report.html", *contents, "fractions", periods, with_flags)
     return "\n".join(verdict.text for verdict in verdicts)
 
 

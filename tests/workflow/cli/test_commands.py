@@ -5,13 +5,15 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
 from support import ODD_NAMES, fit, prices
 
 import dynzoo as dz
-from dynzoo.cli import main
+from dynzoo.cli import dynzoo, main
+from dynzoo.cli.flags import FLAGS, REMEDIES, with_flags
 from dynzoo.models.core.part import only_part
 
 SHORT = ["--draws", "30", "--tune", "20", "--chains", "1"]
@@ -45,6 +47,29 @@ def test_the_advice_on_zeros_names_a_flag_that_works(tmp_path, capsys):
     main([*command, "--zeros", "rounded"])
     assert "Set aside" not in capsys.readouterr().err
     assert only_part(dz.load(tmp_path / "fit.nc")[0]).ticks() is not None
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [("backtest", "use --zeros rounded"), ("compare", "use --zeros rounded"), ("select", "use dynzoo fit --zeros")],
+)
+def test_every_command_gives_advice_in_flags_that_exist(command, advice):
+    with click.Context(dynzoo.commands[command]):
+        assert advice in with_flags("That overstates the volatility: use zeros='rounded'.")
+        assert with_flags("Raise tune= to 500, or draws=2000.") == "Raise --tune to 500, or --draws 2000."
+        assert with_flags("The filter remembers fewer rows.") == "The filter remembers fewer rows."
+
+
+def test_fit_takes_every_flag_that_advice_can_name():
+    with click.Context(dynzoo.commands["fit"]):
+        assert "dynzoo fit" not in with_flags(", ".join([*FLAGS, *REMEDIES]))
+
+
+@pytest.mark.xdist_group("cli")
+def test_a_back_test_s_warning_names_the_flag(tmp_path, capsys):
+    (100 * prices(80, 2) / prices(80, 2).iloc[0]).round().to_csv(path := tmp_path / "ticks.csv")
+    main(["backtest", str(path), "--out", str(tmp_path), "--start", "70", *SHORT])
+    assert "use --zeros rounded" in capsys.readouterr().err
 
 
 @contextmanager
