@@ -226,7 +226,8 @@ class Volatility(Part):
         drifting = "approximate_fsv_filter, whose levels drift, or fewer rows"
         tails = "t errors (errors='t')" if self.nu is None else drifting
         return {
-            "calibration": f"mean=None if the forecasts are off centre, or else {tails}",
+            "centre": "mean=None, which learns the mean",
+            "calibration": tails,
             "tails": tails,
             "breaches": " and ".join(lacks) or drifting,
             "autocorrelation": "earlier returns as regressors=, or a trend, as in locally_linear",

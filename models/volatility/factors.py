@@ -196,7 +196,8 @@ class Factors(Part):
 
     def remedies(self) -> dict[str, str]:
         return {
-            "calibration": "mean=None if the forecasts are off centre, or else fsv with errors='t'",
+            "centre": "mean=None, which learns the mean",
+            "calibration": "fsv with errors='t'",
             "tails": "fsv with errors='t'",
             "breaches": "fsv with errors='t' and leverage=True",
             "autocorrelation": "lags, as in mdm, or a trend, as in locally_linear",

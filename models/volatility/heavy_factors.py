@@ -152,8 +152,7 @@ class HeavyFactors(Factors):
         remedies = super().remedies()
         drifting = "approximate_fsv_filter, whose levels and loadings drift"
         if self.nu is not None:
-            remedies |= dict.fromkeys(("tails", "volatility"), drifting)
-            remedies["calibration"] = f"mean=None if the forecasts are off centre, or else {drifting}"
+            remedies |= dict.fromkeys(("calibration", "tails", "volatility"), drifting)
             remedies["breaches"] = drifting if self.rhos else "leverage=True"
         if self.rhos:
             remedies["leverage"] = "approximate_fsv_filter, in which own volatilities have leverage too"

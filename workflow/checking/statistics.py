@@ -76,15 +76,18 @@ def _lagged(check: str, score: Array, earlier: Array, spans: Iterable[int], high
     return [Symptom(check, score, high, low, earlier, _average(days)) for days in spans]
 
 
+OFF_CENTRE = ("the forecasts are too low", "the forecasts are too high")
+SKEWED = ("the errors are skewed upwards", "the errors are skewed downwards")
+
 OF_BREACHES = [
     Symptom("breaches", BREACH_95, "too many breaches of the 95% value at risk", "too few breaches at 95%"),
     Symptom("breaches", BREACH_99, "too many breaches of the 99% value at risk", "too few breaches at 99%"),
     *_lagged("breaches", BREACH_95, BREACH_95, (5,), "breaches come in clusters", "breaches avoid each other"),
 ]
 OF_SERIES = [
-    Symptom("calibration", ERROR, "the forecasts are too low", "the forecasts are too high"),
+    Symptom("calibration", ERROR, *OFF_CENTRE),
     Symptom("calibration", SIZE, "the forecasts are too narrow", "the forecasts are too wide"),
-    Symptom("calibration", SKEW, "the errors are skewed upwards", "the errors are skewed downwards"),
+    Symptom("calibration", SKEW, *SKEWED),
     Symptom("tails", TAILS, "the tails are heavier than forecast", "the tails are lighter than forecast"),
     # A restless volatility can mimic heavy tails. It then heeds the last day too much, and the last month too little.
     Symptom("tails", SIZE, "wild days are taken for volatility", None, SIZE, _average(30) - _average(2), plus=TAILS),

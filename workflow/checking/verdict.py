@@ -24,7 +24,8 @@ FALSE_ALARMS = 0.05
 """The chance that a right model fails any of the checks. Each gets an equal share."""
 FEWEST_ROWS = 5
 REMEDIES = {
-    "calibration": "a mean that is learnt, or parameters that drift",
+    "centre": "a mean that is learnt, or parameters that drift",
+    "calibration": "variances that are learnt, or that drift",
     "tails": "a model with t errors, such as isv or fsv with errors='t'",
     "breaches": "t errors and leverage, as in isv or fsv",
     "autocorrelation": "a trend, as in locally_linear, or lags, as in mdm",
@@ -32,7 +33,10 @@ REMEDIES = {
     "leverage": "a model with leverage, such as isv or fsv with leverage=True",
     "correlation": "a factor model, or another factor",
 }
-"""In the order of the table. A model's own `remedies` take their place."""
+"""In the order of the table. A model's own `remedies` take their place.
+
+"centre" is for forecasts that are too high or too low, which fail the check of calibration.
+"""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +155,8 @@ def _judge(again: replay.Replay, remedies: dict[str, str], pairs: dict[str, Pair
     if failed:
         sentences = [f"Failed {len(failed)} of {len(table)} checks on {span}."]
     for key, row in table.loc[failed].iterrows():
-        sentences.append(f"{str(key).capitalize()}: {row['symptom']} ({row['where']}). Try {remedies[str(key)]}.")
+        sentences.append(f"{str(key).capitalize()}: {row['symptom']} ({row['where']}).")
+        sentences.append(_advice(str(key), row["symptom"], remedies))
     if unlearnt:
         sentences.append(f"The data say little of {some(unlearnt)}: the posterior is close to the prior.")
 
@@ -160,6 +165,12 @@ def _judge(again: replay.Replay, remedies: dict[str, str], pairs: dict[str, Pair
     distance = pd.Series(np.nan, data.time, name="distance")
     distance.iloc[again.first :] = statistics.uniform(outcome.distances, rng)
     return Check(not failed, failed, " ".join(sentences), table, pit, distance, unlearnt, pairs)
+
+
+def _advice(failed: str, symptom: str, remedies: dict[str, str]) -> str:
+    if symptom in statistics.SKEWED:
+        return "No exact model has skewed errors: see under breaches whether the value at risk suffers."
+    return f"Try {remedies['centre' if symptom in statistics.OFF_CENTRE else failed]}."
 
 
 def _table(evidence: list[Evidence], series: pd.Index) -> tuple[pd.DataFrame, list[str]]:

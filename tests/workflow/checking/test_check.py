@@ -65,6 +65,18 @@ def test_a_planted_misfit_is_caught_and_named(kind):
     assert f"{kind.capitalize()}: " in result.verdict
 
 
+@pytest.mark.parametrize(
+    ("errors", "advice"),
+    [
+        (stats.norm(0.2, 1), "too low (all series). Try a mean that is learnt"),
+        (stats.norm(0, 0.8), "too wide (all series). Try variances that are learnt"),
+        (stats.pearson3(0.6), "skewed upwards (all series). No exact model has skewed errors"),
+    ],
+)
+def test_the_advice_on_calibration_follows_the_symptom(errors, advice):
+    assert advice in white_noise_check(errors.rvs((1200, 4), random_state=1)).verdict
+
+
 def test_the_ranks_are_those_of_the_filtered_forecast_and_gaps_stay_gaps():
     y = returns(200, 2).cumsum()
     y.iloc[50:53, 0] = np.nan
