@@ -200,7 +200,7 @@ class Book:
                 str(name) for name in names[cash.any(axis=0)]
             ],
             f"Left out of the portfolio until a refit at which they had moved {FEWEST_MOVES} times": [
-                f"{name} on {days} days" for name, days in zip(names, self.days_left_out) if days
+                f"{name} on {_days(days)}" for name, days in zip(names, self.days_left_out) if days
             ],
             "These have no later price, and any holding stays at its last value, outside the judged risk": [
                 f"{name} after {show(self.prices[name].last_valid_index())} (weight {weights[name].iloc[-1]:.1%})"
@@ -237,12 +237,16 @@ def _labelled_covariance(cov: Array | LowRank, free: Array, labels: pd.Index) ->
     return pd.DataFrame(cov[np.ix_(free, free)], labels, labels)
 
 
+def _days(count: int) -> str:
+    return "1 day" if count == 1 else f"{count} days"
+
+
 def _notes_on_days(forecasts: pd.DataFrame) -> list[str]:
     notes = []
     if count := forecasts["rank"].isna().sum():
-        notes.append(f"Value at risk is not judged on {count} days, on which nothing risky that was held had a price.")
+        notes.append(f"Value at risk is not judged on {_days(count)}, when nothing risky that was held had a price.")
     if count := forecasts["log_density"].isna().sum():
-        notes.append(f"There is no log density on {count} days, on which the model scored no series.")
+        notes.append(f"There is no log density on {_days(count)}, on which the model scored no series.")
     return notes
 
 
@@ -255,12 +259,12 @@ def notes_on_fits(refits: pd.Series, remarks: list[Remark]) -> list[str]:
         )
     counts = Counter(remark.kind for remark in remarks)
     counted = {
-        "collapse": "The particle filter collapsed on {} days. Raise particles, or refit more often.",
-        "variety": "On {} days the particles held few distinct values of the parameters. Refit more often.",
-        "no formula": "On {} days the forecast's moments had no formula, so the rule saw those of its draws.",
-        "no variance": "On {} days the forecast had no variance. The rule saw that of its draws, which is noise.",
+        "collapse": "The particle filter collapsed on {}. Raise particles, or refit more often.",
+        "variety": "On {} the particles held few distinct values of the parameters. Refit more often.",
+        "no formula": "On {} the forecast's moments had no formula, so the rule saw those of its draws.",
+        "no variance": "On {} the forecast had no variance. The rule saw that of its draws, which is noise.",
     }
-    notes += [words.format(counts[kind]) for kind, words in counted.items() if counts[kind]]
+    notes += [words.format(_days(counts[kind])) for kind, words in counted.items() if counts[kind]]
     notes += [remark.text for remark in remarks if remark.kind == "zeros"][-1:]
     return [*notes, *dict.fromkeys(remark.text for remark in remarks if remark.kind == "other")]
 
