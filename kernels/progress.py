@@ -28,6 +28,7 @@ class Progress(event.Listener):
         self.seconds = 0.0
         self.count = 0
         self.shown_at: float | None = None
+        self.on_screen = ""
 
     def on_start(self, happening: event.Event) -> None:
         if self.depth == 0 and _is_ours(happening):
@@ -59,11 +60,17 @@ class Progress(event.Listener):
             self.shown_at = 0.0
         line = f"Compiling: {self.count} kernels done, {self.seconds:.0f} s"
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
-            sys.stderr.write(f"\r{line if self.depth else '':{_WIDTH}}\r")
+            self._rewrite(line if self.depth else "")
         elif self.seconds - self.shown_at > LOG_EVERY:
             sys.stderr.write(f"{line}\n")
             self.shown_at = self.seconds
         sys.stderr.flush()
+
+    def _rewrite(self, line: str) -> None:
+        """Only if it has changed, since a notebook gets a message for each write."""
+        if line != self.on_screen:
+            sys.stderr.write(f"\r{line:{_WIDTH}}\r")
+            self.on_screen = line
 
 
 def _is_ours(happening: event.Event) -> bool:

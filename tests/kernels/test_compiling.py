@@ -154,6 +154,24 @@ def test_only_our_own_long_compiling_is_announced(monkeypatch, capsys, caplog):
     assert capsys.readouterr().err == ""
 
 
+def test_a_notebook_gets_each_line_once_and_the_last_is_wiped(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    clock = SimpleNamespace(monotonic=lambda: 100.0)
+    monkeypatch.setattr(progress, "time", clock)
+    ours, other = (
+        SimpleNamespace(data={"dispatcher": SimpleNamespace(py_func=function)})
+        for function in (tridiagonal.factor.py_func, compile_for)
+    )
+    listener = progress.Progress()
+    listener.on_start(ours)
+    clock.monotonic = lambda: 103.0
+    listener.on_start(other)
+    listener.on_end(other)
+    listener.on_end(ours)
+    lines = capsys.readouterr().err.removeprefix(progress.ANNOUNCEMENT).split("\r")[1::2]
+    assert [line.strip() for line in lines] == ["Compiling: 0 kernels done, 3 s", ""]
+
+
 def test_the_command_compiles_the_models_that_it_is_given(capsys):
     main(["compile", "--models", "isv, mdm_filter", "--workers", "1"])
     assert capsys.readouterr().out == "isv is ready.\nmdm_filter is ready.\n"
