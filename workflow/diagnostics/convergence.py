@@ -151,8 +151,8 @@ def _series_apart(table: pd.DataFrame, entries: dict[str, Entry]) -> list[str]:
     return apart if len(apart) < len(worst) / 2 else []
 
 
-def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) -> list[str]:
-    """A sentence or two for each fault, with what to do about it."""
+def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int, in_rounds: bool) -> list[str]:
+    """A sentence or two for each fault, with what to do about it. `in_rounds`: it was drawn `until_converged`."""
     problems = []
     if broken := [name for name, entry in entries.items() if not np.isfinite(entry.draws).all()]:
         problems.append(f"{some(broken)}: some draws are not finite. Check the data and the priors.")
@@ -179,7 +179,7 @@ def _problems(table: pd.DataFrame, entries: dict[str, Entry], divergences: int) 
         problems.append(
             f"Too few effective draws of {some(few.index)} (down to {few.iloc[0]:.0f}, below {ESS}). "
             f"Take about {np.ceil(1.5 * ESS / max(few.iloc[0], 1)):.0f} times as many draws, "
-            "or pass until_converged=True."
+            + ("by raising time_budget=." if in_rounds else "or pass until_converged=True.")
         )
     if divergences:
         problems.append(
@@ -227,7 +227,8 @@ def diagnose(idata: Fit, model: pm.Model | None = None) -> Diagnosis:
             table, False, f"Not converged. {draws.shape[1]} draws are too few to judge. Raise draws=.", entries
         )
     table = summarise(draws, list(entries))
-    if problems := _problems(table, entries, count_divergences(idata)):
+    attrs = posterior_of(idata).attrs
+    if problems := _problems(table, entries, count_divergences(idata), "dynzoo_rounds" in attrs):
         verdict = " ".join(["Not converged.", *problems])
     else:
         verdict = (
@@ -236,6 +237,6 @@ def diagnose(idata: Fit, model: pm.Model | None = None) -> Diagnosis:
         )
     if len(draws) == 1:
         verdict += " One chain cannot show a second mode: run four to be sure."
-    if not posterior_of(idata).attrs.get("dynzoo_exact", 1):
+    if not attrs.get("dynzoo_exact", 1):
         verdict += " The method is approximate, so these are not draws from the exact posterior."
     return Diagnosis(table, not problems, verdict, entries)

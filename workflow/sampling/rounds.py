@@ -48,6 +48,7 @@ def draw_until_converged(
             idata = newest if idata is None else idata
             break
         rounds += 1
+        newest["posterior"].attrs["dynzoo_rounds"] = rounds  # The verdict's advice depends on it.
         idata, diagnosis = _best_of(model, idata, newest, settings["path_memory"])
         pace = (time.monotonic() - started) / (settings["tune"] + settings["draws"])
         affordable = int((deadline - time.monotonic()) / pace) - settings["tune"]

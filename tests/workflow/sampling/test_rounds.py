@@ -32,6 +32,13 @@ def test_a_spent_budget_returns_the_draws_so_far_and_says_so(model):
         fit(model, 5, time_budget=10)
 
 
+def test_a_fit_drawn_in_rounds_is_not_told_to_draw_in_rounds(model):
+    assert "or pass until_converged=True" in dz.diagnose(fit(model, 20)).verdict
+    with pytest.warns(UserWarning, match="by raising time_budget="):
+        idata = fit(model, 20, until_converged=True, time_budget=0.001, compute_convergence_checks=True)
+    assert "until_converged" not in dz.diagnose(idata).verdict
+
+
 def test_a_thinned_and_compressed_file_gives_the_same_forecasts(model, tmp_path):
     idata = fit(model, 300)
     dz.save(tmp_path / "whole.nc", model, idata)
