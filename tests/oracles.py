@@ -100,6 +100,6 @@ def posterior_z(first, second, names):
 def nuts_z(model, names, nuts="nuts", **keywords):
     """NUTS is an oracle only where it hardly diverges. A prior that lets a path's sigma near 0 makes a funnel."""
     ours = fit(model, 3000, tune=500, **keywords)
-    theirs = fit(model, 1000, tune=500, method=nuts, target_accept=0.9, random_seed=2)
+    theirs = fit(model, 1000, tune=500, method=nuts, target_accept=0.97, random_seed=2)
     assert theirs.sample_stats["diverging"].mean() < 0.02, "NUTS diverged too often to serve as the oracle"
     return posterior_z(ours, theirs, names)
