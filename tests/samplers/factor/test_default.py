@@ -40,7 +40,10 @@ def test_covariances_agree_with_factorstochvol(options):
     y = percent_returns(shared_table("fx_ecb_23_2000_2012.csv")[theirs["series"]])[-1000:]
     with pm.Model() as model:
         phis = {key: 2 * pm.Beta(f"{key}_unit", 10, 3, shape=size) - 1 for key, size in (("phi", 6), ("factor_phi", 2))}
-        dz.fsv(y, 2, loadings=pm.Normal("free", 0, 1, shape=11), mu=pm.Normal("mu", 0, 10, shape=6), **phis, **options)
+        loadings = pm.Normal("free", 0, 1, shape=11)
+        mu = pm.Normal("mu", 0, 10, shape=6)
+        sigma = pm.HalfNormal("sigma", 1, shape=6)  # The reference's prior. With t errors our default is tighter.
+        dz.fsv(y, 2, loadings=loadings, mu=mu, sigma=sigma, **phis, **options)
     ours = dz.covariance(model, fit(model, 600, tune=400)).mean(("chain", "draw"))
     assert np.abs((ours - np.array(theirs["mean"])) / np.array(theirs["sd"])).max() < 0.25
 
