@@ -97,9 +97,9 @@ def posterior_z(first, second, names):
     return np.abs((a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) / np.hypot(mcse(a), mcse(b))).max()
 
 
-def nuts_z(model, names, nuts="nuts", **keywords):
+def nuts_z(model, names, nuts="nuts", target_accept=0.9, **keywords):
     """NUTS is an oracle only where it hardly diverges. A prior that lets a path's sigma near 0 makes a funnel."""
     ours = fit(model, 3000, tune=500, **keywords)
-    theirs = fit(model, 1000, tune=500, method=nuts, target_accept=0.97, random_seed=2)
+    theirs = fit(model, 1000, tune=500, method=nuts, target_accept=target_accept, random_seed=2)
     assert theirs.sample_stats["diverging"].mean() < 0.02, "NUTS diverged too often to serve as the oracle"
     return posterior_z(ours, theirs, names)

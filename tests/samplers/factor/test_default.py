@@ -26,7 +26,8 @@ def test_steps_keep_the_joint_distribution(kind, draws):
 @pytest.mark.parametrize("kind", KINDS)
 def test_steps_agree_with_nuts(kind, compiled):
     model = small(kind)
-    assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
+    target = 0.97 if kind == "dlm_isv of one" else 0.9  # At 0.9 NUTS diverges on this one.
+    assert nuts_z(model, [v.name for v in model.free_RVs], target_accept=target) < LIMIT
 
 
 NEARLY_PLAIN = {"errors": "t", "nu": 1e4, "factor_nu": 1e4, "leverage": True, "factor_rho": 0.0}

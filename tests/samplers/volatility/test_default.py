@@ -54,7 +54,8 @@ def test_the_joint_distribution_test_catches_a_planted_error():
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_default_step_agrees_with_nuts(kind, compiled):
     model = small(**KINDS[kind])
-    assert nuts_z(model, [v.name for v in model.free_RVs]) < LIMIT
+    target = 0.97 if kind == "leverage and mean" else 0.9  # At 0.9 NUTS diverges on this one.
+    assert nuts_z(model, [v.name for v in model.free_RVs], target_accept=target) < LIMIT
 
 
 @pytest.mark.slow
