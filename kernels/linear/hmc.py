@@ -2,14 +2,13 @@
 
     log p(x | y) = log prior(x) + Kalman log likelihood(F, G, V, W, m0 and C0 at x)
 
-A trajectory draws a standard normal momentum p, and repeats the leapfrog step (Neal 2011):
+A trajectory starts from a standard normal momentum p, and repeats the leapfrog step (Neal 2011):
 
     p += step / 2 * root' @ gradient,    x += step * root @ p,    p += step / 2 * root' @ gradient
 
 `x` and `gradient` are (entry,), `root` is (entry, entry), and `y` is (time, series).
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,6 @@ from dynzoo.kernels.linear.kalman_gradient import score, zeros_like
 from dynzoo.kernels.linear.spectrum import Spectrum
 from dynzoo.kernels.mcmc import autodiff
 from dynzoo.kernels.numerics.matrices import add_product
-
-LARGEST_ENERGY_ERROR = 1000.0
-"""Past this a trajectory has diverged. Stan and PyMC use the same limit."""
 
 
 class Target(NamedTuple):
@@ -87,40 +83,32 @@ def log_density(target: Target, s: System, f: Filtered, x: Array, gradient: Arra
 
 
 @ordered
-def trajectory(
+def leapfrog(
     target: Target,
     s: System,
     f: Filtered,
     x: Array,
+    momentum: Array,
     gradient: Array,
-    density: float,
     root: Array,
+    covariance: Array,
     step: float,
     steps: int,
-    rng: np.random.Generator,
-) -> tuple[float, float, bool]:
-    """One transition, with inverse mass `root @ root.T`. Updates `x` and `gradient` if it accepts.
+) -> float:
+    """Moves `x`, `momentum` and `gradient`. Returns the log density at the end.
 
-    Returns the log density where it ends, the acceptance probability, and whether the trajectory diverged.
+    `covariance` is `root @ root.T`. It kicks the velocity `root @ momentum`, so a step takes one product and not three.
     """
-    new = x.copy()
-    slope = gradient.copy()
-    momentum = rng.standard_normal(x.size)
-    root_t = root.T.copy()
-    before = density - 0.5 * np.sum(momentum**2)
-    proposed = density
-    for _ in range(steps):
-        add_product(slope, root, momentum, 0.5 * step)
-        add_product(momentum, root_t, new, step)
-        proposed = log_density(target, s, f, new, slope)
-        if not proposed > -np.inf:
-            return density, 0.0, True
-        add_product(slope, root, momentum, 0.5 * step)
-    log_ratio = proposed - 0.5 * np.sum(momentum**2) - before
-    probability = math.exp(min(log_ratio, 0.0)) if np.isfinite(log_ratio) else 0.0
-    if rng.random() >= probability:
-        return density, probability, not log_ratio > -LARGEST_ENERGY_ERROR
-    for i in range(x.size):
-        x[i] = new[i]
-        gradient[i] = slope[i]
-    return proposed, probability, False
+    velocity = np.array([np.sum(row * momentum) for row in root])
+    kicks = np.zeros(x.size)
+    density = -np.inf
+    for i in range(steps):
+        kick = step if i else step / 2
+        kicks += kick * gradient
+        add_product(gradient, covariance, velocity, kick)
+        x += step * velocity
+        density = log_density(target, s, f, x, gradient)
+        if not density > -np.inf:
+            return -np.inf
+    add_product(kicks + step / 2 * gradient, root, momentum, 1.0)
+    return density

@@ -10,6 +10,7 @@ from dynzoo.kernels.linear import hmc
 from dynzoo.kernels.linear.hmc import Target
 from dynzoo.kernels.linear.kalman import Filtered, System
 from dynzoo.samplers.core.metric import Stride, matrix_power, refitted
+from dynzoo.samplers.core.trajectory import Phase, transition
 
 MOST_STEPS = 48
 """Bounds a draw's cost while the step is still tiny."""
@@ -30,10 +31,14 @@ class Hamiltonian:
         self.stride = Stride(acceptance, longest, MOST_STEPS)
         self.diverged = False  # Whether the last move did.
         self.problem = (target, system, filtered)
-        self.root = np.diag(scales)
+        self.set_root(np.diag(scales))
         self.x = np.zeros(scales.size)
         self.gradient = np.zeros(scales.size)
         self.density = np.nan
+
+    def set_root(self, root: Array) -> None:
+        self.root = np.ascontiguousarray(root)
+        self.covariance = root @ root.T
 
     def place(self, x: Array) -> None:
         self.x = x.copy()
@@ -67,7 +72,7 @@ class Hamiltonian:
         start = self.x
         mode = self.x + self.root @ found.x
         far = -found.fun - self.density > 10 + 2 * size
-        self.root = self.root @ matrix_power((hessian + hessian.T) / 2, -0.5, least=0.25)
+        self.set_root(self.root @ matrix_power((hessian + hessian.T) / 2, -0.5, least=0.25))
         self.stride.step = 0.5 / size**0.25
         self.place(mode + 0.3 * self.root @ rng.standard_normal(size) if far else start)
         if not np.isfinite(self.density):
@@ -76,11 +81,20 @@ class Hamiltonian:
     def move(self, rate: float, rng: np.random.Generator) -> float:
         """One trajectory of random length. Returns its chance of acceptance, and tunes the step at this `rate`."""
         step, steps = self.stride.draw(rng)
-        self.density, probability, self.diverged = hmc.trajectory(
-            *self.problem, self.x, self.gradient, self.density, self.root, step, steps, rng
-        )
-        self.stride.learn(probability, rate)
-        return probability
+        start = Phase(self.x, rng.standard_normal(self.x.size), self.gradient, self.density)
+        outcome = transition(self._follow, start, step, steps, rate == 0, rng)
+        self.diverged = outcome.diverged
+        self.stride.learn(outcome.probability, rate)
+        if outcome.end is not None:
+            self.x, _, self.gradient, self.density = outcome.end
+        return outcome.probability
+
+    def _follow(self, start: Phase, step: float, steps: int) -> tuple[Phase, float]:
+        x, momentum, gradient = start.position.copy(), start.momentum.copy(), start.gradient.copy()
+        density = hmc.leapfrog(*self.problem, x, momentum, gradient, self.root, self.covariance, step, steps)
+        with np.errstate(over="ignore", invalid="ignore"):
+            log_ratio = density - start.density - (momentum @ momentum - start.momentum @ start.momentum) / 2
+        return Phase(x, momentum, gradient, density), float(log_ratio)
 
     def fit(self, draws: Array, gradients: Array) -> None:
-        self.root = refitted(self.root, draws, gradients)
+        self.set_root(refitted(self.root, draws, gradients))

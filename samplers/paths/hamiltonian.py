@@ -5,19 +5,18 @@ The parameters are a tuned function of `u`, which `kernels/paths/warp.py` gives.
 """
 
 import math
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
 
 from dynzoo.base.arrays import Array
-from dynzoo.kernels.linear.hmc import LARGEST_ENERGY_ERROR
 from dynzoo.kernels.numerics.normals import fill_normal
 from dynzoo.kernels.paths import warp
 from dynzoo.kernels.paths.rotation import kick_and_turn
 from dynzoo.models.linear.ops import own
 from dynzoo.samplers.core.metric import OLD_DRAWS, Stride, refitted
-from dynzoo.samplers.paths.posterior import WhitenedPosterior
+from dynzoo.samplers.core.trajectory import Phase, transition
 
 MOST_STEPS = 100
 LONGEST = 2.4
@@ -27,28 +26,29 @@ WIDEST_STEP = 1.6
 MOST_SKEW = 0.85
 CLEAR_SKEW = 5.0
 """Over the root of the number of draws. A smaller skew may be chance, and would bend a straight ridge."""
-FINER = 32
-"""After tuning, a trajectory that diverges is tried again, in so many times as many steps."""
 
 
-class Phase(NamedTuple):
-    position: Array
-    momentum: Array
-    gradient: Array
-    density: float
+class Whitened(Protocol):
+    """A posterior over parameters and white noise. A position holds both, and has this `size`."""
 
+    size: int
 
-def _diverges(log_ratio: float) -> bool:
-    return not log_ratio > -LARGEST_ENERGY_ERROR
+    def log_density(self, theta: Array, position: Array, /) -> float: ...
+
+    def gradient(self, position: Array, by_noise: Array, /) -> Array:
+        """After `log_density`: returns the slopes in the parameters, and fills in those in the noise."""
 
 
 class Mover:
     """`position` and `gradient` are in (u, z). After a move that was accepted, the tape's registers are there too."""
 
-    def __init__(self, posterior: WhitenedPosterior, centre: Array, root: Array, acceptance: float | None) -> None:
+    retries = True
+    """Whether a trajectory that diverges is tried again, after tuning."""
+
+    def __init__(self, posterior: Whitened, centre: Array, root: Array, acceptance: float | None) -> None:
         self.posterior = posterior
         self.count = len(centre)
-        self._set_warp(root, centre, np.ones(self.count), np.zeros(self.count))
+        self.set_warp(root, centre, np.ones(self.count))
         self.stride = Stride(acceptance, LONGEST, MOST_STEPS)
         self.stride.step = 0.3
         self.position = np.zeros(posterior.size)
@@ -57,8 +57,9 @@ class Mover:
         self.density = -np.inf
         self.diverged = False
 
-    def _set_warp(self, root: Array, centre: Array, width: Array, skew: Array) -> None:
+    def set_warp(self, root: Array, centre: Array, width: Array, skew: Array | None = None) -> None:
         self.root = root
+        skew = np.zeros(self.count) if skew is None else skew
         arrays = (np.atleast_2d(root), centre, width, skew, np.zeros(self.count), np.zeros(self.count))
         self.warp = warp.Warp(*map(own, arrays))
 
@@ -83,19 +84,15 @@ class Mover:
         step = min(turn / steps, widest)
         fill_normal(self.momentum, rng)
         start = Phase(self.position, self.momentum, self.gradient, self.density)
-        end, log_ratio = self._follow(start, step, steps)
-        self.diverged = _diverges(log_ratio)
-        probability = 0.0 if self.diverged else float(np.exp(min(log_ratio, 0.0)))
-        self.stride.learn(probability, rate)
+        outcome = transition(self._follow, start, step, steps, self.retries and rate == 0, rng)
+        self.diverged = outcome.diverged
+        self.stride.learn(outcome.probability, rate)
         self.stride.step = min(self.stride.step, WIDEST_STEP)
-        is_accepted = rng.random() < probability
-        if self.diverged and rate == 0:
-            end, log_ratio = self._follow(start, step / FINER, steps * FINER)
-            self.diverged = _diverges(log_ratio)
-            is_accepted = log_ratio > -rng.standard_exponential() and self._would_be_retried(end, step, steps)
-        if is_accepted:
-            self.position, _, self.gradient, self.density = end
-        return probability, is_accepted
+        if outcome.end is not None:
+            self.position, _, self.gradient, self.density = outcome.end
+            if outcome.was_retried:
+                self._evaluate(self.position, self.gradient)  # The way back was evaluated last.
+        return outcome.probability, outcome.end is not None
 
     def _follow(self, start: Phase, step: float, steps: int) -> tuple[Phase, float]:
         """The end of a trajectory, and its log Metropolis-Hastings ratio."""
@@ -108,12 +105,6 @@ class Mover:
                 break
         log_ratio = density - kick_and_turn(position, momentum, gradient, step / 2, 0.0) - before
         return Phase(position, momentum, gradient, density), log_ratio
-
-    def _would_be_retried(self, end: Phase, step: float, steps: int) -> bool:
-        """A second try is reversible only if the first would diverge on the way back too (Tierney and Mira 1999)."""
-        log_ratio = self._follow(end._replace(momentum=-end.momentum), step, steps)[1]
-        self._evaluate(end.position, end.gradient)
-        return _diverges(log_ratio)
 
     def fit(self, draws: Array, gradients: Array) -> None:
         """To (draw, parameter) of each. The mover must then be placed again."""
@@ -130,7 +121,7 @@ class Mover:
         slope = 1 + skew * w / np.hypot(1, w)
         by_w = gradients * width * slope + skew / (np.hypot(1, w) ** 3 * slope)
         before = (self.root.T * self.warp.width / width).T
-        self._set_warp(refitted(before, w, by_w), centre, width, skew)
+        self.set_warp(refitted(before, w, by_w), centre, width, skew)
 
 
 def _unwarped(theta: Array, centre: Array, width: Array, skew: Array) -> Array:
