@@ -20,8 +20,8 @@ from dynzoo.models.core.types import Tensor
 from dynzoo.models.linear.ops import Propagate
 from dynzoo.models.tracing.draws import Draw, RandomProgram
 from dynzoo.models.tracing.graphs import EntryCall, stabilised
-from dynzoo.models.tracing.program import ZERO, Batch
-from dynzoo.models.tracing.tracer import Registers
+from dynzoo.models.tracing.program import Batch
+from dynzoo.models.tracing.tracer import ZERO, Registers
 
 LONGEST_LAG = 400
 SEEN = " as seen"

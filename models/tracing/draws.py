@@ -7,8 +7,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from dynzoo.base.arrays import Array
 from dynzoo.models.tracing.graphs import GraphProgram
-from dynzoo.models.tracing.program import ONE, ZERO
-from dynzoo.models.tracing.tracer import Registers, Value, shape_of_value
+from dynzoo.models.tracing.program import ONE
+from dynzoo.models.tracing.tracer import ZERO, Registers, Value, shape_of_value
 
 
 class Draw:

@@ -13,8 +13,8 @@ from dynzoo.base.arrays import Array
 from dynzoo.kernels.mcmc.autodiff import Code
 from dynzoo.models.core.types import Tensor
 from dynzoo.models.tracing.calls import Call
-from dynzoo.models.tracing.program import ZERO, Program
-from dynzoo.models.tracing.tracer import Registers, UntraceableError, Value, shape_of_value
+from dynzoo.models.tracing.program import Program
+from dynzoo.models.tracing.tracer import ZERO, Registers, UntraceableError, Value, shape_of_value
 
 MOST_CHOICES = 60
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from dynzoo.base.arrays import Array
 from dynzoo.kernels.mcmc.autodiff import Code
-from dynzoo.models.tracing.tracer import Tracer
+from dynzoo.models.tracing.tracer import ZERO, Tracer
 
 Function = Callable[[Array], Array]
 """From (operand, row) to (result, row)."""
@@ -42,9 +42,8 @@ NUMPY: dict[Code, Callable[..., Array]] = {
     Code.EQUAL: np.equal,
     Code.SWITCH: lambda a, b, c: np.where(a != 0, b, c),
 }
-ZERO = 0
 ONE = 1
-"""The registers that hold those numbers."""
+"""The register that holds that number."""
 LEAF = -1
 _ALWAYS_POSITIVE = (Code.EXP, Code.SIGMOID, Code.SOFTPLUS)
 _KEEP_POSITIVE = (Code.ADD, Code.MUL, Code.DIV, Code.SQRT, Code.LOG1P)

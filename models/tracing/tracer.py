@@ -29,6 +29,8 @@ class Registers(NamedTuple):
 
 
 Value = Any
+ZERO = 0
+"""The register that holds that number."""
 
 # Ops that only move their data about, and the inputs that hold those data.
 _MOVERS = dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "DimShuffle", "Reshape"), slice(1))
@@ -74,6 +76,16 @@ def _view(value: Value, change: Callable[[Array], Array]) -> Value:
     return Registers(np.asarray(change(value.at))) if isinstance(value, Registers) else change(np.asarray(value))
 
 
+def _without_work(code: Code, *operands: Array) -> Array:
+    """The results that a zero gives away, as in a product of triangular matrices. The rest are -1."""
+    a, b = operands[0], operands[-1]
+    if code in (Code.ADD, Code.SUB):
+        return np.where(b == ZERO, a, np.where((a == ZERO) & (code == Code.ADD), b, -1))
+    if code in (Code.MUL, Code.DIV):
+        return np.where((a == ZERO) | ((b == ZERO) & (code == Code.MUL)), ZERO, -1)
+    return np.full(a.shape, -1)
+
+
 def _perform(node: Apply, inputs: list[Value]) -> list[Value]:
     outputs: list[list[Value]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
@@ -105,7 +117,7 @@ class Tracer:
         unique, which = np.unique(np.asarray(value, dtype=float), return_inverse=True)
         key = unique.tobytes()
         if key not in self.known:
-            self.known[key] = self.new(unique)
+            self.known[key] = np.where(unique == 0, ZERO, self.new(unique))
         return np.asarray(self.known[key][which]).reshape(np.shape(value))
 
     def apply(self, name: str, *values: Value) -> Value:
@@ -128,11 +140,13 @@ class Tracer:
         operands = np.broadcast_arrays(*registers)
         key = (code, operands[0].shape, *(operand.tobytes() for operand in operands))
         if key not in self.known:
-            out = self.known[key] = self.new(np.zeros(operands[0].shape))
-            rows = np.zeros((out.size, 5), np.int64)
+            out = self.known[key] = _without_work(code, *operands)
+            left = out < 0
+            out[left] = self.new(np.zeros(left.sum()))
+            rows = np.zeros((left.sum(), 5), np.int64)
             rows[:, 0] = code
             for column, operand in enumerate([out, *operands], start=1):
-                rows[:, column] = operand.ravel()
+                rows[:, column] = operand[left]
             self.rows.append(rows)
         return self.known[key]
 
@@ -230,7 +244,7 @@ class Tracer:
             zeros = np.zeros(placed[0].shape, dtype)
             if _perform(node, [zeros.copy(), np.ones(placed[1].shape, dtype), *placed[2:]])[0].max(initial=0) > 1:
                 raise UntraceableError("an increment with repeated indices")
-            added = _perform(node, [zeros, *placed[1:]])[0]  # Register 0 holds 0.
+            added = _perform(node, [zeros, *placed[1:]])[0]
             return [self.apply("add", inputs[0], Registers(added.astype(np.int64)))]
         outputs = _perform(node, placed)
         return outputs if kind.startswith("Shape") else [Registers(np.array(out, dtype=np.int64)) for out in outputs]

@@ -10,7 +10,8 @@ from dynzoo.base.arrays import Array
 from dynzoo.base.exceptions import InputError
 from dynzoo.kernels.mcmc.autodiff import Code
 from dynzoo.models.core.types import Tensor
-from dynzoo.models.tracing.program import LEAF, ONE, ZERO, Batch, Program
+from dynzoo.models.tracing.program import LEAF, ONE, Batch, Program
+from dynzoo.models.tracing.tracer import ZERO
 
 FREE, LINEAR, QUADRATIC, OTHER = range(4)
 """A register's degree in the inputs."""

@@ -26,7 +26,8 @@ from dynzoo.kernels.mcmc.autodiff import Code
 from dynzoo.models.core.gaussian_paths import time_axis
 from dynzoo.models.core.types import Tensor
 from dynzoo.models.linear.ops import own
-from dynzoo.models.tracing.program import ZERO, Program
+from dynzoo.models.tracing.program import Program
+from dynzoo.models.tracing.tracer import ZERO
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.paths.algebra import NONE, DeclinedError
 
