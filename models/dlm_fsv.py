@@ -15,7 +15,7 @@ from dynzoo.models.core.builder import building
 from dynzoo.models.core.call_record import register
 from dynzoo.models.core.types import Parameter
 from dynzoo.models.factor.factors import add_factors, factor_log_variances
-from dynzoo.models.factor.loadings import add_loadings, check_factors
+from dynzoo.models.factor.loadings import add_loadings, check_factors, usual_scales
 from dynzoo.models.factor.with_states import PRIORS, SHARE, observe_with_states
 from dynzoo.models.linear.variance_priors import change_variance
 from dynzoo.models.volatility.log_variance import log_variance
@@ -105,7 +105,8 @@ def dlm_fsv(
     variance = change_variance(table.values)
     with building(table, name) as graph:
         inputs = {"h": log_variance(graph, "", graph.series, SHARE * variance, mu, phi, sigma, PRIORS)}
-        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance) / 2, unit_diagonal, shrinkage)
+        scales = usual_scales(np.sqrt(variance) / 2, k, unit_diagonal)
+        inputs["loadings"], mirrored = add_loadings(graph, loadings, scales, unit_diagonal, shrinkage)
         factor_h = factor_log_variances(
             graph, SHARE * variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma, PRIORS
         )

@@ -5,10 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from dynzoo.base.data.gate import (
-    as_returns,
-    warn_of_repeats,
-)
+from dynzoo.base.arrays import Array
+from dynzoo.base.data.gate import as_returns, warn_of_repeats
 from dynzoo.base.data.inputs import as_covariance
 from dynzoo.base.data.types import Data, Zeros
 from dynzoo.base.exceptions import InputError
@@ -17,9 +15,13 @@ from dynzoo.models.core.call_record import register
 from dynzoo.models.core.priors import inverse_wishart
 from dynzoo.models.core.types import Parameter, Tensor
 from dynzoo.models.factor.factors import FactorReturns, LinkedLogVariance, add_factors, series_mean
-from dynzoo.models.factor.loadings import add_loadings, check_factors
-from dynzoo.models.volatility.log_variance import level_and_persistence, log_variance
+from dynzoo.models.factor.loadings import add_loadings, check_factors, correlations
+from dynzoo.models.volatility.log_variance import Defaults, level_and_persistence, log_variance
 from dynzoo.models.volatility.rounding import tick_inputs
+
+FACTORS = Defaults(mu_sd=0.5, phi_a=20.0)
+LEAST_LEFT = 1e-6
+"""The share of a series' variance that other series never explain."""
 
 
 @register("log returns")
@@ -98,14 +100,25 @@ def dynamic_factor(
             "mean": series_mean(graph, mean),
             "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma),
         }
-        inputs["loadings"], _ = add_loadings(graph, loadings, k, np.sqrt(variance), True, shrinkage)
+        left = variance[:, None] * _unexplained(correlations(returns.values), k)
+        of_factors = np.diag(left)
+        inputs["loadings"], _ = add_loadings(graph, loadings, np.sqrt(left / of_factors), True, shrinkage)
         dims = (graph.time, graph.dim("factor", range(1, k + 1)))
-        process = level_and_persistence(graph, "factor_", dims[1:], variance[:k], factor_mu, factor_phi)
+        process = level_and_persistence(graph, "factor_", dims[1:], of_factors, factor_mu, factor_phi, FACTORS)
         path = LinkedLogVariance.of(graph.like(dims), **process, U=_shock_covariance(graph, U, graph.square(dims[1:])))
         inputs["factors"] = add_factors(graph, graph.path("factor_h", path, dims))
         inputs |= tick_inputs(graph, zeros, tick)
         graph.observe(FactorReturns, {"zeros": zeros, "title": "Dynamic factor model"}, **inputs)
     return graph.model
+
+
+def _unexplained(correlation: Array, k: int) -> Array:
+    """(series, factor): the share of each series' variance that the leaders of the earlier factors do not explain."""
+    shares = []
+    for j in range(k):
+        shares.append(np.maximum(np.abs(np.diag(correlation)), LEAST_LEFT))  # Gaps can make a diagonal negative.
+        correlation = correlation - np.outer(correlation[j], correlation[j]) / shares[j][j]
+    return np.column_stack(shares)
 
 
 def _shock_covariance(graph: Graph, U: Parameter, dims: tuple[str, ...]) -> Tensor:

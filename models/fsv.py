@@ -26,7 +26,7 @@ from dynzoo.models.factor.heavy_factors import (
     common_scale,
     tails_and_leverage,
 )
-from dynzoo.models.factor.loadings import add_loadings, check_factors
+from dynzoo.models.factor.loadings import add_loadings, check_factors, usual_scales
 from dynzoo.models.factor.observed_factors import add_observed_factors
 from dynzoo.models.volatility.log_variance import VAGUE, log_variance
 from dynzoo.models.volatility.rounding import tick_inputs
@@ -171,7 +171,8 @@ def fsv(
             "mean": series_mean(graph, mean),
             "h": log_variance(graph, "", graph.series, variance, mu, phi, sigma, SMOOTH if student else VAGUE),
         }
-        inputs["loadings"], mirrored = add_loadings(graph, loadings, k, np.sqrt(variance), unit_diagonal, shrinkage)
+        scales = usual_scales(np.sqrt(variance), k, unit_diagonal)
+        inputs["loadings"], mirrored = add_loadings(graph, loadings, scales, unit_diagonal, shrinkage)
         factor_h = factor_log_variances(graph, variance[:k], unit_diagonal, factor_mu, factor_phi, factor_sigma)
         is_plain = not (student or leverage or common_volatility) and observed_factors is None
         if is_plain:

@@ -1,4 +1,6 @@
-"""Several numbers as one value, for loops that the compiler cannot vectorise: 16 in single precision, or 4 in double.
+"""Several numbers as one value, for loops that the compiler cannot vectorise.
+
+There are 16 in single precision, and 4 in double. The `wide` functions give 16 in double.
 
 `+ - * /` work lane by lane, and a plain number stands for itself in every lane. LLVM maps each operation to the
 vector registers that the machine has. Arrays are contiguous and are read as if flat. No bounds are checked.
@@ -24,23 +26,29 @@ WIDTH = 16
 DOUBLE_WIDTH = 4
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
-_VECTORS = {types.float32: _FLOATS, types.float64: ir.VectorType(ir.DoubleType(), DOUBLE_WIDTH)}
 _FUSE = ("contract",)
 
 
 class _LanesType(types.Type):
-    def __init__(self, element: types.Float) -> None:
+    def __init__(self, element: types.Float, width: int | None = None) -> None:
+        is_single = element == types.float32
         self.element = element
-        super().__init__(f"dynzoo.Lanes({element})")
+        self.width = width or (WIDTH if is_single else DOUBLE_WIDTH)
+        super().__init__(f"dynzoo.Lanes({element}, {self.width})")
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.element == types.float32 else ir.DoubleType(), self.width)
 
 
 _SINGLES = _LanesType(types.float32)
+_WIDE = _LanesType(types.float64, WIDTH)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _VECTORS[kind.element])
+        super().__init__(manager, kind, kind.vector)
 
 
 def _spread_first(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
@@ -53,7 +61,7 @@ def _widen(
     if kind == lanes:
         return value
     number = context.cast(builder, value, kind, lanes.element)
-    return _spread_first(builder, builder.insert_element(_VECTORS[lanes.element](None), number, ir.IntType(32)(0)))
+    return _spread_first(builder, builder.insert_element(lanes.vector(None), number, ir.IntType(32)(0)))
 
 
 def _lanes_among(*kinds: types.Type) -> _LanesType | None:
@@ -90,13 +98,19 @@ def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, 
     return builder.gep(data, [args[1]])
 
 
+def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
+    pointer = signature.return_type.vector.as_pointer()
+    return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
+
+
 @intrinsic
 def load(typing_context: TypingContext, array: types.Array, start: types.Type) -> Intrinsic:
-    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        pointer = _VECTORS[array.dtype].as_pointer()
-        return builder.load(builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
+    return (_LanesType(array.dtype)(array, types.intp), _load) if array.layout == "C" else None
 
-    return (_LanesType(array.dtype)(array, types.intp), build) if array.layout == "C" else None
+
+@intrinsic
+def load_wide(typing_context: TypingContext, array: types.Array, start: types.Type) -> Intrinsic:
+    return (_WIDE(array, types.intp), _load) if array.layout == "C" and array.dtype == types.float64 else None
 
 
 @intrinsic
@@ -113,10 +127,10 @@ def repeat(typing_context: TypingContext, array: types.Array, start: types.Type)
 @intrinsic
 def store(typing_context: TypingContext, array: types.Array, start: types.Type, x: types.Type) -> Intrinsic:
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        pointer = _VECTORS[array.dtype].as_pointer()
+        pointer = x.vector.as_pointer()
         builder.store(args[2], builder.bitcast(_address(context, builder, signature, args), pointer), align=4)
 
-    return (types.none(array, types.intp, _LanesType(array.dtype)), build) if array.layout == "C" else None
+    return (types.none(array, types.intp, x), build) if array.layout == "C" and array.dtype == x.element else None
 
 
 @intrinsic
@@ -129,6 +143,11 @@ def same(typing_context: TypingContext, x: types.Type) -> Intrinsic:
 def same_double(typing_context: TypingContext, x: types.Type) -> Intrinsic:
     """`x` in every lane, in double precision."""
     return _LanesType(types.float64)(x), _builder_of(lambda builder, x: x)
+
+
+@intrinsic
+def same_wide(typing_context: TypingContext, x: types.Type) -> Intrinsic:
+    return _WIDE(x), _builder_of(lambda builder, x: x)
 
 
 @intrinsic

@@ -65,6 +65,11 @@ class InverseWishart(ZooVariable):
         return scale / nu
 
 
+def signed_beta(name: str, a: float, b: float, shape: tuple[int, ...]) -> Tensor:
+    """In the enclosing model."""
+    return pm.modelcontext(None).register_rv(SignedBeta.of(pt.zeros(shape), a=np.float64(a), b=np.float64(b)), name)
+
+
 def inverse_wishart(name: str, nu: float, scale: Numbers, dims: Sequence[str] | None = None) -> Tensor:
     """An inverse-Wishart prior for a covariance matrix, in the enclosing model.
 

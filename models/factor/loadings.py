@@ -76,23 +76,31 @@ def factor_analysis(matrix: Array, k: int) -> Array:
     return common
 
 
+def usual_scales(spread: Array, k: int, unit_diagonal: bool) -> Array:
+    """(series, factor): of the loadings' default prior, from the series' standard deviations."""
+    return 2 * spread[:, None] / spread[:k] if unit_diagonal else spread[:, None] * np.ones(k)
+
+
+def free_entries(m: int, k: int, unit_diagonal: bool) -> Array:
+    return np.tri(m, k, -int(unit_diagonal), dtype=bool)
+
+
+def loadings_prior(name: str, scale: Array, shrinkage: bool) -> Tensor:
+    return claim(pm.StudentT(name, nu=2, sigma=0.1 * scale) if shrinkage else pm.Normal(name, 0.0, scale))
+
+
 def add_loadings(
-    graph: Graph, given: Parameter, k: int, spread: Array, unit_diagonal: bool, shrinkage: bool
+    graph: Graph, given: Parameter, scales: Array, unit_diagonal: bool, shrinkage: bool
 ) -> tuple[Tensor, str | None]:
     """The (series, factor) matrix, and the name of its free entries if a column's sign means nothing."""
     series = graph.table.series
-    m = len(spread)
-    free = np.tri(m, k, -int(unit_diagonal), dtype=bool)
+    m, k = scales.shape
+    free = free_entries(m, k, unit_diagonal)
     factor = graph.dim("factor", range(1, k + 1))
     if shrinkage and given is not None:
         raise InputError("shrinkage is a prior for the loadings. Give either it or loadings=.")
     if given is None:
-        scale = (2 * spread[:, None] / spread[:k] if unit_diagonal else spread[:, None] * np.ones(k))[free]
-        name = graph.name("loadings_free")
-        dim = graph.dim("loading", [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)])
-        given = claim(
-            pm.StudentT(name, nu=2, sigma=0.1 * scale, dims=dim) if shrinkage else pm.Normal(name, 0.0, scale, dims=dim)
-        )
+        given = loadings_prior(graph.name("loadings_free"), scales[free], shrinkage)
     elif not isinstance(given, Variable):
         given = as_numbers("loadings", given.reindex(series) if isinstance(given, pd.DataFrame) else given)
         if given.shape == (m, k):
@@ -101,6 +109,9 @@ def add_loadings(
         raise InputError(
             f"loadings has shape {shape_of(given)}, but must list the {free.sum()} free entries, row by row."
         )
+    if getattr(given, "name", None) == graph.model.name_for(graph.name("loadings_free")) and given.ndim == 1:
+        labels = [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)]
+        graph.adopt("loadings_free", given, (graph.dim("loading", labels),))
     place = np.eye(m, k, dtype=int) * unit_diagonal
     place[free] = 2 + np.arange(free.sum())
     matrix = pt.concatenate([np.array([0.0, 1.0]), pt.broadcast_to(given, (int(free.sum()),))])[place]

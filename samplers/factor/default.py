@@ -20,6 +20,8 @@ from dynzoo.kernels.volatility import log_variance
 from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import NOISY, SEEN, H
 from dynzoo.models.core.part import Part
+from dynzoo.models.core.priors import cholesky
+from dynzoo.models.core.types import Tensor
 from dynzoo.models.factor.factors import Factors
 from dynzoo.models.factor.loadings import correlations, factor_analysis
 from dynzoo.models.volatility.rounding import with_hidden_moves
@@ -31,8 +33,10 @@ from dynzoo.samplers.factor.coefficients import column_priors
 from dynzoo.samplers.factor.evidence import log_evidence
 from dynzoo.samplers.factor.exchanges import Exchanges
 from dynzoo.samplers.factor.followers import Followers
+from dynzoo.samplers.factor.noise_posterior import NoisePosterior
 from dynzoo.samplers.factor.twins.mode_jumps import Twins
 from dynzoo.samplers.factor.twins.mode_search import LEAST_DAYS, Survey
+from dynzoo.samplers.factor.whole_moves import WholeMoves
 from dynzoo.samplers.volatility.default import NO_NU, PathPlan, Slot, any_paths, make_paths
 
 AUTOREGRESSION = ("mu", "phi", "sigma")
@@ -44,6 +48,17 @@ MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
 WIDE = 0.75
 """That limit holds once this share of the series are followers."""
+MOST_WHOLE_MOVES = 6
+
+
+def _roots(process: dict[str, Tensor]) -> Tensor:
+    """Of the covariances of linked paths' first and later shocks. Independent paths have none."""
+    if "U" not in process:
+        return pt.zeros((2, 0, 0))
+    U = process["U"]
+    phi = process["phi"] + pt.zeros_like(U[0])
+    stationary = pt.specify_shape(U / (1 - phi[:, None] * phi), U.type.shape)
+    return pt.stack([cholesky(stationary), cholesky(U)])
 
 
 class FactorStep(ZooStep):
@@ -78,6 +93,7 @@ class FactorStep(ZooStep):
             "loadings": part.loadings,
             "mean": part.inputs["mean"],
             "U": factor.get("U", pt.zeros((0, 0))),
+            "roots": _roots(factor),
         }
 
     def known_loadings(self) -> Array:
@@ -131,6 +147,15 @@ class FactorStep(ZooStep):
         self.followers = None
         if m >= self.fewest_for_followers:
             self.followers = Followers(self.parameters, self.scales, self.panel, self.paths, self.moves)
+        self.whole = None
+        if self.makes_whole_moves():
+            roots = np.array(self.registers_of("roots"), np.int64)
+            posterior = NoisePosterior(self.parameters, self.parameters.entries, self.panel, self.paths, roots)
+            self.whole = WholeMoves(posterior)
+
+    def makes_whole_moves(self) -> bool:
+        """Several linked factors need them, since no other move trades such a factor against a series."""
+        return len(self.panel.U) > 1 and self.followers is None and self.parameters.entries.size > 0
 
     def _plan(self, at: Array, loadings: Array, U: Array, k: int) -> tuple[Moves, list[int]]:
         """Sort the entries by what they reach. Also lists those that are one output and reach no other."""
@@ -255,6 +280,8 @@ class FactorStep(ZooStep):
         if self.linked_entries.size.size:
             # Their joint move is fitted to the chain's history, so it would never learn of an entry that had not moved.
             self.draw_linked_parameters()
+        if first and self.whole is not None:
+            self.whole.move(self.rate, self.rng)
         self.exchanges.move(self.rng)
         followers = self.followers
         factor_sweep.begin_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
@@ -335,6 +362,8 @@ class FactorStep(ZooStep):
             fit_blocks(blocks, self.parameters, self.recent())
         for twins in self.twins:
             twins.refit()
+        if self.whole is not None and not last:
+            self.whole.fit()
         if last:
             self._pace(self.recent())
         elif self.followers is not None:
@@ -361,6 +390,9 @@ class FactorStep(ZooStep):
             self.moves.rounds[i] = sweeps_for(draws[:, columns], self.most_rounds, self.slow_path / self.most_rounds)
         of_loadings = draws[:, np.flatnonzero(np.isin(self.parameters.entries, self.panel.loadings))]
         most = MOST_SWEEPS
+        if self.whole is not None and self.whole.count:
+            self.whole.count = sweeps_for(draws, MOST_WHOLE_MOVES, SLOWEST)
+            most = 1
         if (followers := self.followers) is not None:
             followers.pace(draws, SLOWEST)
             draws = np.delete(draws, followers.own_columns(), axis=1)

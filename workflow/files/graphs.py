@@ -26,7 +26,7 @@ from dynzoo.models.core.call_record import Recipe
 from dynzoo.models.core.compat import mend_observed
 from dynzoo.models.core.draws import current_value
 from dynzoo.models.core.part import parts_of
-from dynzoo.models.core.priors import InverseWishart, inverse_wishart
+from dynzoo.models.core.priors import InverseWishart, SignedBeta, inverse_wishart, signed_beta
 from dynzoo.models.core.random_variable import ZooVariable, is_a
 from dynzoo.models.core.types import Tensor
 from dynzoo.registry import registered
@@ -139,6 +139,9 @@ class ModelWriter:
         if variable in model.free_RVs:
             if is_a(variable, InverseWishart):
                 return self._named(variable, {"wishart": [self._expression(x) for x in inputs[3:]]})
+            if is_a(variable, SignedBeta):
+                node = {"signed_beta": [self._expression(x) for x in inputs[3:]], "shape": shape_of(variable)}
+                return self._named(variable, node)
             name = next((name for name, kind in _DISTRIBUTIONS.items() if type(op) is kind.rv_type), None)
             name = _COMPOSED if type(op).__name__ == _COMPOSED else name
             if name is None or _is_constrained(model, variable):
@@ -228,6 +231,9 @@ class ModelReader:
         if "wishart" in node:
             nu, scale = (current_value(self._expression(x)) for x in node["wishart"])
             return inverse_wishart(name, float(nu), scale, dims)
+        if "signed_beta" in node:
+            a, b = (float(current_value(self._expression(x))) for x in node["signed_beta"])
+            return signed_beta(name, a, b, tuple(node["shape"]))
         if "unsaved" in node:
             return self._unsaved(name, node["unsaved"], dims, name)
         inputs = [self._expression(x) for x in node["inputs"]]

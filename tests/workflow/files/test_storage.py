@@ -58,6 +58,23 @@ def test_an_older_combined_model_keeps_its_half_normal_sigmas(name, version, tmp
             np.testing.assert_allclose(pm.logp(loaded[key], 3.0).eval(), stats.halfnorm.logpdf(3.0))
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_dynamic_factor_model_keeps_its_vague_factors(version, tmp_path):
+    model, idata = dz.load(STORED / f"version_{version}" / "dynamic_factor.nc")
+    dz.save(tmp_path / "again.nc", model, idata)
+    spread = np.nanstd(model["y_data"].get_value(), axis=0)
+    priors = {
+        "loadings_free": stats.norm(0, 2 * spread[1:] / spread[0]),
+        "factor_mu": stats.norm(2 * np.log(spread[0]), 5),
+        "factor_phi": stats.beta(5, 1.5, loc=-1, scale=2),
+    }
+    for loaded in (model, dz.load(tmp_path / "again.nc")[0]):
+        for key, prior in priors.items():
+            value = idata.posterior[key][0, 0]
+            assert tuple(loaded.named_vars_to_dims[key]) == value.dims
+            np.testing.assert_allclose(pm.logp(loaded[key], value.values).eval(), prior.logpdf(value))
+
+
 def test_own_priors_and_new_data_come_back_as_the_same_density(tmp_path):
     with own_priors() as model:
         pm.set_data({"y_data": 2 * Y.iloc[:, 1].to_numpy()})
