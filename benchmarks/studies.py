@@ -46,8 +46,8 @@ def aguilar_west() -> None:
     """Sections 4 and 5.4: fit to January 1992 - October 1995, then aim at 0.016% a day."""
     prices = table("fx_west_usd_1986_1996.csv").loc["1992":, ["DEM", "GBP", "JPY", "FRF", "CAD", "ESP"]]
     y = dz.log_returns(prices.loc[:"1995-10"])
-    idata = dz.sample(dz.dynamic_factor(y, 3), 1000, tune=700, chains=2, random_seed=1, **QUIET)
-    print(dz.diagnose(idata).table.filter(regex=r"^loadings\[.*, 1\]", axis=0)[["mean", "sd", "r_hat"]].round(3))
+    idata = dz.sample(dz.dynamic_factor(y, 3), cores=1, random_seed=1, **QUIET)
+    print(dz.diagnose(idata).table.filter(regex=r"^(loadings|factor_phi)\[", axis=0)[["mean", "sd", "r_hat"]].round(3))
     best = dz.variance_discounting(y).discount_likelihood(np.arange(0.9, 1, 0.002)).idxmax()
     print(f"Best discount: {best:.3f}")
     mean, results = idata.posterior["mean"].mean(("chain", "draw")).to_pandas(), {}

@@ -1,12 +1,13 @@
 """The step for factor stochastic volatility with heavy tails, leverage, a common scale or observed factors.
 
-`models/factor/heavy_factors.py` has the model. A sweep has four parts:
+`models/factor/heavy_factors.py` has the model. A sweep has three parts:
 
 1. Given the factors, every path is a univariate model, and moves with its parameters as in `VolatilityStep`.
 2. The common scale moves (`common_scale.py`).
 3. The series' mixing variables are drawn, which makes the model Gaussian. The loadings and the series' log variances
    then move with the factors integrated out, and the factors are drawn.
-4. Each column of loadings is rescaled against its factor.
+
+Once in a draw, each column of loadings is rescaled against its factor.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +34,7 @@ from dynzoo.samplers.factor.common_scale import Approximation, Likelihood, ar_lo
 from dynzoo.samplers.factor.default import FactorStep
 from dynzoo.samplers.volatility.default import NO_NU, PROCESS, PathPlan, Slot, make_paths, put_data
 
-COMMON_STEPS = 12
+COMMON_STEPS = 8
 """Of the common scale's parameters, in a row. They share the cost of the sites."""
 RESCALINGS = 6
 MOST_REPEATS = 12
@@ -155,6 +156,8 @@ class HeavyFactorStep(FactorStep):
             self.panel.f[:-1] = np.vstack([point[factors].T, self.observed])
 
         rates = np.mean([self._sweep_once() for _ in range(self.sweeps)], axis=0)
+        for j in range(len(self.panel.step)):
+            self._rescale(j)
         for slot in self.slots:
             slot.store(self.paths, point)
         for slot in self.mixing_slots:
@@ -201,8 +204,6 @@ class HeavyFactorStep(FactorStep):
         for walk in self.other_walks:
             walk.move(self._log_density, 2, self.rate, self.rng)
         self._move_with_factors_integrated_out()
-        for j in range(len(self.panel.step)):
-            self._rescale(j)
         return rates
 
     def _draw_hidden_moves(self, ticks: Array) -> None:
@@ -345,5 +346,5 @@ class HeavyFactorStep(FactorStep):
         blocks = self.blocks
         columns = [np.searchsorted(self.parameters.entries, blocks.entries_of([b])) for b in range(len(blocks.size))]
         others = np.delete(draws, np.concatenate([np.zeros(0, int), *columns]), axis=1)
-        self.sweeps = max(sweeps_for(others, most=4, target=4), sweeps_for(draws, most=3, target=5))
+        self.sweeps = max(sweeps_for(others, most=3, target=5), sweeps_for(draws, most=3, target=5))
         self.repeats = np.array([sweeps_for(draws[:, each], MOST_REPEATS, self.sweeps) for each in columns], int)
