@@ -29,6 +29,8 @@ FEW_TICKS = 5
 """Moves of one tick may be rare by chance, so those of up to so many are counted too."""
 UNLIKELY = 1e-4
 """The chance under rounding below which a run of zeros, or their number, proves that prices were carried."""
+FEWEST_FOR_THIN = 5
+"""Fewer zeros than this cannot be so unlikely by their number."""
 UNLIKELY_ROW = 0.01
 """The same for a row in which every series is zero."""
 LONGEST_CLOSURE = 10
@@ -86,6 +88,12 @@ def _judge_zeros(returns: Array) -> _Zeros:
     return _Zeros(rows, np.where(is_coarse & (moves >= 10), 1.0, chance), has_both_signs & (is_halt | is_thin))
 
 
+def _may_be_carried(returns: Array) -> bool:
+    """A quick test that spares most series `_judge_zeros`: a few zeros, each on its own, never pass `UNLIKELY`."""
+    is_zero = returns[~np.isnan(returns)] == 0
+    return bool(is_zero.sum() >= FEWEST_FOR_THIN or (is_zero[1:] & is_zero[:-1]).any())
+
+
 class Stale(NamedTuple):
     """`closed` masks rows. The others mask (time, series)."""
 
@@ -110,8 +118,9 @@ def stale_returns(returns: Array, first: int = 0) -> Stale:
     open_rows = np.flatnonzero(~closed)
     latest = open_rows[max(np.searchsorted(open_rows, first) - 1, 0) :]
     for i in np.flatnonzero(is_zero[latest].any(axis=0)):
-        judged = _judge_zeros(returns[open_rows, i])
-        carried[open_rows[judged.rows[judged.is_carried]], i] = True
+        if _may_be_carried(series := returns[open_rows, i]):
+            judged = _judge_zeros(series)
+            carried[open_rows[judged.rows[judged.is_carried]], i] = True
 
     follows_gap = np.zeros(returns.shape, bool)
     follows_gap[open_rows[1:]] = carried[open_rows[:-1]]
