@@ -39,7 +39,7 @@ class Settings(NamedTuple):
     factor_sigma: float = 0.1
     market_phi: float = 0.97
     market_sigma: float = 0.15
-    level_caution: float = 0.005
+    level_caution: float = 0.0025
     """A daily push up on the fixed factor's `g`. It is set so that the least-variance portfolio's risk is honest."""
     common_phi: float = 0.987
     common_sigma: float = 0.105

@@ -29,6 +29,10 @@ PRIOR_SPREAD = {
 }
 """How far from its first value each setting is expected to be. For a sigma, that is in its log."""
 LIMITS = {"sigma": (0.02, 0.4), "leverage": (-0.3, 0.3), "skew": (-0.4, 0.4)}
+QUICKEST_OWN = 0.1
+"""The most for `own_sigma` and `factor_sigma`. Errors in the loadings look like a restless volatility, so the recursion
+can go to twice this. That scored no better on any of seven markets, and overstated the variances.
+"""
 FREEDOMS = np.array([5, 7, 9, 15])
 """Odd, so that a density is a whole power. With 3 there would be no fourth moment."""
 HEAD_START = 3.0
@@ -42,7 +46,9 @@ JUMP_HASTE = 4.0
 """Most jumps look like ordinary shocks, so plain EM would take about so many times too long."""
 SKEW_INFORMATION = 0.6
 """About what one shock tells of the skew."""
-FIRST = Settings(market_skew=0.0, market_leverage=0.0, common_leverage=0.0, own_leverage=0.0, jump_chance=0.001)
+FIRST = Settings(
+    market_skew=0.0, market_leverage=0.0, common_leverage=0.0, own_leverage=0.0, factor_nu=15, jump_chance=0.001
+)
 """Nothing leans either way, so that inverted quotes do as well as plain ones."""
 
 
@@ -75,7 +81,7 @@ class Learner:
     sensitivity: Array
     information: dict[str, float] = field(default_factory=lambda: dict.fromkeys(PRIOR_SPREAD, 0.0))
     tails: Array = field(default_factory=lambda: np.zeros((1, len(FREEDOMS))))
-    """Discounted log likelihoods of the degrees of freedom: of the first factor's shocks, and then of each series'."""
+    """Discounted log likelihoods of the degrees of freedom: of all the factors' shocks, and then of each series'."""
     shocks: float = 0.0
 
     def own_nus(self, settings: Settings, m: int) -> Array:
@@ -102,15 +108,16 @@ class Learner:
             ("common_leverage", 1, slice(m + k, None)),
         ):
             changes[name] = self._moved(name, settings, scores[row, among].sum(), informations[row, among].sum())
-        # A weak factor's own record would mislead: errors in its loadings look like a restless volatility.
-        changes["factor_sigma"] = changes["own_sigma"] * FIRST.factor_sigma / FIRST.own_sigma
+        changes["own_sigma"] = min(changes["own_sigma"], QUICKEST_OWN)
+        # A weak factor's own record would mislead even more, so the factors follow the series.
+        changes["factor_sigma"] = min(changes["own_sigma"] * FIRST.factor_sigma / FIRST.own_sigma, QUICKEST_OWN)
         changes["market_skew"] = self._moved("market_skew", settings, *_skew_score(day, m, settings))
 
         phi = np.concatenate([np.full(m, settings.own_phi), np.full(k, settings.factor_phi), [settings.common_phi]])
         phi[is_market] = settings.market_phi
         # A sigma that is larger by a share raises the settled gain, and so the shift, by about that share.
         self.sensitivity = phi * ((1 - day.gain) * self.sensitivity + [day.shift, -day.leaning])
-        return settings._replace(**changes, **self._tails(settings, day, m))  # type: ignore[arg-type]
+        return settings._replace(**changes, **self._tails(settings, state, day))  # type: ignore[arg-type]
 
     def _moved(self, name: str, settings: Settings, score: float, information: float) -> float:
         self.information[name] = DISCOUNT * self.information[name] + information
@@ -120,15 +127,15 @@ class Learner:
         lowest, highest = LIMITS[kind]
         return float(min(max(value * np.exp(step) if kind == "sigma" else value + step, lowest), highest))
 
-    def _tails(self, settings: Settings, day: Day, m: int) -> dict[str, float]:
+    def _tails(self, settings: Settings, state: State, day: Day) -> dict[str, float]:
         """From one draw of the day's shocks, as in stochastic EM."""
+        m = len(state.loadings)
         seen = np.flatnonzero(~np.isnan(day.shocks[:m]))
-        stretch = 1 - np.sign(day.shocks[m]) * settings.market_skew
+        factors = day.shocks[m:] / (1 - np.sign(day.shocks[m:]) * settings.market_skew * state.is_market)
         present = self.own_nus(settings, m)[seen]
         self.tails = DISCOUNT * np.vstack([self.tails, np.zeros((m + 1 - len(self.tails), len(FREEDOMS)))])
         self.tails[1 + seen] += _log_densities(day.shocks[seen] ** 2, day.variance[seen], present, settings.jump_chance)
-        market = (day.shocks[m : m + 1] / stretch) ** 2
-        self.tails[:1] += _log_densities(market, day.variance[m : m + 1], np.array([settings.factor_nu]), 0.0)
+        self.tails[0] += _log_densities(factors**2, day.variance[m:-1], np.array([settings.factor_nu]), 0.0).sum(axis=0)
         own_nu = int(_likeliest(self.tails[1:].sum(axis=0), settings.own_nu))
         factor_nu = int(_likeliest(self.tails[0], settings.factor_nu))
         self.shocks = DISCOUNT * self.shocks + len(seen)
