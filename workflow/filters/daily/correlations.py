@@ -20,8 +20,12 @@ MOST_SERIES = 64
 """With more, a few months cannot estimate a correlation matrix, and the cost would no longer be linear."""
 HALF_LIVES = np.array([30.0, 60.0, 150.0])
 WEIGHTS = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.7])
-NU = 6.0
-"""The models are scored as Student-t of these degrees of freedom, and a wild day is damped to suit."""
+NU = 20.0
+"""The models are scored as Student-t of these degrees of freedom, and a wild day is damped to suit.
+
+The rows are already whitened by today's volatilities. Heavier damping favours the directions whose tails are thin, and
+so overstates their risk.
+"""
 DISCOUNT = 0.998
 TEMPER = 0.1
 """The models' likelihoods are raised to this power, since they are only those of a t."""
@@ -62,9 +66,7 @@ class Correlations:
         return weights * np.interp(self.scores.max() - self.scores[0, 0], LEAD, (0, 1))
 
     def _averages(self, among: Array) -> Array:
-        """Their overall size is left to the factor model, which knows the tails better."""
-        products = self.products[:, among][:, :, among]
-        return products * (len(among) / np.einsum("hii->h", products))[:, None, None]
+        return self.products[:, among][:, :, among]
 
     def _blend(self, among: Array) -> Array:
         weights = self.weights()
