@@ -16,6 +16,8 @@ from dynzoo.models.core.types import Tensor
 from dynzoo.models.tracing.tracer import Registers, Tracer, UntraceableError
 
 Point = dict[str, Array]
+MOST_HYPERPARAMETERS = 100
+"""In entries. More would swamp a step whose metric is dense."""
 
 
 def other_terms(model: pm.Model, served: Iterable[Tensor]) -> dict[Tensor, Tensor]:
@@ -23,6 +25,13 @@ def other_terms(model: pm.Model, served: Iterable[Tensor]) -> dict[Tensor, Tenso
     skipped = set(served)
     variables = [v for v in (*model.basic_RVs, *model.potentials) if v not in skipped]
     return dict(zip(variables, model.logp(variables, sum=False))) if variables else {}
+
+
+def hyperparameters(model: pm.Model, values: Sequence[Tensor], point: Point) -> list[Tensor]:
+    """The further value variables that the priors of these depend on, at any remove. None, if they are very many."""
+    above = set(ancestors([model.values_to_rvs[value] for value in values]))
+    found = [v for v in model.continuous_value_vars if model.values_to_rvs[v] in above and v not in values]
+    return found if sum(point[v.name].size for v in found) <= MOST_HYPERPARAMETERS else []
 
 
 class Watch:
@@ -42,8 +51,9 @@ class Watch:
 class Parameters:
     """A tape from unconstrained values to `outputs`, and to the log density of all terms that are not `served`.
 
-    It owns those of the `offered` value variables that the outputs follow from. Where the graph cannot be traced it
-    owns none, and a compiled function gives the outputs: another step must then move the parameters.
+    It owns those of the `offered` value variables that the outputs follow from, and any that are named in `above`.
+    Where the graph cannot be traced it owns none, and a compiled function gives the outputs: another step must then
+    move the parameters.
     """
 
     def __init__(
@@ -53,9 +63,10 @@ class Parameters:
         served: Iterable[Tensor],
         offered: Iterable[Tensor],
         point: Point,
+        above: Sequence[Tensor] = (),
     ) -> None:
         self.graphs = model.replace_rvs_by_values([pt.as_tensor(output) for output in outputs])
-        reached = set(ancestors(self.graphs))
+        reached = {*ancestors(self.graphs), *above}
         offered = set(offered)
         self.owned = [v for v in model.continuous_value_vars if v in reached and v in offered]
         terms = other_terms(model, served).values() if self.owned else ()

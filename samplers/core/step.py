@@ -17,7 +17,7 @@ from dynzoo.models.core.contents import Contents
 from dynzoo.models.core.part import Part
 from dynzoo.models.core.types import Tensor
 from dynzoo.samplers.core.chain import ChainStep
-from dynzoo.samplers.core.parameters import Parameters, Point, Watch, other_terms
+from dynzoo.samplers.core.parameters import Parameters, Point, Watch, hyperparameters, other_terms
 
 Outputs = dict[Hashable, Tensor | float]
 STEPS: dict[tuple[type[Part], str], list[type["ZooStep"]]] = {}
@@ -54,6 +54,8 @@ class ZooStep(ChainStep):
     parts: Sequence[Part]
     shared = False
     """Whether one step takes many parts."""
+    moves_hyperparameters = False
+    """Whether it also takes the variables of its parameters' priors. Otherwise NUTS moves those, in its own turn."""
     output_names: list[Hashable]
 
     def __init_subclass__(cls) -> None:
@@ -86,7 +88,16 @@ class ZooStep(ChainStep):
         outputs = self.outputs()
         self.output_names = list(outputs) if isinstance(outputs, dict) else list(range(len(outputs)))
         expressions = list(outputs.values()) if isinstance(outputs, dict) else outputs
-        self.parameters = Parameters(model, expressions, served, self.choose(offered), point)
+        offered = self.choose(offered)
+        self.parameters = Parameters(model, expressions, served, offered, point)
+        above = hyperparameters(model, self.parameters.owned, point) if self.moves_hyperparameters else []
+        self.hyperparameters = [variable for variable in above if variable in offered]
+        if self.hyperparameters:
+            wider = Parameters(model, expressions, served, offered, point, self.hyperparameters)
+            if wider.untraceable:  # As when another model's likelihood reads one.
+                self.hyperparameters = []
+            else:
+                self.parameters = wider
         self.vars = [*paths, *self.parameters.owned]
         if vars is not None and (left := [v.name for v in asked if v not in self.vars]):
             raise InputError(f"{type(self).__name__} cannot move {left}. Leave them to another step.")

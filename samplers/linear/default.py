@@ -76,6 +76,7 @@ class LinearStep(HamiltonianStep):
     name = "linear"
     serves = Linear
     parts: Sequence[Linear]
+    moves_hyperparameters = True
     fewest_values = 300
     """With fewer, the Kalman filter is about as quick as its stand-in."""
 
@@ -111,8 +112,8 @@ class LinearStep(HamiltonianStep):
                 hamiltonian.place(x)
                 self.excess: float | None = None
             if self.count == 0 and self.tune and np.isfinite(hamiltonian.density):
-                groups = [np.isin(parameters.entries, parameters.at[v.name]) for v in parameters.owned]
-                hamiltonian.explore(self.rng, groups)
+                read = [v for v in parameters.owned if v not in self.hyperparameters]
+                hamiltonian.explore(self.rng, [np.isin(parameters.entries, parameters.at[v.name]) for v in read])
             accepted, filtered = self._move_in_two_stages() if self.order else self._move()
             parameters.registers[parameters.entries] = hamiltonian.x
             parameters.run()

@@ -29,6 +29,7 @@ class GibbsStep(LinearStep):
 
     name = "gibbs"
     method = "gibbs"
+    moves_hyperparameters = False
     stats_dtypes_shapes = ZooStep.stats_dtypes_shapes
 
     @classmethod

@@ -51,7 +51,7 @@ class Hamiltonian:
             return abs(self.density) * 10 + 1e6, np.zeros(z.size)
         return -density, -gradient @ self.root
 
-    def _climb(self, z: Array, calls: int, free: Array | float = 1.0) -> OptimizeResult:
+    def _climb(self, z: Array, calls: int, free: Array) -> OptimizeResult:
         def cost(z: Array) -> tuple[float, Array]:
             value, slope = self._cost(z)
             return value, slope * free
@@ -62,11 +62,14 @@ class Hamiltonian:
         """Take a first shape from the curvature at a mode. A start far out in the tails moves near that mode.
 
         Variances that all grow at once can share out the data wrongly, and end at a far lower mode. So each of the
-        `groups`, a mask of entries, gets a climb in which it goes first.
+        `groups`, a mask of entries, gets a climb in which it goes first. Entries outside all the groups are held
+        still: a hierarchy's spread would climb to zero.
         """
         size = self.x.size
-        starts = [np.zeros(size), *(self._climb(np.zeros(size), 30, group).x for group in groups if not group.all())]
-        found = self._climb(min((self._climb(z, 150) for z in starts), key=lambda each: each.fun).x, 400)
+        free = np.any(groups, axis=0) if groups else np.ones(size, bool)
+        starts = [np.zeros(size), *(self._climb(np.zeros(size), 30, group).x for group in groups if len(groups) > 1)]
+        best = min((self._climb(z, 150, free) for z in starts), key=lambda each: each.fun)
+        found = self._climb(best.x, 400, free)
         slope = self._cost(found.x)[1]
         hessian = np.array([self._cost(found.x + 1e-5 * unit)[1] - slope for unit in np.eye(size)]) / 1e-5
         start = self.x

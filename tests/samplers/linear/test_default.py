@@ -26,6 +26,9 @@ def small(kind):
                 m0=0,
                 C0=1,
             )
+        elif kind == "hierarchy":
+            rate = pm.Gamma("rate", 8, 8 / pm.Gamma("usual", 16, 4))
+            dz.locally_constant(y["A"], V=pm.Gamma("V", 4, rate), W=pm.Gamma("W", 3, rate), m0=0, C0=1)
         elif kind == "trend":
             dz.locally_linear(y["A"], V=pm.Gamma("V", 8, 2), W=0.0, Z=pm.HalfNormal("Z", 0.05), m0=0, C0=0.2)
         else:
@@ -36,11 +39,28 @@ def small(kind):
 
 @pytest.mark.parametrize(
     ("kind", "method"),
-    [(kind, "default") for kind in ("level", "two levels", "trend", "components")]
+    [(kind, "default") for kind in ("level", "two levels", "hierarchy", "trend", "components")]
     + [("level", "gibbs"), ("two levels", "gibbs")],
 )
 def test_steps_keep_the_joint_distribution(kind, method, draws):
     assert joint_distribution_z(small(kind), method, draws=draws) < LIMIT
+
+
+def test_the_step_moves_the_variables_of_its_priors_too():
+    assert {v.name for v in LinearStep(model=small("hierarchy")).vars} >= {"rate_log__", "usual_log__"}
+
+
+def test_it_leaves_one_that_another_likelihood_reads_and_keeps_the_rest():
+    y = 100 * returns(30, 2)
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 8, 2)
+        with pm.Model("first"):
+            dz.locally_constant(y["A"], V=pm.Gamma("V", 4, rate), W=0.1)
+        pm.Potential(
+            "second",
+            dz.kalman_log_likelihood(y[["B"]].to_numpy(), [[1.0]], [[1.0]], rate * np.eye(1), [[0.1]], [0.0], [[1.0]]),
+        )
+    assert [v.name for v in LinearStep(model=model).parameters.owned] == ["first::V_log__"]
 
 
 @pytest.mark.parametrize(("kind", "order"), [("level", 1), ("two levels", 1), ("trend", 2), ("components", 0)])
