@@ -1,8 +1,8 @@
 """How the constants of `approximate_fsv_filter` are chosen: by log score, on days before the benchmark's.
 
 The search moves one constant at a time, up or down, while the score rises. It starts from the present constants.
-`level_caution` is not searched: it makes the projected and the realised risk of the minimum-variance portfolio of the
-first 100 shares equal on those days.
+`level_caution` is not searched: it makes the projected and the realised risk of the minimum-variance portfolios of 100
+and of 250 shares about equal on those days.
 """
 
 import numpy as np
