@@ -136,8 +136,9 @@ def scale() -> None:
     """Run this alone for the memory, which is the whole process's peak."""
     y = log_returns(SHARES)
     running, seconds = timed(lambda: dz.approximate_fsv_filter(y[:-100]), 2)
-    rows = [timed(lambda t=t: running.update(y[t : t + 1]))[1] for t in range(len(y) - 100, len(y))]
-    print(f"One update: {1000 * np.median(rows):.1f} ms")
+    for label, rows in (("one array", y[-100:-50].copy()), ("an array a column, as from pd.read_csv", y[-50:])):
+        spent = [timed(lambda row=rows[t : t + 1]: running.update(row))[1] for t in range(len(rows))]
+        print(f"One update, from a frame that holds {label}: {1000 * np.median(spent):.1f} ms")
     print(
         f"250 shares, all days: {seconds:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
     )

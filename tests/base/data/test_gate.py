@@ -127,3 +127,16 @@ def test_what_was_set_aside_is_saved_with_a_filter(tmp_path):
     dz.save(tmp_path / "filter.nc", dz.approximate_fsv_filter(y[:105]))
     later = dz.load(tmp_path / "filter.nc").update(y[105:])
     pd.testing.assert_series_equal(later.log_density, dz.approximate_fsv_filter(y).log_density)
+
+
+def test_the_quick_test_of_zeros_spares_only_series_with_no_carried_price():
+    rng = np.random.default_rng(0)
+    spared = 0
+    for _ in range(300):
+        returns = rng.standard_t(2, rng.integers(12, 300))
+        returns[rng.random(len(returns)) < 0.1] = np.nan
+        returns[rng.integers(len(returns) - 11) + rng.integers(0, 12, rng.integers(1, 7))] = 0
+        if not quirks._may_be_carried(returns):
+            spared += 1
+            assert not quirks._judge_zeros(returns).is_carried.any()
+    assert spared > 100
