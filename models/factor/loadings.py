@@ -109,7 +109,8 @@ def add_loadings(
         raise InputError(
             f"loadings has shape {shape_of(given)}, but must list the {free.sum()} free entries, row by row."
         )
-    if getattr(given, "name", None) == graph.model.name_for(graph.name("loadings_free")) and given.ndim == 1:
+    own_name = graph.model.name_for(graph.name("loadings_free"))
+    if isinstance(given, Variable) and given.name == own_name and len(shape_of(given)) == 1:
         labels = [f"{series[i]}, {j + 1}" for i, j in np.argwhere(free)]
         graph.adopt("loadings_free", given, (graph.dim("loading", labels),))
     place = np.eye(m, k, dtype=int) * unit_diagonal

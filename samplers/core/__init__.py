@@ -1,5 +1,6 @@
 """What all step methods share.
 
 Start with `step.py`. `parameters.py` carries the graph's priors to the kernels, and
-`proposals.py` tunes proposals. `metric.py` and `trajectory.py` tune and test Hamiltonian moves.
+`proposals.py` tunes proposals. `metric.py` and `trajectory.py` tune and test Hamiltonian moves, and
+`mover.py` makes those of parameters and white noise together.
 """

@@ -7,8 +7,8 @@ both paths and all their parameters. A sweep moves one path at a time, so it onl
 import numpy as np
 
 from dynzoo.base.arrays import Array
+from dynzoo.samplers.core.mover import Mover
 from dynzoo.samplers.factor.noise_posterior import NoisePosterior
-from dynzoo.samplers.paths.hamiltonian import Mover
 
 FIRST_FIT = 80
 """Draws of tuning that are only watched."""

@@ -2,5 +2,5 @@
 
 Start with `step.py`. `reading.py` traces the graph, `levels.py` says which paths are drawn given which, and
 `stand_in.py` builds each level's Gaussian. `posterior.py` joins them into a density that is nearly standard normal,
-on which `hamiltonian.py` moves.
+on which `core/mover.py` moves.
 """

@@ -14,10 +14,10 @@ from dynzoo.models.core.draws import current_value
 from dynzoo.models.core.gaussian_paths import paths_in
 from dynzoo.models.core.types import Tensor
 from dynzoo.samplers.core.chain import HamiltonianMoves
+from dynzoo.samplers.core.mover import Mover
 from dynzoo.samplers.core.parameters import Point, Watch
 from dynzoo.samplers.core.step import slowest
 from dynzoo.samplers.paths.algebra import DeclinedError
-from dynzoo.samplers.paths.hamiltonian import Mover
 from dynzoo.samplers.paths.missing import MissingValues
 from dynzoo.samplers.paths.posterior import WhitenedPosterior
 from dynzoo.samplers.paths.reading import Terms, Traced

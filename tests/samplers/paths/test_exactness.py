@@ -13,7 +13,7 @@ import dynzoo as dz
 from dynzoo.models.core.contents import Contents
 from dynzoo.posterior.path_storage import Reader
 from dynzoo.samplers import PathStep
-from dynzoo.samplers.paths.hamiltonian import Mover
+from dynzoo.samplers.core.mover import Mover
 
 N = 9
 SEASON = np.array([[1, 0, 0], [0, -1, -1], [0, 1, 0.0]])
