@@ -16,6 +16,7 @@ from dynzoo.kernels.compiling.bundle import Bundle
 from dynzoo.kernels.compiling.jit import NO, YES, inner, kernel
 from dynzoo.kernels.compiling.simd import WIDTH, load_wide, same_wide, store
 from dynzoo.kernels.factor.folded_likelihood import Days
+from dynzoo.kernels.numerics.sums import dot, sum_of
 from dynzoo.kernels.volatility.paths import LEAST_SIGMA
 
 MU, PHI, SIGMA = range(3)
@@ -29,22 +30,6 @@ class Processes(Bundle):
     by_parameters: Array
     by_roots: Array
     ends: Array  # (lane,) work space.
-
-
-@inner
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for t in range(a.size):
-        total += a[t] * b[t]
-    return total
-
-
-@inner
-def _sum(a: Array) -> float:
-    total = 0.0
-    for t in range(a.size):
-        total += a[t]
-    return total
 
 
 @inner
@@ -109,24 +94,24 @@ def pull_back(p: Processes, z: Array, d: Days, by_z: Array) -> None:
         mu, phi, sigma = p.parameters[i, MU], p.parameters[i, PHI], p.parameters[i, SIGMA]
         h = d.h[i]
         by_shock = d.by_h[i]
-        by_mu = _sum(by_shock)
+        by_mu = sum_of(by_shock)
         _autoregress(by_shock, phi, YES, p.ends)
         first = by_shock[0]
         later = by_shock[1:]
         # A day follows the one a row above it. The first day of a stretch follows the last of the stretch before.
-        by_phi = _dot(by_shock[WIDTH:], h) + _dot(by_shock[1:WIDTH], h[-WIDTH:]) - mu * _sum(later)
+        by_phi = dot(by_shock[WIDTH:], h) + dot(by_shock[1:WIDTH], h[-WIDTH:]) - mu * sum_of(later)
         by_sigma = 0.0
         if i < first_linked:
             widening = 1.0 / math.sqrt(1.0 - phi**2)
             by_phi += first * z[i, 0] * sigma * phi * widening**3
-            by_sigma = first * z[i, 0] * widening + _dot(later, z[i, 1:])
+            by_sigma = first * z[i, 0] * widening + dot(later, z[i, 1:])
             by_z[i, 0] += first * sigma * widening
             _set(by_z[i, 1:], 1.0, sigma, later)
         for b in range(i + 1 - first_linked):
             a = i - first_linked
             j = first_linked + b
             p.by_roots[START, a, b] = first * z[j, 0]
-            p.by_roots[LATER, a, b] = _dot(later, z[j, 1:])
+            p.by_roots[LATER, a, b] = dot(later, z[j, 1:])
             by_z[j, 0] += first * p.roots[START, a, b]
             _set(by_z[j, 1:], 1.0, p.roots[LATER, a, b], later)
         p.by_parameters[i, MU] = by_mu

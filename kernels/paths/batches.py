@@ -18,6 +18,7 @@ from dynzoo.kernels.compiling import vector_math
 from dynzoo.kernels.compiling.bundle import Bundle
 from dynzoo.kernels.compiling.jit import NO, YES, inlined, inner, kernel
 from dynzoo.kernels.mcmc.autodiff import Code, slopes_of, value_of
+from dynzoo.kernels.numerics.sums import sum_of
 
 LARGEST_POWER = 700.0
 SMALLEST_NORMAL = 2.3e-308
@@ -153,14 +154,6 @@ def run(tape: Batches, first: int, stop: int) -> None:
             _function(code, out, left, registers[b:], registers[c:])
 
 
-@inner
-def _sum(values: Array) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += values[i]
-    return total
-
-
 @kernel
 def sum_of_terms(tape: Batches) -> float:
     total = 0.0
@@ -275,12 +268,12 @@ def pull_back(tape: Batches, first: int, stop: int) -> None:
             for i in range(size):
                 adjoint[indices[i]] += weight[i]
         elif code == Wide.SPREAD:
-            adjoint[a] += _sum(weight)
+            adjoint[a] += sum_of(weight)
         elif code in (Wide.SHIFT, Wide.SCALE):
             if a + size > varying:
                 _add_multiple(adjoint[a:], weight, 1.0 if code == Wide.SHIFT else registers[b])
             if b >= varying:
-                adjoint[b] += _sum(weight) if code == Wide.SHIFT else _weighted_sum(weight, registers[a:])
+                adjoint[b] += sum_of(weight) if code == Wide.SHIFT else _weighted_sum(weight, registers[a:])
         elif code == Code.SWITCH:
             if b + size > varying:
                 _to_branch(adjoint[b:], weight, registers[a:], YES)

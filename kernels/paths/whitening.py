@@ -17,6 +17,7 @@ from dynzoo.base.arrays import Array
 from dynzoo.kernels.compiling.bundle import Bundle
 from dynzoo.kernels.compiling.jit import inlined, inner, kernel, lean
 from dynzoo.kernels.compiling.vector_math import log
+from dynzoo.kernels.numerics.sums import dot
 from dynzoo.kernels.paths.batches import Batches
 
 ONE = np.uint64(1)
@@ -45,19 +46,11 @@ class Skyline(Bundle):
     by_lower: Array
 
 
-@inner
-def _long_dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for m in range(a.size):
-        total += a[m] * b[m]
-    return total
-
-
 @inlined
 def _dot(a: Array, i: int, b: Array, j: int, size: int) -> float:
     """a[i : i + size] @ b[j : j + size]"""
     if size >= SHORT:
-        return _long_dot(a[i : i + size], b[j:])
+        return dot(a[i : i + size], b[j:])
     total = 0.0
     for m in range(np.uint64(SHORT)):
         if m == size:
