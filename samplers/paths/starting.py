@@ -21,6 +21,8 @@ MOST_NEWTON_STEPS = 20
 MOST_HALVINGS = 40
 SMALL_GAIN = 0.2
 """In log density."""
+LEAST_CURVATURE = 0.1
+"""In a parameter's present scale. Below this the density counts as flat."""
 NUDGE = 1e-4
 """Of a standard deviation, for differences."""
 PROBES = 4
@@ -50,6 +52,7 @@ class Climb:
         self.count = len(posterior.theta)
         self.scales = np.ones(self.count)
         self.root = self.scales
+        self.is_flat = np.zeros(self.count, dtype=bool)
         self.by_noise = np.zeros(posterior.size)
         self.noise = np.append(np.zeros(self.count), rng.standard_normal(posterior.size - self.count))
 
@@ -76,11 +79,18 @@ class Climb:
             if self.count:
                 self._move_parameters()
             now = self.density(self.position)
-            if abs(now - before) < SMALL_GAIN:
+            if abs(now - before) < SMALL_GAIN and not any(map(self._is_too_narrow, np.flatnonzero(self.is_flat))):
                 break
             before = now
         for level in reversed(posterior.levels):
             self._fit_sites(level, 1.0, SPREAD_DRAWS)
+
+    def _is_too_narrow(self, parameter: int) -> bool:
+        """Whether a step of its scale hardly matters either way. In large units that lasts for many rounds."""
+        step = np.zeros(len(self.position))
+        step[parameter] = self.scales[parameter]
+        now = self._bound(self.position)
+        return all(abs(self._bound(self.position + way) - now) < LEAST_CURVATURE / 2 for way in (step, -step))
 
     def _settle(self, level: Level) -> None:
         for _ in range(MOST_NEWTON_STEPS):
@@ -134,14 +144,16 @@ class Climb:
             self.noise /= 2
         if self.count <= MOST_DENSE:
             hessian = self._curvatures(np.eye(self.count))
-            change = np.maximum(np.abs(np.diag(hessian)), 0.1) ** -0.5
+            self.is_flat = np.abs(np.diag(hessian)) < LEAST_CURVATURE
+            change = np.maximum(np.abs(np.diag(hessian)), LEAST_CURVATURE) ** -0.5
             self.scales = self.scales * change
             hessian = (hessian + hessian.T) / 2 * np.outer(change, change)
             self.root = self.scales[:, None] * matrix_power(hessian, -0.5, least=0.01)
             step = self.root @ (self.root.T @ self._slopes(self.position))
         else:
             sizes = np.mean(self._curvatures(self.rng.choice([-1.0, 1.0], (2 * PROBES, self.count))) ** 2, axis=0)
-            self.root = self.scales = self.scales * np.maximum(sizes, 0.01) ** -0.25
+            self.is_flat = sizes < LEAST_CURVATURE**2
+            self.root = self.scales = self.scales * np.maximum(sizes, LEAST_CURVATURE**2) ** -0.25
             step = self.root**2 * self._slopes(self.position)
         self._take(np.append(np.nan_to_num(step), np.zeros(len(self.position) - self.count)), self._bound)
 

@@ -129,7 +129,7 @@ def test_missing_counts_are_drawn_from_their_forecast():
     assert (drawn.mean(), drawn.var()) == pytest.approx((40, 41.5), rel=0.1)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6, 1e9])
 def test_it_finds_the_posterior_in_any_units(unit):
     y = unit * np.exp(Y) * np.random.default_rng(0).standard_normal(N)
     with model_over_time() as model:
