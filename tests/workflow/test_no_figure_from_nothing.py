@@ -72,8 +72,10 @@ def test_the_report_takes_its_risk_from_a_given_forecast(tmp_path):
 
 def test_divergences_of_several_steps_are_one_statistic():
     with pm.Model() as model:
-        dz.locally_constant(100 * returns(20)["A"].cumsum(), W=pm.HalfNormal("step", pm.HalfNormal("scale", 1)) ** 2)
+        dz.locally_constant(100 * returns(20)["A"].cumsum())
+        pm.Normal("funnel", 0, pm.LogNormal("width", 0, 3), shape=9)  # NUTS takes these, and diverges.
     stats = fit(model, 30, tune=30, target_accept=0.2).sample_stats
+    assert "tree_depth" in stats
     assert stats["diverging"].dims == ("chain", "draw") and stats["diverging"].any()
     with model:
         plain = pm.sample(5, tune=5, chains=1, progressbar=False, compute_convergence_checks=False)
