@@ -79,7 +79,8 @@ class Climb:
             if self.count:
                 self._move_parameters()
             now = self.density(self.position)
-            if abs(now - before) < SMALL_GAIN and not any(map(self._is_too_narrow, np.flatnonzero(self.is_flat))):
+            flat = np.flatnonzero(self.is_flat).tolist()
+            if abs(now - before) < SMALL_GAIN and not any(map(self._is_too_narrow, flat)):
                 break
             before = now
         for level in reversed(posterior.levels):
