@@ -2,7 +2,7 @@
 
 Start with `sweep.py`, which orders the moves. `factor_posterior.py` integrates the factors out, `loadings.py` moves the
 loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py` draws two paths at once.
-`scaled_sweep.py` serves heavy tails, `common_path.py` a common volatility, `given_factors.py` wide models, and
+`heavy_sweep.py` serves heavy tails, `common_scale.py` a common volatility, `given_factors.py` wide models, and
 `gibbs.py` the papers' samplers. `white_noise.py` and `folded_likelihood.py` give the slopes for moves of a whole model.
 `daily_model.py` and `daily_filter.py` stand alone: they are the model and one day of `approximate_fsv_filter`.
 """

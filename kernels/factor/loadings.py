@@ -68,7 +68,7 @@ class ColumnPriors(Bundle):
 
 
 @inner
-def _log_prior(priors: ColumnPriors, j: int) -> float:
+def column_log_prior(priors: ColumnPriors, j: int) -> float:
     """Bring the registers up to date with column j, and sum the prior terms that it reaches."""
     start = priors.edges[j]
     end = priors.edges[j + 1]
@@ -253,11 +253,56 @@ def _scale_column(panel: Panel, paths: Paths, registers: Array, j: int, factor: 
     add_to(paths.record[m + j, H, :n], -2.0 * math.log(abs(factor)), panel.M[-1])
     if panel.level[j] >= 0:
         registers[panel.level[j]] -= 2.0 * math.log(abs(factor))
+    f = panel.f[j]
+    for t in range(n):
+        f[t] /= factor
+
+
+@inner
+def is_pinned(panel: Panel, registers: Array, j: int) -> bool:
+    """Whether column j has a fixed loading other than 0, as under a unit diagonal."""
+    pinned = NO
+    for i in range(panel.y.shape[0]):
+        pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
+    return pinned
+
+
+@inner
+def propose_scale(panel: Panel, paths: Paths, registers: Array, j: int, flip: bool, rng: np.random.Generator) -> float:
+    """Scale column j against its factor, or `flip` the signs of both. Returns the multiplier."""
+    factor = -1.0 if flip else math.exp(panel.step[j] * normal(rng))
+    _scale_column(panel, paths, registers, j, factor)
+    return factor
+
+
+@inner
+def decide_scale(
+    panel: Panel,
+    paths: Paths,
+    registers: Array,
+    j: int,
+    factor: float,
+    gain: float,
+    rate: float,
+    rng: np.random.Generator,
+) -> bool:
+    """Accept or undo it. `gain` is in the log density. The free loadings' share of the determinant is added here."""
+    count = 0
+    for i in range(panel.y.shape[0]):
+        count += panel.direct[i, j]
+    accepted = gain + count * math.log(abs(factor)) > -exponential(rng)
+    if factor > 0.0:
+        panel.step[j] *= math.exp(0.5 * rate * (accepted - RESCALE_ACCEPTANCE))
+    elif abs(gain) < 1e-9:  # Nothing can tell the flip from its mirror image. Without it, signs stay readable.
+        accepted = NO
+    if not accepted:
+        _scale_column(panel, paths, registers, j, 1.0 / factor)
+    return accepted
 
 
 @inner
 def _column_density(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, pinned: bool) -> float:
-    total = _log_prior(priors, j) + correlated_volatility.log_prior(panel, paths, priors.registers)
+    total = column_log_prior(priors, j) + correlated_volatility.log_prior(panel, paths, priors.registers)
     return total + rebuild(panel, paths, priors.registers, any_int(-1), YES) if pinned else total
 
 
@@ -265,29 +310,18 @@ def _column_density(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, pi
 def rescale(panel: Panel, paths: Paths, priors: ColumnPriors, j: int, rate: float, rng: np.random.Generator) -> None:
     """Scale column j against its factor's log variance: deep interweaving (Kastner and others 2017).
 
-    The likelihood notices only where a loading is pinned, as under a unit diagonal.
+    The likelihood notices only where a loading is pinned.
     """
     registers = priors.registers
-    count = 0
-    pinned = NO
-    for i in range(panel.y.shape[0]):
-        count += panel.direct[i, j]
-        pinned |= not panel.direct[i, j] and registers[panel.loadings[i, j]] != 0.0
+    pinned = is_pinned(panel, registers, j)
     current = _column_density(panel, paths, priors, j, pinned)
     attempts = 3 if pinned else 6
     for attempt in range(attempts):
-        flip = attempt == attempts - 1
-        factor = -1.0 if flip else math.exp(panel.step[j] * normal(rng))
-        _scale_column(panel, paths, registers, j, factor)
+        factor = propose_scale(panel, paths, registers, j, attempt == attempts - 1, rng)
         proposed = _column_density(panel, paths, priors, j, pinned)
-        # A flip that the prior cannot tell from its mirror image is left out, so that signs stay readable.
-        accepted = proposed - current + count * math.log(abs(factor)) > -exponential(rng)
-        if accepted and not (flip and abs(proposed - current) < 1e-9):
+        if decide_scale(panel, paths, registers, j, factor, proposed - current, rate, rng):
             current = proposed
-        else:
-            _scale_column(panel, paths, registers, j, 1.0 / factor)
-        panel.step[j] *= 1.0 if flip else math.exp(0.5 * rate * (accepted - RESCALE_ACCEPTANCE))
-    _log_prior(priors, j)
+    column_log_prior(priors, j)
 
 
 @inner
@@ -336,12 +370,12 @@ def _shear(
     if not np.isfinite(amount):
         return prior
     _shear_column(panel, registers, a, b, amount)
-    proposed = _log_prior(priors, a)
+    proposed = column_log_prior(priors, a)
     if proposed - prior > -exponential(rng):
         add_to(f[b], -amount, f[a])
         return proposed
     _shear_column(panel, registers, a, b, -amount)
-    return _log_prior(priors, a)
+    return column_log_prior(priors, a)
 
 
 @kernel
@@ -356,7 +390,7 @@ def shear_all(panel: Panel, paths: Paths, priors: ColumnPriors, centres: Array, 
             is_free = False
             for i in range(panel.direct.shape[0]):
                 is_free |= panel.direct[i, a]
-            prior = _log_prior(priors, a)
+            prior = column_log_prior(priors, a)
             for b in range(k):
                 if is_free and a != b:
                     prior = _shear(panel, paths, priors, a, b, centres[b], prior, rng)

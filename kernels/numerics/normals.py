@@ -60,6 +60,28 @@ def fill_normal(out: Array, rng: np.random.Generator) -> None:
         out[-1] = normal(rng)
 
 
+@kernel
+def fill_gamma(out: Array, shape: float, work: Array, rng: np.random.Generator) -> None:
+    """Gamma draws of a `shape` of at least 1, by Marsaglia and Tsang's (2000) rejection from a cubed normal.
+
+    `work` is two rows, each at least as long. The few that are refused are drawn again one by one.
+    """
+    z = work[0, : out.size]
+    u = work[1, : out.size]
+    centre = shape - 1.0 / 3.0
+    spread = 1.0 / math.sqrt(9.0 * centre)
+    fill_normal(z, rng)
+    for t in range(out.size):
+        u[t] = uniform(rng)
+    for t in range(out.size):
+        cube = (1.0 + spread * z[t]) ** 3
+        passes = log(1.0 - u[t]) < 0.5 * z[t] ** 2 + centre * (1.0 - cube + log(abs(cube)))
+        out[t] = centre * cube if passes else 0.0
+    for t in range(out.size):
+        if not out[t] > 0.0:
+            out[t] = rng.standard_gamma(shape)
+
+
 def normals(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """`rng.standard_normal(shape)`, which is slower for thousands of draws."""
     out = np.empty(shape)

@@ -1,4 +1,4 @@
-"""The joint move of `sweep.py` for one path with normal errors, with four sets of parameters in SIMD lanes.
+"""The joint move of `sweep.py` for one path without leverage, with four sets of parameters in SIMD lanes.
 
 The recursions wait on each step's result, so four cost little more than one. Lane 0 holds the present parameters, and
 gives the white noise from which every lane builds its path:
@@ -7,8 +7,9 @@ gives the white noise from which every lane builds its path:
     rebuild:  h[t] = filtered[t] + phi gain[t] h[t+1] + sigma sqrt(gain[t]) white[t]
     weigh:    p(h) * prod(N(r[t]; 0, exp(h[t]) + extra[t])) * prod(sigma sqrt(gain[t]))
 
-`diagonal` and `linear` are those of `log_variance.assemble`. The lanes take up the scratch rows before the sites: each
-time has its gains, which its exp(h) replaces, and then its filtered values, which its h replaces.
+`diagonal` and `linear` are those of `log_variance.assemble`. Under Student-t errors the likelihood is theirs, and each
+lane fits sites for its own nu. The lanes take up the scratch rows before the sites: each time has its gains, which its
+exp(h) replaces, and then its filtered values, which its h replaces.
 """
 
 import math
@@ -17,33 +18,61 @@ import numpy as np
 
 from dynzoo.base.arrays import Array
 from dynzoo.kernels.compiling import simd
-from dynzoo.kernels.compiling.jit import allocating_inner, lean
-from dynzoo.kernels.compiling.simd import load, repeat, same_double, store
+from dynzoo.kernels.compiling.jit import allocating_inner, inlined, lean
+from dynzoo.kernels.compiling.simd import Lanes, load, repeat, same_double, store
 from dynzoo.kernels.compiling.vector_math import exp, exponent, mantissa
 from dynzoo.kernels.mcmc import candidates, metropolis
 from dynzoo.kernels.mcmc.metropolis import Blocks
 from dynzoo.kernels.volatility import log_variance
-from dynzoo.kernels.volatility.log_variance import EXTRA, NOISY, NORMAL, RESIDUAL, SEEN, B, H, W
+from dynzoo.kernels.volatility.log_variance import (
+    ABOVE,
+    BELOW,
+    CENTRE,
+    EXTRA,
+    LEVERAGE,
+    LOWEST,
+    NOISY,
+    RESIDUAL,
+    SEEN,
+    SPREAD,
+    STUDENT,
+    B,
+    H,
+    W,
+)
 from dynzoo.kernels.volatility.paths import Paths, process
 
 LANES = simd.DOUBLE_WIDTH
 STRIDE = 2 * LANES
 
 # Rows of a (row, lane) table. The product of the gains and the precisions is MANTISSA * 2**EXPONENT.
-MU, PHI, SIGMA, SHOCKS, MISFIT, MANTISSA, EXPONENT, LOG_WEIGHT = range(8)
+# The TAIL rows hold the product of the Student-t terms in the same way.
+MU, PHI, SIGMA, NU, SHOCKS, MISFIT, MANTISSA, EXPONENT, TAIL_MANTISSA, TAIL_EXPONENT, LOG_WEIGHT = range(11)
 
 
-def serves(paths: Paths, blocks: Blocks) -> bool:
-    """Whether each block governs one path, and no parameter reaches the sites."""
-    are_plain = np.isin(paths.kind, (NORMAL, NOISY)).all() and not paths.has_mean.any()
-    return bool(are_plain and (np.diff(blocks.edges[:, 2]) == 1).all())
+def serves(paths: Paths, blocks: Blocks) -> Array:
+    """For each block, whether it governs one path, which has neither leverage nor a mean."""
+    is_plain = (paths.kind != LEVERAGE) & ~paths.has_mean
+    governed = map(blocks.governed_by, range(blocks.size.size))
+    return np.array([len(which) == 1 and is_plain[which[0]] for which in governed], bool)
+
+
+@inlined
+def _student_site(nu: Lanes, record: Array, t: int) -> tuple[Lanes, Lanes]:
+    """As in `log_variance.fit_sites`."""
+    square = record[RESIDUAL, t] ** 2
+    x = square * record[BELOW, t]
+    z = square * record[ABOVE, t]
+    shift = nu - 2.0
+    scale = 0.25 * (nu + 1.0) / ((shift + x) * (shift + z))  # One division serves both slopes.
+    w = scale * shift * ((x - z) / record[SPREAD, t])
+    return w, scale * (shift * (x + z) + 2.0 * x * z) - 0.5 * record[SEEN, t] + w * record[CENTRE, t]
 
 
 @lean
-def _filter(n: int, table: Array, scratch: Array) -> None:
+def _filter(kind: int, n: int, table: Array, record: Array, scratch: Array) -> None:
     """Each lane's gains and filtered values, and the product of its gains."""
-    w = scratch[W]
-    b = scratch[B]
+    nu = load(table[NU], 0)
     phi = load(table[PHI], 0)
     variance = load(table[SIGMA], 0) * load(table[SIGMA], 0)
     drift = load(table[MU], 0) * (1.0 - phi)
@@ -54,8 +83,13 @@ def _filter(n: int, table: Array, scratch: Array) -> None:
     power = same_double(0.0)
     for t in range(n):
         inside = phi * (1.0 - (t == 0) - (t == n - 1))
-        diagonal = variance * repeat(w, t) + (1.0 + phi * inside)
-        linear = variance * repeat(b, t) + drift * (1.0 - inside)
+        if kind == STUDENT:
+            w, b = _student_site(nu, record, np.uint64(t))
+        else:
+            w = repeat(scratch[W], t)
+            b = repeat(scratch[B], t)
+        diagonal = variance * w + (1.0 + phi * inside)
+        linear = variance * b + drift * (1.0 - inside)
         minor, earlier = diagonal * minor - (phi * phi) * earlier, minor
         gain = earlier / minor
         filtered = linear * gain + (phi * gain) * filtered
@@ -130,12 +164,46 @@ def _observe_without_extra(n: int, table: Array, record: Array, scratch: Array) 
 
 
 @lean
+def _observe_student(n: int, table: Array, record: Array, scratch: Array) -> None:
+    """The misfit is `sum(h + (nu + 1) log(1 + r**2 exp(-h) / (nu - 2)))`, less twice the log of the constants."""
+    r = record[RESIDUAL]
+    seen = record[SEEN]
+    shrink = 1.0 / (load(table[NU], 0) - 2.0)
+    levels = same_double(0.0)
+    count = 0.0
+    for t in range(n):
+        h = load(scratch, STRIDE * t + LANES)
+        h += simd.above(LOWEST - h, 0.0)
+        store(scratch, STRIDE * t, 1.0 + shrink * repeat(r, t) * repeat(r, t) * exp(0.0 - h))
+        levels += repeat(seen, t) * h
+        count += seen[t]
+    product = same_double(1.0)
+    power = same_double(0.0)
+    for t in range(n):
+        term = load(scratch, STRIDE * t)
+        power += exponent(term)
+        product *= mantissa(term)
+        if t & 255 == 255:
+            power += exponent(product)
+            product = mantissa(product)
+    store(table[MISFIT], 0, levels)
+    store(table[TAIL_MANTISSA], 0, product)
+    store(table[TAIL_EXPONENT], 0, power)
+    for lane in range(LANES):
+        nu = table[NU, lane]
+        logs = math.log(table[TAIL_MANTISSA, lane]) + math.log(2.0) * table[TAIL_EXPONENT, lane]
+        table[MISFIT, lane] += (nu + 1.0) * logs - 2.0 * count * log_variance.student_constant(nu)
+
+
+@lean
 def weigh(kind: int, n: int, table: Array, record: Array, scratch: Array) -> None:
     """Add to each lane's log weight the density of its path and the data, with the map's determinant."""
-    _filter(n, table, scratch)
+    _filter(kind, n, table, record, scratch)
     _rebuild(n, table, record[H], scratch)
     if kind == NOISY:
         _observe(n, table, record, scratch)
+    elif kind == STUDENT:
+        _observe_student(n, table, record, scratch)
     else:
         _observe_without_extra(n, table, record, scratch)
     for lane in range(LANES):
@@ -161,6 +229,7 @@ def move(paths: Paths, blocks: Blocks, b: int, rate: float, rng: np.random.Gener
         table[MU, lane] = p.mu
         table[PHI, lane] = p.phi
         table[SIGMA, lane] = p.sigma
+        table[NU, lane] = p.nu
         if not log_variance.is_valid(p):
             log_weights[lane] = -np.inf
     weigh(paths.kind[k], n, table, paths.record[k], scratch)

@@ -67,6 +67,12 @@ def is_valid(p: Process) -> bool:
 
 
 @inner
+def student_constant(nu: float) -> float:
+    """The log density at 0 of a Student-t with variance 1, less the standard normal's."""
+    return math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu) - 0.5 * math.log(0.5 * nu - 1.0)
+
+
+@inner
 def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
     """`log p(r[t] | h)` at each time, less `log(2 pi) / 2`."""
     r = record[RESIDUAL]
@@ -75,7 +81,7 @@ def log_likelihoods(p: Process, record: Array, h: Array, out: Array) -> None:
         for t in range(p.n):
             out[t] = -0.5 * (seen[t] * h[t] + r[t] * r[t] * exp(-h[t]))
     elif p.kind == STUDENT:
-        constant = math.lgamma(0.5 * p.nu + 0.5) - math.lgamma(0.5 * p.nu) - 0.5 * math.log(0.5 * p.nu - 1.0)
+        constant = student_constant(p.nu)
         power = 0.5 * (p.nu + 1.0)
         shrink = 1.0 / (p.nu - 2.0)
         for t in range(p.n):

@@ -14,11 +14,13 @@ import numpy as np
 from dynzoo.base.arrays import Array
 from dynzoo.kernels.compiling.jit import inner
 from dynzoo.kernels.compiling.vector_math import exp, log
+from dynzoo.kernels.numerics.normals import fill_gamma
 from dynzoo.kernels.volatility.log_variance import (
     HALF,
     MIXING,
     MIXING_PROPOSED,
     MIXING_WHITE,
+    NEW,
     RESIDUAL,
     SEEN,
     H,
@@ -31,6 +33,19 @@ def rescale(p: Process, record: Array, x: Array) -> None:
     r = record[RESIDUAL]
     for t in range(p.n):
         r[t] *= exp(-0.5 * x[t])
+
+
+@inner
+def log_density(p: Process, record: Array) -> float:
+    """Rescale the residuals. Returns the log prior of `x`, with the log determinant of that rescaling."""
+    x = record[MIXING]
+    seen = record[SEEN]
+    shape = 0.5 * p.nu
+    total = p.n * (shape * math.log(shape - 1.0) - math.lgamma(shape))
+    for t in range(p.n):
+        total -= (shape + 0.5 * seen[t]) * x[t] + (shape - 1.0) * exp(-x[t])
+    rescale(p, record, x)
+    return total
 
 
 @inner
@@ -61,20 +76,27 @@ def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -
 
 
 @inner
-def update(p: Process, record: Array, rng: np.random.Generator) -> None:
+def update(p: Process, record: Array, scratch: Array, rng: np.random.Generator) -> None:
     """Draw each `x[t]` given `h`, from residuals that are not yet rescaled."""
     r = record[RESIDUAL]
     seen = record[SEEN]
     h = record[H]
     x = record[MIXING]
+    new = scratch[MIXING_PROPOSED, : p.n]
+    log_ratio = scratch[NEW]
+    fill_gamma(new, 0.5 * (p.nu + 1.0), scratch[:2], rng)
     for t in range(p.n):
-        z = r[t] * exp(-0.5 * h[t])
-        new = log(0.5 * (p.nu - 2.0 + z * z) / rng.standard_gamma(0.5 * (p.nu + seen[t])))
-        log_ratio = 0.0
-        if t < p.n - 1 and seen[t] > 0.0:
-            lean = p.rho * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) / p.sigma
-            old_eps = z * exp(-0.5 * x[t])
-            new_eps = z * exp(-0.5 * new)
-            log_ratio = new_eps**2 - old_eps**2 - ((new_eps - lean) ** 2 - (old_eps - lean) ** 2) / (1.0 - p.rho**2)
-        if 0.5 * log_ratio > -rng.standard_exponential():
-            x[t] = new
+        if seen[t] == 0.0:
+            new[t] = rng.standard_gamma(0.5 * p.nu)
+    for t in range(p.n):
+        new[t] = log(0.5 * (p.nu - 2.0 + r[t] * r[t] * exp(-h[t])) / new[t])
+    for t in range(p.n - 1):
+        lean = p.rho * (h[t + 1] - p.mu - p.phi * (h[t] - p.mu)) / p.sigma
+        old_eps = r[t] * exp(-0.5 * (h[t] + x[t]))
+        new_eps = r[t] * exp(-0.5 * (h[t] + new[t]))
+        leaning = ((new_eps - lean) ** 2 - (old_eps - lean) ** 2) / (1.0 - p.rho**2)
+        log_ratio[t] = 0.5 * (new_eps**2 - old_eps**2 - leaning)
+    log_ratio[p.n - 1] = 0.0
+    for t in range(p.n):
+        if log_ratio[t] > -rng.standard_exponential():
+            x[t] = new[t]

@@ -92,7 +92,7 @@ def move_jointly(paths: Paths, blocks: Blocks, b: int, moves: int, rate: float, 
 def move_mixing(paths: Paths, k: int, registers: Array, rng: np.random.Generator) -> None:
     """Draw path k's mixing variables, if it has any."""
     if paths.mixed[k]:
-        student_t.update(process(paths, k, registers), paths.record[k], rng)
+        student_t.update(process(paths, k, registers), paths.record[k], paths.scratch[paths.desk[k]], rng)
 
 
 @kernel

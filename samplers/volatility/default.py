@@ -145,7 +145,7 @@ class VolatilityStep(ZooStep):
         reads = [plan.reads for plan in plans]
         self.blocks = make_blocks(parameters, reads, self.scales, others)
         self.walks = make_blocks(parameters, reads, self.scales, sorted(taken))
-        self.is_plain = joint_lanes.serves(self.paths, self.blocks)
+        self.is_plain = joint_lanes.serves(self.paths, self.blocks).all()
 
     def _regressions(self, plans: list[PathPlan]) -> list[tuple[Regression, list[int]]]:
         """One for each group of paths that share coefficients, with those paths."""
@@ -199,7 +199,7 @@ class VolatilityStep(ZooStep):
         assert isinstance(part, Volatility)
         paths = any_paths()
         rng = np.random.default_rng(0)
-        if part.nu is None and "rho" not in part.inputs:
+        if "rho" not in part.inputs:
             joint: Call = (joint_lanes.move, (paths, no_blocks(), 0, 0.0, rng))
         else:
             joint = (volatility_sweep.move_jointly, (paths, no_blocks(), 0, 0, 0.0, rng))

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from dynzoo.kernels.compiling.jit import QuickGenerator
-from dynzoo.kernels.numerics.normals import exponential, normal, normals
+from dynzoo.kernels.numerics.normals import exponential, fill_gamma, normal, normals
 
 
 def test_the_draws_are_box_and_mullers_to_rounding():
@@ -26,3 +26,10 @@ def test_each_place_in_an_odd_row_is_standard_normal(size):
 def test_single_draws_have_their_distribution(draw, distribution):
     many = numba.njit(lambda rng: [draw(rng) for _ in range(50_000)])
     assert stats.kstest(many(QuickGenerator.seeded_by(np.random.default_rng(1))), distribution).pvalue > 0.001
+
+
+@pytest.mark.parametrize("shape", [1.0, 1.6, 40.0])
+def test_gamma_draws_have_their_distribution(shape):
+    draws = np.empty(200_000)
+    fill_gamma(draws, shape, np.empty((2, draws.size)), np.random.default_rng(0))
+    assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 0.01

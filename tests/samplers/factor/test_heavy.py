@@ -10,13 +10,15 @@ from scipy import stats
 from support import fit, prices, returns
 
 import dynzoo as dz
+from dynzoo.kernels.factor import common_path
+from dynzoo.kernels.numerics import tridiagonal
 from dynzoo.models.core.draws import Draws
 from dynzoo.models.core.part import only_part
-from dynzoo.samplers.factor import common_scale
+from dynzoo.samplers.factor.heavy import HeavyFactorStep
 
 pytestmark = pytest.mark.xdist_group("factors")
 ALL = {"errors": "t", "leverage": True, "common_volatility": True}
-KINDS = ["all", "normal", "unit", "tangled", "observed"]
+KINDS = ["all", "normal", "unit", "tangled", "observed", "separate"]
 
 
 def small(kind):
@@ -24,7 +26,8 @@ def small(kind):
     y = 100 * returns(6, m)
     y.iloc[2] = y.iloc[0, 0] = np.nan
     with pm.Model() as model:
-        own = {"mu": pm.Normal("mu", 0, 0.7, shape=m), "sigma": pm.Gamma("sigma", 6, 15), "phi": 0.6}
+        sigma = pm.Gamma("sigma", 6, 15, shape=m if kind == "separate" else ())  # Separate ones move in lanes.
+        own = {"mu": pm.Normal("mu", 0, 0.7, shape=m), "sigma": sigma, "phi": 0.6}
         if kind != "unit":
             own["common_sigma"] = pm.Gamma("common_sigma", 6, 12)
             own["daily_sigma"] = own["sigma"] if kind == "tangled" else pm.Gamma("daily_sigma", 6, 12)
@@ -32,6 +35,8 @@ def small(kind):
         if kind == "all":
             free = pm.Normal("free", 0.3, 0.8, shape=9)
             dz.fsv(y, 2, loadings=free, factor_sigma=0.6, factor_phi=0.5, factor_rho=[-0.7, 0.6], **own, **ALL)
+        elif kind == "separate":
+            dz.fsv(y, loadings=pm.Normal("free", 0.3, 0.8, shape=3), factor_sigma=0.6, factor_phi=0.5, **own, **ALL)
         elif kind == "normal":
             free = pm.Normal("free", 0.5, 0.5, shape=3)
             dz.fsv(y, loadings=free, factor_sigma=0.5, factor_phi=0.5, leverage=True, common_volatility=True, **own)
@@ -57,6 +62,17 @@ def test_the_step_keeps_the_joint_distribution(kind, draws):
     assert joint_distribution_z(small(kind), draws=draws) < LIMIT
 
 
+def test_it_holds_where_only_some_paths_move_with_the_factors_integrated_out(draws, monkeypatch):
+    def prepare(step, plain=HeavyFactorStep.prepare):
+        plain(step)
+        step.leads[1:] = False
+        step.repeats[:] = 2
+
+    monkeypatch.setattr(HeavyFactorStep, "prepare", prepare)
+    monkeypatch.setattr(HeavyFactorStep, "adapt", lambda step, last: None)
+    assert joint_distribution_z(small("separate"), draws=draws) < LIMIT
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_step_agrees_with_nuts(kind, compiled):
@@ -67,21 +83,20 @@ def test_the_step_agrees_with_nuts(kind, compiled):
 def test_the_common_scales_gaussian_parts_equal_a_dense_gaussians():
     rng = np.random.default_rng(0)
     w = np.array([2.0, 0.5, 1e-9, 3.0, 1.0])
-    z = rng.normal(size=5)
-    sites = common_scale.Sites(w, w * z)
-    gaps = []
-    for theta in ([0.8, 0.5, 0.3], [-0.2, 1.0, 0.7]):
-        phi, sigma, daily = theta
+    b = w * rng.normal(size=5)
+    system = np.empty((tridiagonal.ROWS, 5))
+    for phi, sigma, daily in ([0.8, 0.5, 0.3], [-0.2, 1.0, 0.7]):
         prior = sigma**2 / (1 - phi**2) * phi ** np.abs(np.subtract.outer(range(5), range(5))) + daily**2 * np.eye(5)
         covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(w))
-        dense = (sites.b @ covariance @ sites.b + np.linalg.slogdet(covariance @ np.linalg.inv(prior))[1]) / 2
-        gaussian = common_scale.Approximation(sites, np.array(theta))
-        gaps.append(gaussian.log_evidence - dense)
-    np.testing.assert_allclose(gaps, 0, atol=1e-10)
-    noise = rng.standard_normal((4000, 2, 5))
-    np.testing.assert_allclose(gaussian.whiten(*gaussian.colour(noise[0])), noise[0])
-    draws = np.array([gaussian.colour(white)[1] for white in noise])
-    assert_gaussian(draws, covariance @ sites.b, covariance)
+        dense = (b @ covariance @ b + np.linalg.slogdet(covariance @ np.linalg.inv(prior))[1]) / 2
+        assert common_path.approximate(w, b, phi, sigma, daily, system) == pytest.approx(dense, abs=1e-10)
+    noise, paths = rng.standard_normal((2, 4000, 2, 5))
+    for white, (c, s) in zip(noise, paths):
+        common_path.colour(w, b, daily, system, white, c, s)
+    found = np.empty((2, 5))
+    common_path.whiten(w, b, daily, system, *paths[0], found)
+    np.testing.assert_allclose(found, noise[0])
+    assert_gaussian(paths[:, 1], covariance @ b, covariance)
 
 
 @pytest.fixture(scope="module")
