@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import copy
-from itertools import chain
 
 import numpy as np
 import pytensor.tensor as pt
@@ -23,7 +22,6 @@ from dynzoo.models.core.part import Part
 from dynzoo.models.core.priors import cholesky
 from dynzoo.models.core.types import Tensor
 from dynzoo.models.factor.factors import Factors
-from dynzoo.models.factor.loadings import correlations, factor_analysis
 from dynzoo.models.volatility.rounding import with_hidden_moves
 from dynzoo.samplers.core.parameters import Point
 from dynzoo.samplers.core.proposals import fit_blocks, make_blocks, no_blocks
@@ -78,8 +76,8 @@ class FactorStep(ZooStep):
     """The autocorrelation time, in draws of tuning, from which a path's parameters earn it `most_rounds`."""
     surveys = range(60, 2000, 60)
     """The draws of tuning at which to look for twins."""
-    is_scout = False
-    """Whether it is trying another start for a chain."""
+    analysis: starts.Analysis | None = None
+    """Of the start, where it is trying another for a chain."""
     fewest_for_followers: float = 10
     """With fewer series, most of them sway the factors."""
 
@@ -258,25 +256,28 @@ class FactorStep(ZooStep):
         if free_columns < 2 or panel.y.shape[1] < LEAST_DAYS or panel.U.size:
             return
 
-        def scout(is_new: bool) -> starts.Scout:
+        def scout(analysis: starts.Analysis | None) -> starts.Scout:
             step = copy(self)
             step.surveys = range(0)
-            if not is_new:
-                return starts.Scout(step, point, step._log_evidence, starts.HEAD_START)
+            if analysis is None:
+                return starts.Scout(step, point, step._log_evidence, step._profiles, starts.HEAD_START)
             step.reset_tuning()
             step.shapes = self.shapes
-            step.is_scout = True
-            return starts.Scout(step, self.first_point, step._log_evidence, 0.0)
+            step.analysis = analysis
+            return starts.Scout(step, self.first_point, step._log_evidence, step._profiles, 0.0)
 
-        others = (scout(True) for _ in range(starts.count_for(int(free_columns))))
         with np.errstate(all="ignore"):
-            winner = starts.race(chain([scout(False)], others))
-        self.__dict__.update(vars(winner.step), surveys=self.surveys, is_scout=False, count=self.count)
+            winner = starts.race(map(scout, [None, *starts.analyses_for(int(free_columns))]))
+        self.__dict__.update(vars(winner.step), surveys=self.surveys, analysis=None, count=self.count)
         point |= {variable.name: winner.point[variable.name] for variable in self.vars}
         self.parameters.load(point)
 
     def _log_evidence(self) -> float:
         return self.parameters.run() + log_evidence(self.panel, self.paths, self.parameters.registers)
+
+    def _profiles(self) -> Array:
+        loadings = self.parameters.registers[self.panel.loadings[:, :-1]]
+        return starts.profiles(loadings, self.paths.record[:, H, : self.panel.y.shape[1]])
 
     def sweep(self, point: Point, first: bool) -> float:
         if self.linked_entries.size.size:
@@ -339,8 +340,7 @@ class FactorStep(ZooStep):
         reach = 4 * np.nan_to_num(np.nanmean(np.abs(values), axis=0), nan=1.0) + 1e-300
         values = np.clip(values, -reach, reach)
         spread = np.nanstd(values, axis=0)
-        matrix = correlations(values)
-        common = starts.random_analysis(matrix, k, self.rng) if self.is_scout else factor_analysis(matrix, k)
+        common = (self.analysis or starts.plain_analysis)(values, k, self.rng)
         levels = np.log(spread**2 * np.maximum(1 - (common**2).sum(axis=1), 0.03))
         common = spread[:, None] * common @ np.linalg.qr(common[:k].T)[0]
         common *= np.sign(np.diag(common)) * self.rng.uniform(0.8, 1.2, common.shape)

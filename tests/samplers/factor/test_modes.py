@@ -7,6 +7,7 @@ import xarray as xr
 from support import fit
 
 import dynzoo as dz
+from dynzoo.samplers.factor import starts
 from dynzoo.samplers.factor.evidence import log_evidence
 
 pytestmark = pytest.mark.xdist_group("factors")
@@ -53,6 +54,40 @@ def test_every_chain_finds_a_factor_that_a_static_analysis_passes_over():
     loadings = fit(dz.fsv(panel(400, patterns, scales), 2), 20, tune=80, chains=3).posterior["loadings"]
     second = np.abs(loadings.values[..., 1]).mean(axis=1)
     assert (second[:, 5:].min(axis=1) > 3 * second[:, 1:5].max(axis=1)).all()
+
+
+class Climber:
+    """Its evidence rises in a line from `first`, by `gain` a draw, up to `top`."""
+
+    def __init__(self, first, gain, top):
+        self.value, self.gain, self.top = first, gain, top
+
+    def step(self, point):
+        self.value = min(self.value + self.gain, self.top)
+        return point, []
+
+    def scout(self, factors):
+        return starts.Scout(self, {}, lambda: self.value, lambda: np.eye(4)[factors], 0.0)
+
+
+def test_a_mode_that_settles_slowly_is_not_crowded_out_by_a_common_one():
+    common = [Climber(i, 0, 50).scout([0, 1] if i % 2 else [1, 0]) for i in range(20)]
+    slow = Climber(-60, 1, 100).scout([0, 2])
+    assert starts.race([*common, slow]) is slow
+
+
+def test_a_race_ends_once_all_its_scouts_are_in_one_mode():
+    scouts = [Climber(i, 1, 1000).scout([0, 1]) for i in range(3)]
+    assert starts.race(scouts).step.value == 2 + starts.HEATS[0][0]
+
+
+def test_an_era_starts_a_factor_on_the_series_that_moved_together_then():
+    patterns = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
+    day = np.arange(500)
+    y = panel(500, patterns, 4.0 * np.column_stack([day < 100, day >= 400])).to_numpy()
+    early, late = (np.abs(starts.era_analysis(place, y, 2, None)[:, -1]) for place in (0, 1))
+    assert early[:3].min() > 2 * early[3:].max()
+    assert late[3:].min() > 2 * late[:3].max()
 
 
 def verdict(*chains):
