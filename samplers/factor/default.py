@@ -285,7 +285,7 @@ class FactorStep(ZooStep):
             self.draw_linked_parameters()
         if first and self.whole is not None:
             self.whole.move(self.rate, self.rng)
-        self.exchanges.move(self.rng)
+        self.exchanges.move(self.tune, self.rng)
         followers = self.followers
         factor_sweep.begin_sweep(self.panel, self.paths, self.moves, self.rate, self.rng)
         if followers is not None:

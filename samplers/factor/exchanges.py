@@ -21,6 +21,10 @@ from dynzoo.samplers.core.parameters import Parameters
 
 MOST_ATTEMPTS = 6
 """In a sweep."""
+HOPELESS = -40.0
+PATIENCE = 100
+RARELY = 0.05
+"""Once tuning has seen `PATIENCE` log ratios in a row below `HOPELESS`, only this share of the sweeps try."""
 
 
 class Pair(NamedTuple):
@@ -41,6 +45,7 @@ class Exchanges:
         self.parameters = parameters
         self.own = own
         self.pairs = []
+        self.hopeless_run = 0
         m = len(panel.y)
         is_pinned = (~panel.direct & (own.registers[panel.loadings] != 0)).any(axis=0)
         for a, b in combinations(np.flatnonzero(~is_pinned[: len(panel.step)]).tolist(), 2):
@@ -50,14 +55,16 @@ class Exchanges:
                 entries = np.array([own.entries_of(each) for each in blocks])
                 self.pairs.append(Pair(m + np.array([a, b]), np.array(blocks), entries, panel.loadings[rows].T[[a, b]]))
 
-    def move(self, rng: np.random.Generator) -> None:
-        if not self.pairs:
+    def move(self, tune: bool, rng: np.random.Generator) -> None:
+        if not self.pairs or (self.hopeless_run >= PATIENCE and rng.random() > RARELY):
             return
         current = self._log_density()
         for i in rng.permutation(len(self.pairs))[:MOST_ATTEMPTS]:
             sign = 1.0 if rng.random() < 0.5 else -1.0
             self._swap(self.pairs[i], sign)
             proposed = self._log_density()
+            if tune:
+                self.hopeless_run = 0 if proposed - current > HOPELESS else self.hopeless_run + 1
             if proposed - current > -rng.standard_exponential():
                 current = proposed
                 self._swap_tuning(self.pairs[i])

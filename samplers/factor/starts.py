@@ -19,13 +19,12 @@ Analysis = Callable[[Array, int, np.random.Generator], Array]
 """From (time, series) data and a number of factors, to static loadings in units of each series' spread."""
 
 STARTS_FOR_A_FACTOR = 10
-ERAS_FOR_A_FACTOR = 4
-"""Both are for each factor but the first,"""
+"""Random ones, for each factor but the first,"""
 MOST_FACTORS = 5
 """up to this one."""
 SPARE_FACTORS = 3
-ERA = 0.2
-"""Its share of the days."""
+ERAS = (3, 5, 10)
+"""For the second factor the days are cut into three eras, for the third into five as well, and so on."""
 HEATS = ((30, 3, 6), (60, 8, 3), (100, 16, 2), (100, 16, 1))
 """The draws of each heat, how many of the last are scored, and how many modes go on."""
 BETWEEN_SCORES = 4
@@ -46,13 +45,9 @@ def random_analysis(values: Array, k: int, rng: np.random.Generator) -> Array:
     return np.column_stack([larger[:, 0], larger[:, 1:] @ rotation])
 
 
-def era_analysis(place: float, values: Array, k: int, rng: np.random.Generator) -> Array:
-    """One factor fewer, and the first factor of one era. Two factors can then take turns at leading the market.
-
-    `place` runs from 0 for the earliest era to 1 for the latest.
-    """
-    length = int(ERA * len(values))
-    era = values[int(place * (len(values) - length)) :][:length]
+def era_analysis(which: int, eras: int, values: Array, k: int, rng: np.random.Generator) -> Array:
+    """One factor fewer, and the first factor of one era. Two factors can then take turns at leading the market."""
+    era = np.array_split(values, eras)[which]
     sizes = np.sqrt(np.mean(np.nan_to_num(era) ** 2, axis=0) / np.mean(np.nan_to_num(values) ** 2, axis=0))
     loadings = np.column_stack([plain_analysis(values, k - 1, rng), sizes[:, None] * plain_analysis(era, 1, rng)])
     loadings[:, [0, -1]] *= np.sqrt(0.5)  # They share the market's variance.
@@ -61,7 +56,7 @@ def era_analysis(place: float, values: Array, k: int, rng: np.random.Generator) 
 
 def analyses_for(factors: int) -> list[Analysis]:
     later = min(factors, MOST_FACTORS) - 1
-    eras: list[Analysis] = [partial(era_analysis, place) for place in np.linspace(0, 1, ERAS_FOR_A_FACTOR * later)]
+    eras: list[Analysis] = [partial(era_analysis, which, count) for count in ERAS[:later] for which in range(count)]
     return eras + [random_analysis] * (STARTS_FOR_A_FACTOR * later)
 
 

@@ -28,7 +28,7 @@ SWAPS = 3
 TRIALS = 6
 """Trial jumps each way, from which the modes' odds are estimated."""
 DECISIVE = 30.0
-"""Log odds past which one trial each way is enough."""
+"""Log odds past which one trial each way is enough. The bound falls with the root of the number of trials."""
 LEAST_DAYS = 100
 """A shorter series has no sharp modes."""
 
@@ -163,7 +163,8 @@ class Survey:
                 self._restore(visit.last)
                 self.registers[:], self.paths.record[:, H] = visit.states[trial]
                 ratios[here, trial] = twins.carry(here, self.rng)
-            if DECISIVE < abs(ratios[0, trial] - ratios[1, trial]) / 2 < np.inf:
+            done = trial + 1
+            if DECISIVE / np.sqrt(done) < abs(np.mean(ratios[0, :done] - ratios[1, :done])) / 2 < np.inf:
                 break
         if not np.isfinite(ratios).any(axis=1).all():
             del twins.modes[1]

@@ -85,7 +85,7 @@ def test_an_era_starts_a_factor_on_the_series_that_moved_together_then():
     patterns = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]])
     day = np.arange(500)
     y = panel(500, patterns, 4.0 * np.column_stack([day < 100, day >= 400])).to_numpy()
-    early, late = (np.abs(starts.era_analysis(place, y, 2, None)[:, -1]) for place in (0, 1))
+    early, late = (np.abs(starts.era_analysis(which, 5, y, 2, None)[:, -1]) for which in (0, 4))
     assert early[:3].min() > 2 * early[3:].max()
     assert late[3:].min() > 2 * late[:3].max()
 
