@@ -1,7 +1,7 @@
 """The default step for factor stochastic volatility."""
 
 from collections.abc import Sequence
-from copy import copy
+from copy import copy, deepcopy
 
 import numpy as np
 import pytensor.tensor as pt
@@ -226,7 +226,7 @@ class FactorStep(ZooStep):
     def advance(self, point: Point) -> tuple[float, float]:
         if self.count == 0:
             self.is_fresh = self.tune and all(np.ptp(point[slot.name], axis=0).max() == 0 for slot in self.slots)
-            self.first_point = dict(point)
+            self.first_point = deepcopy(point)  # In a chain's own process, PyMC writes each draw over these arrays.
         if self.tune and self.count in self.surveys[:1] and self.is_fresh and self.jitter:
             self._try_other_starts(point)
         for slot in self.slots:

@@ -56,6 +56,12 @@ def test_every_chain_finds_a_factor_that_a_static_analysis_passes_over():
     assert (second[:, 5:].min(axis=1) > 3 * second[:, 1:5].max(axis=1)).all()
 
 
+def test_chains_in_their_own_processes_try_the_same_starts():
+    model = dz.fsv(panel(100, np.array([[0, 0, 1, 1, 0, 0]]), np.ones((100, 1))), 2)
+    serial, parallel = (fit(model, 5, tune=65, chains=2, cores=cores).posterior["loadings"] for cores in (1, 2))
+    np.testing.assert_array_equal(serial, parallel)
+
+
 class Climber:
     """Its evidence rises in a line from `first`, by `gain` a draw, up to `top`."""
 
