@@ -70,7 +70,8 @@ def heavy_tails() -> None:
 
 
 def euro_rates() -> None:
-    run("23 euro rates, four factors", dz.fsv(dz.log_returns(table("fx_ecb_23_2000_2012.csv")), 4))
+    for factors in (1, 2, 3, 4):
+        run(f"23 euro rates, factors={factors}", dz.fsv(dz.log_returns(table("fx_ecb_23_2000_2012.csv")), factors))
 
 
 def pooled_model() -> pm.Model:

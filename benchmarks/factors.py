@@ -35,27 +35,34 @@ def fsvsample(k: int, draws: int, *more: str) -> str:
         priorphifac = c(10, 3), runningstore = 0, signident = FALSE, {", ".join([*more, "quiet = TRUE"])})"""
 
 
-def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
-    m, model, runs = y.shape[1], like_factorstochvol(y, k), {}
-    for seed in range(1, seeds + 1):
-        idata, seconds = one_chain(model, draws, draws // 10, seed, path_memory=2**27)
-        posterior = idata.posterior
-        parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
-        runs[f"{label}, seed {seed}"] = [
-            worst_ess(x) / seconds
-            for x in (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
-        ]
+def our_speeds(y: pd.DataFrame, k: int, draws: int, seed: int) -> list[float]:
+    """The worst ESS a second of the loadings, the volatility parameters and the covariances."""
+    model = like_factorstochvol(y, k)
+    idata, seconds = one_chain(model, draws, draws // 10, seed, path_memory=2**27)
+    posterior = idata.posterior
+    parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
+    groups = (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
+    return [worst_ess(x) / seconds for x in groups]
+
+
+def their_speeds(y: pd.DataFrame, k: int, draws: int, seed: int) -> list[float]:
+    """The same of factorstochvol, or NaN where it is absent."""
+    m = y.shape[1]
     flat = ", ".join(f"t(matrix({x}, ncol = {draws}))" for x in ("fit$facload", "fit$para", "covmat(fit, 'last')"))
-    if not (peer := run_r("factorstochvol", y, fsvsample(k, draws), f"cbind({flat})")):
-        print("Worst ESS a second:", runs, "(factorstochvol is absent)")
-        return
+    if not (peer := run_r("factorstochvol", y, fsvsample(k, draws), f"cbind({flat})", seed)):
+        return [np.nan] * 3
     loadings, parameters, covariances = np.split(peer[0], [m * k, m * k + 3 * (m + k)], axis=1)
     loadings = loadings.reshape(draws, k, m).swapaxes(1, 2)
     aligned = (loadings * column_signs(loadings)[:, None]).reshape(draws, -1)
-    rates = [worst_ess(x) / peer[1] for x in (aligned, parameters, covariances)]
-    for run, ours in runs.items():
-        for what, own, theirs in zip(("loadings", "volatility parameters", "covariances"), ours, rates):
-            show(f"{run}, {what}", own, "factorstochvol", theirs)
+    return [worst_ess(x) / peer[1] for x in (aligned, parameters, covariances)]
+
+
+def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
+    """The medians over the seeds, and then every run."""
+    runs = [(our_speeds(y, k, draws, seed), their_speeds(y, k, draws, seed)) for seed in range(1, seeds + 1)]
+    for what, (ours, theirs) in zip(("loadings", "volatility parameters", "covariances"), np.transpose(runs)):
+        show(f"{label}, {what}", np.median(ours), "factorstochvol", np.median(theirs))
+        print(f"  By seed: {ours.round(2)} and {theirs.round(2)}", flush=True)
 
 
 def first() -> None:
@@ -70,13 +77,13 @@ def second_set() -> pd.DataFrame:
 
 def second() -> None:
     """This posterior has two modes, so the figures vary with the seed."""
-    beside_factorstochvol("Second set", second_set(), 2, 10_000, 4)
+    beside_factorstochvol("Second set", second_set(), 2, 10_000, 5)
 
 
 def pegs() -> None:
     """Three more sets of six, in which two currencies are twins or one is a factor's."""
     for names in ("USD HKD JPY GBP CHF DKK", "USD HKD SGD MYR THB PHP", "AUD NZD CAD DKK NOK SEK"):
-        beside_factorstochvol(names, percent_returns(table(RATES)[names.split()])[-1000:], 2, 10_000)
+        beside_factorstochvol(names, percent_returns(table(RATES)[names.split()])[-1000:], 2, 10_000, 5)
 
 
 def modes() -> None:

@@ -17,7 +17,7 @@ from dynzoo.kernels.compiling import simd
 from dynzoo.kernels.compiling.jit import NO, any_int, kernel, ordered
 from dynzoo.kernels.compiling.simd import WIDTH, load, repeat, same, store
 from dynzoo.kernels.factor import factor_posterior
-from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.factor.factor_posterior import SPARE, Panel
 from dynzoo.kernels.volatility.log_variance import EXTRA, RESIDUAL, SEEN, H
 from dynzoo.kernels.volatility.paths import Paths
 
@@ -25,6 +25,22 @@ POINTS = 3 * WIDTH
 TINY = 1e-15
 """Added to each chance and each likelihood, so that no product of the two is lost."""
 LOG2_E = 1.0 / math.log(2.0)
+
+
+@kernel
+def add_likelihoods(panel: Panel, paths: Paths, registers: Array, daily: Array) -> None:
+    """`rebuild`, which also adds each day's log likelihood to `daily`."""
+    m = panel.y.shape[0]
+    for a in range(panel.C.shape[0]):
+        factor_posterior.fill(panel.M[a], 0.0)
+        for b in range(a):
+            factor_posterior.fill(panel.C[a, b], 0.0)
+        factor_posterior.variances(paths.record[m + a, H], 1.0, panel.C[a, a])
+    for i in range(m):
+        factor_posterior.put_in(panel, paths, registers, i)
+        factor_posterior.projected_density(panel, paths.record[i, SEEN], 1.0)
+        for t in range(daily.size):
+            daily[t] -= 0.5 * paths.record[i, SEEN, t] * panel.work[SPARE, t]
 
 
 @kernel
@@ -40,13 +56,12 @@ def expose_each(panel: Panel, paths: Paths, registers: Array) -> None:
 
 
 @ordered
-def log_gain(record: Array, n: int, grid: Array, first: Array, steps: Array) -> float:
+def add_gains(record: Array, grid: Array, first: Array, steps: Array, daily: Array) -> None:
     """`first` holds the chances of the `grid`'s rising points, and `steps[a, b]` that of a step from a to b."""
     variances = np.exp(grid - grid[-1]).astype(np.float32)
     weights = first.copy()
-    total = 0.0
     top = math.exp(grid[-1])
-    for t in range(n):
+    for t in range(daily.size):
         precision = record[SEEN, t] / (math.exp(record[H, t]) + record[EXTRA, t])
         surprise = 0.5 * record[RESIDUAL, t] ** 2 * precision
         slope = min(top * precision, 1e30)
@@ -60,7 +75,7 @@ def log_gain(record: Array, n: int, grid: Array, first: Array, steps: Array) -> 
             store(weights, start, weighted)
             mass += weighted
         whole = simd.total(mass)
-        total += math.log(whole) + surprise * (1.0 - least)
+        daily[t] += math.log(whole) + surprise * (1.0 - least)
         for start in range(0, POINTS, WIDTH):
             store(weights, start, load(weights, start) / whole + TINY)
         low = middle = high = same(0.0)
@@ -72,4 +87,3 @@ def log_gain(record: Array, n: int, grid: Array, first: Array, steps: Array) -> 
         store(weights, 0, low)
         store(weights, WIDTH, middle)
         store(weights, 2 * WIDTH, high)
-    return total

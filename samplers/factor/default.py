@@ -32,6 +32,7 @@ from dynzoo.samplers.factor.evidence import log_evidence
 from dynzoo.samplers.factor.exchanges import Exchanges
 from dynzoo.samplers.factor.followers import Followers
 from dynzoo.samplers.factor.noise_posterior import NoisePosterior
+from dynzoo.samplers.factor.twins import stretches
 from dynzoo.samplers.factor.twins.mode_jumps import Twins
 from dynzoo.samplers.factor.twins.mode_search import LEAST_DAYS, Survey
 from dynzoo.samplers.factor.whole_moves import WholeMoves
@@ -46,7 +47,7 @@ MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
 WIDE = 0.75
 """That limit holds once this share of the series are followers."""
-MOST_WHOLE_MOVES = 6
+MOST_WHOLE_MOVES = 7
 SLOWEST_WITH_WHOLE_MOVES = 2
 """Tuning is too short to show the rare visits to a lesser mode, so it understates what these models need."""
 
@@ -313,6 +314,9 @@ class FactorStep(ZooStep):
                 self.twins = [*self.twins, twins]
                 self._set_turns()
                 self.history = survey.explore(twins)
+            quantiles = dict(zip(self.surveys[1:], stretches.QUANTILES))
+            if self.twins and self.count in quantiles and not self.panel.U.size:
+                stretches.mend(survey, quantiles[self.count])
 
     def begin(self, fresh: bool) -> None:
         """Place the sites. A `fresh` chain starts near a static factor analysis, since loadings of 0 are a saddle."""

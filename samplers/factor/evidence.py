@@ -14,20 +14,25 @@ the paths depend on each other, and it takes all modes to be equally wide in the
 import numpy as np
 
 from dynzoo.base.arrays import Array
-from dynzoo.kernels.factor import factor_posterior
 from dynzoo.kernels.factor.factor_posterior import Panel
-from dynzoo.kernels.factor.path_evidence import POINTS, TINY, expose_each, log_gain
+from dynzoo.kernels.factor.path_evidence import POINTS, TINY, add_gains, add_likelihoods, expose_each
 from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.kernels.volatility.paths import LEAST_SIGMA, Paths
 
 
-def log_evidence(panel: Panel, paths: Paths, registers: Array) -> float:
-    """Of the data given the parameters, from the present paths."""
-    given_paths = factor_posterior.rebuild(panel, paths, registers, -1, True)
+def daily_log_evidence(panel: Panel, paths: Paths, registers: Array) -> Array:
+    """Each day's part, given the parameters, from the present paths."""
+    daily = np.zeros(panel.y.shape[1])
+    add_likelihoods(panel, paths, registers, daily)
     expose_each(panel, paths, registers)
-    n = panel.y.shape[1]
-    chains = _chains(paths.record[:, H, :n], *registers[paths.parameters[:, :3]].T[..., None])
-    return given_paths + sum(log_gain(record, n, *chain) for record, *chain in zip(paths.record, *chains))
+    chains = _chains(paths.record[:, H, : daily.size], *registers[paths.parameters[:, :3]].T[..., None])
+    for record, grid, first, steps in zip(paths.record, *chains):
+        add_gains(record, grid, first, steps, daily)
+    return daily
+
+
+def log_evidence(panel: Panel, paths: Paths, registers: Array) -> float:
+    return float(daily_log_evidence(panel, paths, registers).sum())
 
 
 def _chains(h: Array, mu: Array, phi: Array, sigma: Array) -> tuple[Array, Array, Array]:

@@ -96,7 +96,7 @@ class PathStep(HamiltonianMoves):
         if self.count > 0:
             self.live_data += [v for v, old in changed if v not in self.gaps and np.asarray(old).ndim > 0]
         if any(point[name].shape != value.shape for name, value in self.first_point.items()):
-            self.first_point = point
+            self.first_point = {name: np.copy(value) for name, value in point.items()}  # PyMC may write over them.
         return True
 
     def _start(self, point: Point, may_move: bool) -> Point:

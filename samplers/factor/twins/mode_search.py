@@ -14,6 +14,7 @@ from dynzoo.kernels.volatility.log_variance import CENTRE, H
 from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.samplers.core.parameters import Parameters
 from dynzoo.samplers.core.proposals import fit_blocks
+from dynzoo.samplers.factor.evidence import log_evidence
 from dynzoo.samplers.factor.twins.joint_paths import MOST_CELLS, Pair
 from dynzoo.samplers.factor.twins.mode_jumps import Mode, Twins, likeness
 
@@ -109,11 +110,14 @@ class Survey:
                 break
         twins.modes = [visit.mode for visit in visits]
         best = visits[self._weigh(twins, visits) if len(visits) > 1 else 0]
-        self._restore(best.last)
+        self.restore(best.last)
         twins.places = best.places
         return best.history
 
-    def _restore(self, saved: list[Array]) -> None:
+    def save(self) -> list[Array]:
+        return [array.copy() for array in self.arrays]
+
+    def restore(self, saved: list[Array]) -> None:
         for array, values in zip(self.arrays, saved):
             array[:] = values
 
@@ -133,7 +137,7 @@ class Survey:
             fit_blocks(self.own, self.parameters, np.array(history[len(history) // 3 :]))
             if known and not _apart(known, mode):
                 break
-        return Visit(mode, states[-TRIALS:], [array.copy() for array in self.arrays], history, draws[len(draws) // 3 :])
+        return Visit(mode, states[-TRIALS:], self.save(), history, draws[len(draws) // 3 :])
 
     def _swap(self, twins: Twins) -> bool:
         """Exchange the paths, with parameters to suit. A factor's other loadings start small, and grow back."""
@@ -156,23 +160,48 @@ class Survey:
         return True
 
     def _weigh(self, twins: Twins, visits: list[Visit]) -> int:
-        """Set the modes' rates by their odds, from trial jumps both ways (Bennett 1976). Returns the heavier."""
+        """Set the modes' rates by their odds, from trial jumps both ways (Bennett 1976). Returns the heavier.
+
+        Where the jumps fail both ways they only bound the odds, and the approximate evidence decides within the bounds.
+        """
         ratios = np.full((2, TRIALS), -np.inf)
         for trial in range(TRIALS):
             for here, visit in enumerate(visits):
-                self._restore(visit.last)
+                self.restore(visit.last)
                 self.registers[:], self.paths.record[:, H] = visit.states[trial]
                 ratios[here, trial] = twins.carry(here, self.rng)
             done = trial + 1
             if DECISIVE / np.sqrt(done) < abs(np.mean(ratios[0, :done] - ratios[1, :done])) / 2 < np.inf:
                 break
-        if not np.isfinite(ratios).any(axis=1).all():
-            del twins.modes[1]
-            return 0
-        odds = mode_odds(outward=ratios[0], homeward=ratios[1])
-        if odds.jump_rates is not None:
-            twins.modes = [mode._replace(rate=rate) for mode, rate in zip(twins.modes, odds.jump_rates)]
-        return int(odds.log_odds > 0)
+        if np.isfinite(ratios).any(axis=1).all():
+            odds = mode_odds(outward=ratios[0], homeward=ratios[1])
+            if odds.jump_rates is not None:
+                twins.modes = [mode._replace(rate=rate) for mode, rate in zip(twins.modes, odds.jump_rates)]
+                return int(odds.log_odds > 0)
+        rough = self._evidence(visits[1]) - self._evidence(visits[0])
+        return int(bounded_odds(rough, outward=ratios[0], homeward=ratios[1]) > 0)
+
+    def _evidence(self, visit: Visit) -> float:
+        """0 for linked paths, which have none."""
+        panel = self.panel
+        if panel.U.size:
+            return 0.0
+        self.restore(visit.last)
+        found = []
+        for state in visit.states:
+            self.registers[:], self.paths.record[:, H] = state
+            found.append(self.parameters.run() + log_evidence(panel, self.paths, self.registers))
+        return float(np.median(found))
+
+
+def bounded_odds(rough: float, outward: Array, homeward: Array) -> float:
+    """A `rough` estimate of the log odds, within what the trial jumps allow.
+
+    An outward ratio is unbiased for the odds, so by Markov's inequality its log is seldom far above theirs.
+    """
+    least = np.nanmax(outward, initial=-np.inf)
+    most = -np.nanmax(homeward, initial=-np.inf)
+    return float(min(max(rough, least), most))
 
 
 class ModeOdds(NamedTuple):

@@ -7,8 +7,11 @@ import xarray as xr
 from support import fit
 
 import dynzoo as dz
+from dynzoo.kernels.volatility.log_variance import H
 from dynzoo.samplers.factor import starts
 from dynzoo.samplers.factor.evidence import log_evidence
+from dynzoo.samplers.factor.twins import stretches
+from dynzoo.samplers.factor.twins.mode_search import Survey, bounded_odds
 
 pytestmark = pytest.mark.xdist_group("factors")
 
@@ -94,6 +97,39 @@ def test_an_era_starts_a_factor_on_the_series_that_moved_together_then():
     early, late = (np.abs(starts.era_analysis(which, 5, y, 2, None)[:, -1]) for which in (0, 4))
     assert early[:3].min() > 2 * early[3:].max()
     assert late[3:].min() > 2 * late[:3].max()
+
+
+@pytest.mark.parametrize(
+    ("outward", "homeward", "expected"),
+    [([-190.0], [-1600.0], -120.0), ([-75.0, -np.inf], [20.0], -75.0), ([-np.inf], [np.nan, 130.0], -130.0)],
+)
+def test_jumps_that_fail_both_ways_only_bound_the_odds(outward, homeward, expected):
+    assert bounded_odds(-120.0, np.array(outward), np.array(homeward)) == expected
+
+
+def test_a_chain_leaves_a_stretch_in_which_a_factor_has_let_go_of_a_peg():
+    """In that stretch the two pegged series start with large errors of their own, and neither can fall alone."""
+    rng = np.random.default_rng(0)
+    sizes = np.array([0.001, 0.001, 0.4, 0.4, 0.4, 0.4])
+    y = rng.normal(size=(300, 1)) + sizes * rng.normal(size=(300, 6))
+    y[100:140, 2:] += 0.7 * rng.normal(size=(40, 1))
+    model = dz.fsv(y, loadings=np.ones((6, 1)), mu=2 * np.log(sizes), phi=0.99, sigma=0.6, factor_sigma=0.1)
+    step, point = dz.samplers.FactorStep(model=model, rng=1), model.initial_point()
+    point["h"] = np.tile(2 * np.log(sizes), (300, 1))
+    point["h"][:, :2] += np.interp(np.arange(300), [70, 100, 140, 170], [0, 13, 13, 0])[:, None]
+    step.step(point)
+    pegs = step.paths.record[:2, H, 100:140]
+    assert pegs.mean() > -6
+    survey = Survey(step.panel, step.paths, step.parameters, step.moves.own, lambda: step.sweep(point, True), step.rng)
+    stretches.mend(survey, 0.5)
+    assert pegs.mean() < -11
+
+
+def test_only_a_stretch_that_differs_and_has_more_evidence_is_taken():
+    present = stretches.Version(np.zeros(400), np.zeros((2, 400)))
+    fresh = stretches.Version(np.where(np.arange(400) < 200, 0.1, -0.1), np.zeros((2, 400)))
+    fresh.log_variances[0, 50:60] = fresh.log_variances[1, 300:310] = 5.0
+    assert stretches.better_stretches(fresh, present) == [slice(50 - stretches.MARGIN, 60 + stretches.MARGIN)]
 
 
 def verdict(*chains):
