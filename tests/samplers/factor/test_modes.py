@@ -107,6 +107,7 @@ def test_jumps_that_fail_both_ways_only_bound_the_odds(outward, homeward, expect
     assert bounded_odds(-120.0, np.array(outward), np.array(homeward)) == expected
 
 
+@pytest.mark.filterwarnings("ignore:0 repeats 1")
 def test_a_chain_leaves_a_stretch_in_which_a_factor_has_let_go_of_a_peg():
     """In that stretch the two pegged series start with large errors of their own, and neither can fall alone."""
     rng = np.random.default_rng(0)
@@ -117,7 +118,8 @@ def test_a_chain_leaves_a_stretch_in_which_a_factor_has_let_go_of_a_peg():
     step, point = dz.samplers.FactorStep(model=model, rng=1), model.initial_point()
     point["h"] = np.tile(2 * np.log(sizes), (300, 1))
     point["h"][:, :2] += np.interp(np.arange(300), [70, 100, 140, 170], [0, 13, 13, 0])[:, None]
-    step.step(point)
+    for _ in range(50):
+        point = step.step(point)[0]
     pegs = step.paths.record[:2, H, 100:140]
     assert pegs.mean() > -6
     survey = Survey(step.panel, step.paths, step.parameters, step.moves.own, lambda: step.sweep(point, True), step.rng)
