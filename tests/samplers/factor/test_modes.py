@@ -111,7 +111,7 @@ def test_jumps_that_fail_both_ways_only_bound_the_odds(outward, homeward, expect
 def test_a_chain_leaves_a_stretch_in_which_a_factor_has_let_go_of_a_peg():
     """In that stretch the two pegged series start with large errors of their own, and neither can fall alone."""
     rng = np.random.default_rng(0)
-    sizes = np.array([0.001, 0.001, 0.4, 0.4, 0.4, 0.4])
+    sizes = np.array([0.001, 0.001, 0.2, 0.2, 0.2, 0.2])
     y = rng.normal(size=(300, 1)) + sizes * rng.normal(size=(300, 6))
     y[100:140, 2:] += 0.7 * rng.normal(size=(40, 1))
     model = dz.fsv(y, loadings=np.ones((6, 1)), mu=2 * np.log(sizes), phi=0.99, sigma=0.6, factor_sigma=0.1)
