@@ -28,6 +28,10 @@ ROWS_FOR_A_PARENT = 5.0
 LONG_RATE = 0.001
 BREAK_CHANCE = 0.005
 """On so many days the hedges fail. Those carry what wild days add to a spread's variance, however calm it has been."""
+LEAST_BREAK = 0.08
+"""In the child's standard deviations. A hedge may fail though it never has, and a portfolio that trusts it wholly
+holds huge positions and trades them daily.
+"""
 SPREAD_RATE = 0.06
 NU = 4.0
 """The regression weighs a day as a Student-t of these degrees of freedom would, whose variance moves at that rate."""
@@ -118,9 +122,10 @@ def of_returns(hedges: list[Hedge], covariance: LowRank) -> LowRank:
 def with_breaks(hedges: list[Hedge], covariance: LowRank, chance: float) -> LowRank:
     """The spreads' covariance, where the hedges fail with this chance."""
     own = covariance.own.copy()
+    least = LEAST_BREAK**2 * of_returns(hedges, covariance).diagonal()
     for hedge in hedges:
         wild = hedge.mean_square - NORMAL_RATIO * np.exp(hedge.usual_log_variance)
-        own[hedge.child] += chance / BREAK_CHANCE * max(wild, 0.0)
+        own[hedge.child] += chance * max(wild / BREAK_CHANCE, least[hedge.child])
     return LowRank(covariance.root, own)
 
 
