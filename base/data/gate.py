@@ -61,7 +61,7 @@ def admit(table: Table, kind: Kind, earlier: Table | None = None) -> Table:
     first = len(past)
     values = np.concatenate([past, table.values])
     is_code = quirks.codes(values)
-    values = np.where(is_code, np.nan, values)
+    values[is_code] = np.nan
     aside = _name_codes(table, is_code[first:])
 
     time = table.time if earlier is None else earlier.time[-quirks.RECENT_STEPS - 1 :].append(table.time)
@@ -69,10 +69,10 @@ def admit(table: Table, kind: Kind, earlier: Table | None = None) -> Table:
     if kind == "levels":
         name_holes(table, after_hole, "A model takes that for one step. Put in the absent rows, as NaN.")
         stale = quirks.stale_returns(np.diff(values, axis=0, prepend=np.nan), first)
-        _name_repeated_values(table, (stale.carried | stale.closed[:, None])[first:])
+        _name_repeated_values(table, stale.carried | stale.closed[:, None])
         return table.without(aside)
 
-    stale = quirks.Stale(*(mask[first:] for mask in quirks.stale_returns(values, first)))
+    stale = quirks.stale_returns(values, first)
     after_hole |= stale.reopening
     name_holes(table, after_hole)
     aside |= after_hole | _name_closed(table, stale.closed)
@@ -167,12 +167,13 @@ def _name_repeated_values(table: Table, carried: Array) -> None:
 
 def _check_units(table: Table, past: Array, new: Array) -> None:
     """A filter keeps the units that it began with."""
-    moved = np.abs(past) > 0
-    judged = (moved.sum(axis=0) >= FEWEST_TO_JUDGE) & (past < 0).any(axis=0) & (np.abs(new) > 0).any(axis=0)
+    earlier = np.fmax(np.abs(past), 0.0)  # With 0 for a gap.
+    moves = (earlier > 0).sum(axis=0)
+    judged = (moves >= FEWEST_TO_JUDGE) & (past < 0).any(axis=0) & (np.abs(new) > 0).any(axis=0)
     if not judged.any():
         return
     new = new[:, judged]
-    usual = np.nansum(np.abs(past[:, judged]), axis=0) / moved[:, judged].sum(axis=0)
+    usual = earlier.sum(axis=0)[judged] / moves[judged]
     sizes = (np.abs(new) / usual)[np.abs(new) > 0]
     ratio = np.median(sizes)
     if 1 / OTHER_UNITS <= ratio <= OTHER_UNITS:

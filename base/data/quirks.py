@@ -108,36 +108,35 @@ class Stale(NamedTuple):
 def stale_returns(returns: Array, first: int = 0) -> Stale:
     """The rows on which the market was shut, and the prices that were carried forward while it was open.
 
-    Only the rows from `first` on need be right.
+    The masks begin at row `first`.
     """
-    is_zero = returns == 0
-    with_zeros = np.flatnonzero(is_zero.any(axis=0))
-    closed = _closed_rows(returns, with_zeros)
-
-    carried = np.zeros(returns.shape, bool)
+    closed = _closed_rows(returns)
     open_rows = np.flatnonzero(~closed)
     latest = open_rows[max(np.searchsorted(open_rows, first) - 1, 0) :]
-    for i in np.flatnonzero(is_zero[latest].any(axis=0)):
+
+    carried = np.zeros(returns.shape, bool)
+    for i in np.flatnonzero((returns[latest] == 0).any(axis=0)):
         if _may_be_carried(series := returns[open_rows, i]):
             judged = _judge_zeros(series)
             carried[open_rows[judged.rows[judged.is_carried]], i] = True
 
     follows_gap = np.zeros(returns.shape, bool)
-    follows_gap[open_rows[1:]] = carried[open_rows[:-1]]
+    follows_gap[latest[1:]] = carried[latest[:-1]]
     follows_closure = np.zeros((len(returns), 1), bool)
-    follows_closure[open_rows[1:][np.diff(open_rows) > LONGEST_CLOSURE + 1]] = True
-    moved = np.abs(returns) > 0
-    return Stale(closed, carried, follows_gap & moved, follows_closure & moved)
+    follows_closure[latest[1:][np.diff(latest) > LONGEST_CLOSURE + 1]] = True
+    moved = np.abs(returns[first:]) > 0
+    return Stale(closed[first:], carried[first:], follows_gap[first:] & moved, follows_closure[first:] & moved)
 
 
-def _closed_rows(returns: Array, with_zeros: Array) -> Array:
+def _closed_rows(returns: Array) -> Array:
     """Those in which several series are all zero, more than rounding explains."""
-    is_still = ((returns == 0).sum(axis=1) >= 2) & ~(np.abs(returns) > 0).any(axis=1)
-    is_still &= np.logical_or.accumulate((returns < 0).any(axis=1))  # Amounts that are never negative are no returns.
+    is_still = ~(np.abs(returns) > 0).any(axis=1)
+    is_still[is_still] = (returns[is_still] == 0).sum(axis=1) >= 2
     if not is_still.any():
         return is_still
+    is_still &= np.logical_or.accumulate((returns < 0).any(axis=1))  # Amounts that are never negative are no returns.
     log_chance = np.zeros(len(returns))
-    for i in with_zeros:
+    for i in np.flatnonzero((returns[is_still] == 0).any(axis=0)):
         judged = _judge_zeros(returns[:, i])
         log_chance[judged.rows] += np.log(judged.chance)
     return is_still & (log_chance < np.log(UNLIKELY_ROW))
@@ -148,7 +147,7 @@ def holes(time: pd.Index) -> Array:
     found = np.zeros(len(time), bool)
     if (dates := as_dates(time)) is None:
         return found
-    steps = np.diff(dates.tz_localize(None).to_numpy())
+    steps = np.diff((dates if dates.tz is None else dates.tz_localize(None)).to_numpy())
     for t in np.flatnonzero(steps > SHORTEST_HOLE):
         earlier = steps[max(t - RECENT_STEPS, 0) : t]
         found[t + 1] = len(earlier) >= 3 and steps[t] > HOLE_IN_STEPS * np.median(earlier)
@@ -158,6 +157,8 @@ def holes(time: pd.Index) -> Array:
 def codes(values: Array) -> Array:
     """A mask of numbers such as -99.99 that stand for a missing value, also after a division by 100."""
     suspects = np.abs(values) > SMALLEST_CODE
+    if not suspects.any():
+        return suspects
     suspects[suspects] = np.isin(np.round(values[suspects], 6), np.round(np.append(CODES, CODES / 100), 6))
     for i in np.flatnonzero(suspects.any(axis=0)):
         others = values[~suspects[:, i] & (np.abs(values[:, i]) > 0), i]

@@ -256,6 +256,29 @@ def _weigh(shocks: _Shocks, f: Array, scales: Array, log_weights: Array, setting
     return moments
 
 
+@allocating
+def log_densities_by_freedom(
+    squares: Array, variances: Array, freedoms: Array, widths: Array, jump_chance: float
+) -> Array:
+    """(shock, freedom), up to a constant. Each Student-t has its width for a variance, times that of a node or a jump.
+
+    `variances` are those of the shocks' log variances.
+    """
+    heights = np.zeros((len(squares), len(freedoms)))
+    for q in range(len(NODES) + 1):
+        mass = (1 - jump_chance) * MASSES[q] if q < len(NODES) else jump_chance
+        for i in range(len(squares)):
+            scale = math.exp(math.sqrt(variances[i]) * NODES[q]) if q < len(NODES) else JUMP
+            for j, nu in enumerate(freedoms):
+                closeness = 1 / (1 + squares[i] / (scale * (nu - 2) * widths[j]))
+                heights[i, j] += mass / math.sqrt(scale) * _power(closeness, (nu + 1) // 2)
+    for j, nu in enumerate(freedoms):
+        constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log((nu - 2) * widths[j]) / 2
+        for i in range(len(squares)):
+            heights[i, j] = constant + math.log(heights[i, j] + 1e-300)
+    return heights
+
+
 @allocating_inner
 def _absorb(logs: LogVariances, i: int, first: float, second: float) -> tuple[float, float]:
     """Move one log variance to the posterior moments of its node. The bounds keep five nodes from a false certainty."""

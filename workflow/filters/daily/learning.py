@@ -12,10 +12,11 @@ The degrees of freedom are whole numbers, so those are chosen by their discounte
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import digamma
 
 from dynzoo.base.arrays import Array
-from dynzoo.kernels.factor.daily_model import JUMP, MASSES, NODES, Day, Settings, State, mean_size
+from dynzoo.kernels.factor.daily_filter import log_densities_by_freedom
+from dynzoo.kernels.factor.daily_model import Day, Settings, State, mean_size
 
 DISCOUNT = 0.999
 PRIOR_SPREAD = {
@@ -56,9 +57,8 @@ def _likeliest(log_likelihoods: Array, usual: int) -> Array:
     return FREEDOMS[np.argmax(log_likelihoods + HEAD_START * (usual == FREEDOMS), axis=-1)]
 
 
-def _width(nu: Array) -> Array:
-    """The variance that a Student-t needs to fit the same data, over a normal's. Heavier tails need more."""
-    return np.exp(MATCHING * (digamma(nu / 2) - np.log(nu / 2 - 1)))
+WIDTHS = np.exp(MATCHING * (digamma(FREEDOMS / 2) - np.log(FREEDOMS / 2 - 1)))
+"""The variance that each Student-t needs to fit the same data, over a normal's. Heavier tails need more."""
 
 
 def _log_densities(squares: Array, variances: Array, present: Array, jump_chance: float) -> Array:
@@ -66,12 +66,11 @@ def _log_densities(squares: Array, variances: Array, present: Array, jump_chance
 
     Those variances have settled to suit the `present` degrees of freedom, and would settle anew under any other.
     """
-    scales = np.exp(np.sqrt(variances)[:, None] * np.append(NODES, 0.0)) * np.append(np.ones(len(NODES)), JUMP)
-    masses = np.append((1 - jump_chance) * MASSES, jump_chance) / np.sqrt(scales)
-    nu = FREEDOMS[:, None]
-    units = (nu - 2) * _width(nu) / _width(present)
-    heights = (masses * (1 + squares[:, None] / scales / units[..., None]) ** (-(nu[..., None] + 1) / 2)).sum(axis=2)
-    return (np.log(heights + 1e-300) + gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(units) / 2).T
+    settled = WIDTHS[np.searchsorted(FREEDOMS, present)]
+    return (
+        log_densities_by_freedom(squares * settled, variances, FREEDOMS, WIDTHS, jump_chance)
+        + np.log(settled)[:, None] / 2
+    )
 
 
 @dataclass
