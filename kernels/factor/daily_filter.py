@@ -292,12 +292,15 @@ def _absorb(logs: LogVariances, i: int, first: float, second: float) -> tuple[fl
 @allocating_inner
 def _regress(coefficients: Array, gram: Array, cross: Array, learnt: Array, shrinkage: float) -> None:
     """One Gauss-Seidel sweep of the coefficients at `learnt`. Those that the data leave in doubt shrink most."""
+    slopes = cross - gram @ coefficients
     for j in learnt:
-        rest = cross[j]
-        for other in range(len(coefficients)):
-            rest -= gram[j, other] * coefficients[other]
-        free = coefficients[j] + rest / gram[j, j]
-        coefficients[j] = free / (1 + shrinkage / (DOUBTFUL + free**2 * gram[j, j]))
+        new = coefficients[j] + slopes[j] / gram[j, j]
+        if shrinkage:
+            new /= 1 + shrinkage / (DOUBTFUL + new**2 * gram[j, j])
+        change = new - coefficients[j]
+        coefficients[j] = new
+        for other in range(len(slopes)):
+            slopes[other] -= change * gram[j, other]
 
 
 @allocating_inner
