@@ -12,6 +12,8 @@ from support import fit, returns, shared_table
 import dynzoo as dz
 from dynzoo.exceptions import DataWarning, InputError, ZerosWarning
 from dynzoo.filters.daily.progress import Progress
+from dynzoo.kernels.factor.daily_filter import log_densities_by_freedom
+from dynzoo.kernels.factor.daily_model import JUMP
 
 
 def panel(n, m, k=3, seed=0):
@@ -113,6 +115,21 @@ def test_an_index_beside_its_members_gets_about_its_true_tracking_error():
     for t in range(200, 700, 25):
         errors.append(np.sqrt(spread @ running.update(y[t : t + 25]).moments().covariance @ spread))
     assert np.mean(errors) == pytest.approx(2e-4, rel=0.25)
+
+
+def test_a_hedge_that_has_never_failed_is_not_taken_for_riskless():
+    y = panel(400, 5)[0]
+    covariance = dz.approximate_fsv_filter(y.assign(copy=y["S0"])).moments().covariance
+    pair = covariance.loc[["S0", "copy"], ["S0", "copy"]].to_numpy()
+    assert np.sqrt([1, -1] @ pair @ [1, -1] / pair[0, 0]) == pytest.approx(0.0057, rel=0.1)
+
+
+def test_the_likelihoods_of_the_degrees_of_freedom_are_those_of_student_t_with_jumps():
+    shocks, freedoms, widths = np.array([0.1, 2.0, 30.0]), np.array([5, 9, 15]), np.array([1.3, 1.1, 1.0])
+    found = log_densities_by_freedom(shocks**2, np.zeros(3), freedoms, widths, 0.1)
+    usual, jump = (stats.t(freedoms, scale=np.sqrt(size * widths * (1 - 2 / freedoms))) for size in (1, JUMP))
+    expected = np.log(0.9 * usual.pdf(shocks[:, None]) + 0.1 * jump.pdf(shocks[:, None]))
+    np.testing.assert_allclose(found, expected + np.log(np.pi) / 2)
 
 
 def test_with_hedges_and_quick_correlations_the_density_is_still_that_of_the_draws():

@@ -19,7 +19,8 @@ from dynzoo.filters.daily.covariance import LowRank
 MOST_SERIES = 64
 """With more, a few months cannot estimate a correlation matrix, and the cost would no longer be linear."""
 HALF_LIVES = np.array([30.0, 60.0, 150.0])
-WEIGHTS = np.array([0.0, 0.15, 0.3, 0.5, 0.7, 0.9])
+WEIGHTS = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.7])
+"""With more, the safest portfolio of a yield curve breaches its value at risk too often."""
 NU = 20.0
 """The models are scored as Student-t of these degrees of freedom, and a wild day is damped to suit.
 

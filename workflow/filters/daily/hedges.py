@@ -51,7 +51,7 @@ class Hedge:
     floor: float
     mean_square: float = 0.0
     usual_log_variance: float = 0.0
-    """Both are of the spread over a long time. The first feels its wild days, and the second hardly does."""
+    """Both are over a long time. The second, the log of the mean of `variance`, feels rough spells but not wild days."""
 
     @classmethod
     def fitted(cls, values: Array, child: int, parents: Array) -> "Hedge | None":
@@ -88,7 +88,7 @@ class Hedge:
         self.gram = (1 - self.rate) * self.gram + weight * np.outer(values, values)
         self.variance = max(self.variance * (1 + SPREAD_RATE * (float(weight) * spread**2 - 1)), self.floor)
         self.mean_square += LONG_RATE * (spread**2 - self.mean_square)
-        self.usual_log_variance += LONG_RATE * (np.log(self.variance) - self.usual_log_variance)
+        self.usual_log_variance = np.log((1 - LONG_RATE) * np.exp(self.usual_log_variance) + LONG_RATE * self.variance)
         self._solve()
 
 
