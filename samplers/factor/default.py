@@ -47,7 +47,7 @@ MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
 WIDE = 0.75
 """That limit holds once this share of the series are followers."""
-MOST_WHOLE_MOVES = 7
+MOST_WHOLE_MOVES = 6
 SLOWEST_WITH_WHOLE_MOVES = 2
 """Tuning is too short to show the rare visits to a lesser mode, so it understates what these models need."""
 

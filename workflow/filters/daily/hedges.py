@@ -51,7 +51,7 @@ class Hedge:
     floor: float
     mean_square: float = 0.0
     usual_log_variance: float = 0.0
-    """Both are over a long time. The second, the log of the mean of `variance`, feels rough spells but not wild days."""
+    """Both are long means. The second, that of `variance` as a log, feels rough spells but not wild days."""
 
     @classmethod
     def fitted(cls, values: Array, child: int, parents: Array) -> "Hedge | None":
