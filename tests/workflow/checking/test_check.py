@@ -77,6 +77,13 @@ def test_the_advice_on_calibration_follows_the_symptom(errors, advice):
     assert advice in white_noise_check(errors.rvs((1200, 4), random_state=1)).verdict
 
 
+def test_forecasts_that_only_wild_days_have_widened_get_the_remedy_for_tails():
+    verdict = white_noise_check(stats.t(3, scale=3**-0.5).rvs((1200, 4), random_state=1)).verdict
+    assert "may explain the other failures: calibration" in verdict
+    assert "Try a model with t errors" in verdict
+    assert "Try variances that are learnt" not in verdict
+
+
 def test_the_ranks_are_those_of_the_filtered_forecast_and_gaps_stay_gaps():
     y = returns(200, 2).cumsum()
     y.iloc[50:53, 0] = np.nan
