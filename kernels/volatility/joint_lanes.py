@@ -58,7 +58,7 @@ def serves(paths: Paths, blocks: Blocks) -> Array:
 
 
 @inlined
-def _student_site(nu: Lanes, record: Array, t: int) -> tuple[Lanes, Lanes]:
+def _student_site(nu: Lanes, record: Array, t: np.uint64) -> tuple[Lanes, Lanes]:
     """As in `log_variance.fit_sites`."""
     square = record[RESIDUAL, t] ** 2
     x = square * record[BELOW, t]
