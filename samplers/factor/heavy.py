@@ -34,9 +34,6 @@ MOST_REPEATS = 12
 """Of one path's moves in a sweep. Where heavy tails trade against a restless volatility, a series needs many."""
 SLOWEST_PATH = 3
 """They are repeated until its parameters' autocorrelation times are about so many draws."""
-MOST_SWEEPS = 3
-SLOWEST_OTHER = 8
-"""The same for whole sweeps, and the other parameters. A default run then gives each about 500 effective draws."""
 
 
 class HeavyFactorStep(FactorStep):
@@ -244,6 +241,6 @@ class HeavyFactorStep(FactorStep):
         blocks = self.blocks
         columns = [np.searchsorted(self.parameters.entries, blocks.entries_of([b])) for b in range(len(blocks.size))]
         others = np.delete(draws, np.concatenate([np.zeros(0, int), *columns]), axis=1)
-        self.sweeps = sweeps_for(others, MOST_SWEEPS, SLOWEST_OTHER)
+        self.sweeps = sweeps_for(others, most=3, target=5)
         target = SLOWEST_PATH * self.sweeps
         self.repeats = np.array([sweeps_for(draws[:, each], MOST_REPEATS, target) for each in columns], int)
