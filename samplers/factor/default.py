@@ -394,6 +394,9 @@ class FactorStep(ZooStep):
         for i in np.setdiff1d(self.moves.turns, self._twins_paths()):
             columns = np.searchsorted(self.parameters.entries, own.entries_of(np.flatnonzero(own.paths == i)))
             self.moves.rounds[i] = sweeps_for(draws[:, columns], self.most_rounds, self.slow_path / self.most_rounds)
+        # A factor can fade out of sight for months, too seldom for tuning to see. Only a second round brings it back.
+        of_factors = self.moves.rounds[len(self.panel.y) :]
+        of_factors[:] = np.maximum(of_factors, 2)
         of_loadings = draws[:, np.flatnonzero(np.isin(self.parameters.entries, self.panel.loadings))]
         most = MOST_SWEEPS
         if self.whole is not None and self.whole.count:
