@@ -16,7 +16,6 @@ from dynzoo.kernels.linear import autoregression
 from dynzoo.kernels.linear.autoregression import Autoregression
 from dynzoo.kernels.mcmc.metropolis import JUMPS, JUMPS_ACCEPTED, WALKS, WALKS_ACCEPTED
 from dynzoo.kernels.volatility import log_variance
-from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import NOISY, SEEN, H
 from dynzoo.models.core.part import Part
 from dynzoo.models.core.priors import cholesky
@@ -325,10 +324,7 @@ class FactorStep(ZooStep):
         registers = self.parameters.registers
         if fresh and panel.step.size and (self.jitter or not registers[panel.loadings[panel.direct]].any()):
             self._start_from_static_fit()
-        factor_posterior.rebuild(panel, paths, registers, -1, False)
-        factor_posterior.draw_factors(panel, self.rng)
-        factor_posterior.expose_given_factors(panel, paths, registers)
-        volatility_sweep.settle(paths, registers, fresh, self.rng)
+        starts.place_sites(panel, paths, registers, fresh, self.rng)
         paths.record[len(panel.y) + len(panel.step) :, H] = 0.0
 
     def _start_from_static_fit(self) -> None:

@@ -11,6 +11,10 @@ from functools import partial
 import numpy as np
 
 from dynzoo.base.arrays import Array
+from dynzoo.kernels.factor import factor_posterior
+from dynzoo.kernels.factor.factor_posterior import Panel
+from dynzoo.kernels.volatility import sweep as volatility_sweep
+from dynzoo.kernels.volatility.paths import Paths
 from dynzoo.models.factor.loadings import correlations, factor_analysis
 from dynzoo.samplers.core.chain import ChainStep
 from dynzoo.samplers.core.parameters import Point
@@ -58,6 +62,14 @@ def analyses_for(factors: int) -> list[Analysis]:
     later = min(factors, MOST_FACTORS) - 1
     eras: list[Analysis] = [partial(era_analysis, which, count) for count in ERAS[:later] for which in range(count)]
     return eras + [random_analysis] * (STARTS_FOR_A_FACTOR * later)
+
+
+def place_sites(panel: Panel, paths: Paths, registers: Array, restart: bool, rng: np.random.Generator) -> None:
+    """Every path's, given a draw of the factors. `restart` draws the paths from them too."""
+    factor_posterior.rebuild(panel, paths, registers, -1, False)
+    factor_posterior.draw_factors(panel, rng)
+    factor_posterior.expose_given_factors(panel, paths, registers)
+    volatility_sweep.settle(paths, registers, restart, rng)
 
 
 def profiles(loadings: Array, log_variances: Array) -> Array:

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from dynzoo.base.arrays import Array
-from dynzoo.kernels.factor import factor_posterior
-from dynzoo.kernels.volatility import sweep as volatility_sweep
 from dynzoo.kernels.volatility.log_variance import EXTRA, H
 from dynzoo.samplers.factor.evidence import daily_log_evidence
+from dynzoo.samplers.factor.starts import place_sites
 from dynzoo.samplers.factor.twins.mode_search import Survey
 
 QUANTILES = (1.0, 0.5) * 3
@@ -56,10 +55,7 @@ def _grow_afresh(survey: Survey, quantile: float) -> None:
     paths = survey.paths
     m, n = panel.y.shape
     paths.record[:m, H] = np.quantile(paths.record[:m, H, :n], quantile, axis=1, keepdims=True)
-    factor_posterior.rebuild(panel, paths, survey.registers, -1, False)
-    factor_posterior.draw_factors(panel, survey.rng)
-    factor_posterior.expose_given_factors(panel, paths, survey.registers)
-    volatility_sweep.settle(paths, survey.registers, True, survey.rng)
+    place_sites(panel, paths, survey.registers, True, survey.rng)
     for _ in range(GROWTH):
         survey.sweep()
 
