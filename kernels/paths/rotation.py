@@ -13,14 +13,19 @@ from dynzoo.kernels.compiling.jit import kernel
 
 
 @kernel
-def kick_and_turn(position: Array, momentum: Array, gradient: Array, kick: float, angle: float) -> float:
-    """Returns the kinetic energy afterwards."""
+def kick_and_turn(position: Array, momentum: Array, gradient: Array, owed: float, angle: float) -> float:
+    """End the last step with the kick that it is `owed`, and begin the next with a kick of half its `angle`.
+
+    Returns the kinetic energy between the two.
+    """
     cosine = math.cos(angle)
     sine = math.sin(angle)
     squares = 0.0
     for i in range(position.size):
-        kicked = momentum[i] + kick * (gradient[i] + position[i])
+        force = gradient[i] + position[i]
+        between = momentum[i] + owed * force
+        squares += between * between
+        kicked = between + 0.5 * angle * force
         momentum[i] = kicked * cosine - position[i] * sine
         position[i] = position[i] * cosine + kicked * sine
-        squares += momentum[i] * momentum[i]
     return 0.5 * squares

@@ -16,7 +16,7 @@ from dynzoo.kernels.paths import warp
 from dynzoo.kernels.paths.rotation import kick_and_turn
 from dynzoo.models.linear.ops import own
 from dynzoo.samplers.core.metric import OLD_DRAWS, Stride, refitted
-from dynzoo.samplers.core.trajectory import Phase, transition
+from dynzoo.samplers.core.trajectory import FINER, LARGEST_ENERGY_ERROR, Phase, transition
 
 MOST_STEPS = 100
 LONGEST = 2.4
@@ -42,8 +42,10 @@ class Whitened(Protocol):
 class Mover:
     """`position` and `gradient` are in (u, z). After a move that was accepted, the tape's registers are there too."""
 
-    retries = True
-    """Whether a trajectory that diverges is tried again, after tuning."""
+    largest_error = LARGEST_ENERGY_ERROR
+    """A trajectory whose energy ranges further than this has diverged, and is given up at once."""
+    finer: tuple[int, ...] = FINER
+    """After tuning it is then tried again, with so many times as many steps."""
 
     def __init__(self, posterior: Whitened, centre: Array, root: Array, acceptance: float | None) -> None:
         self.posterior = posterior
@@ -84,7 +86,7 @@ class Mover:
         step = min(turn / steps, widest)
         fill_normal(self.momentum, rng)
         start = Phase(self.position, self.momentum, self.gradient, self.density)
-        outcome = transition(self._follow, start, step, steps, self.retries and rate == 0, rng)
+        outcome = transition(self._follow, start, step, steps, () if rate else self.finer, rng)
         self.diverged = outcome.diverged
         self.stride.learn(outcome.probability, rate)
         self.stride.step = min(self.stride.step, WIDEST_STEP)
@@ -98,13 +100,15 @@ class Mover:
         """The end of a trajectory, and its log Metropolis-Hastings ratio."""
         position, momentum, gradient, density = start
         position, momentum, gradient = position.copy(), momentum.copy(), gradient.copy()
-        before = density - kick_and_turn(position, momentum, gradient, 0.0, 0.0)
-        for k in range(steps):
-            kick_and_turn(position, momentum, gradient, step if k else step / 2, step)
-            if not (density := self._evaluate(position, gradient)) > -np.inf:
-                break
-        log_ratio = density - kick_and_turn(position, momentum, gradient, step / 2, 0.0) - before
-        return Phase(position, momentum, gradient, density), log_ratio
+        first = lowest = highest = energy = kick_and_turn(position, momentum, gradient, 0.0, step) - density
+        for left in reversed(range(steps)):
+            density = self._evaluate(position, gradient)
+            energy = kick_and_turn(position, momentum, gradient, step / 2, step if left else 0.0) - density
+            lowest, highest = min(lowest, energy), max(highest, energy)
+            # The range is the same on the way back, which the error from the start would not be.
+            if not (math.isfinite(energy) and highest - lowest < self.largest_error):
+                return start, -math.inf
+        return Phase(position, momentum, gradient, density), first - energy
 
     def fit(self, draws: Array, gradients: Array) -> None:
         """To (draw, parameter) of each. The mover must then be placed again."""

@@ -1,6 +1,6 @@
-"""The Metropolis-Hastings test of a Hamiltonian trajectory, with a second try for one that diverges."""
+"""The Metropolis-Hastings test of a Hamiltonian trajectory, with further tries for one that diverges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,8 @@ from dynzoo.base.arrays import Array
 
 LARGEST_ENERGY_ERROR = 1000.0
 """Past this a trajectory has diverged. Stan and PyMC use the same limit."""
-FINER = 32
-"""The second try takes so many times as many steps."""
+FINER = (32,)
+"""Each further try takes so many times as many steps as the first."""
 
 
 class Phase(NamedTuple):
@@ -38,17 +38,24 @@ def _diverges(log_ratio: float) -> bool:
 
 
 def transition(
-    follow: Follow, start: Phase, step: float, steps: int, retries: bool, rng: np.random.Generator
+    follow: Follow, start: Phase, step: float, steps: int, finer: Sequence[int], rng: np.random.Generator
 ) -> Outcome:
-    """A second try is reversible only if the first would diverge on the way back too (Tierney and Mira 1999)."""
+    """A further try is reversible only if the earlier ones diverge on the way back too (Tierney and Mira 1999)."""
     end, log_ratio = follow(start, step, steps)
     diverged = _diverges(log_ratio)
     probability = 0.0 if diverged else float(np.exp(min(log_ratio, 0.0)))
     is_accepted = rng.random() < probability
-    if not (diverged and retries):
+    if not diverged:
         return Outcome(end if is_accepted else None, probability, diverged)
 
-    end, log_ratio = follow(start, step / FINER, steps * FINER)
-    back = end._replace(momentum=-end.momentum)
-    is_accepted = log_ratio > -rng.standard_exponential() and _diverges(follow(back, step, steps)[1])
-    return Outcome(end if is_accepted else None, probability, _diverges(log_ratio), was_retried=True)
+    failed = [1]
+    for parts in finer:
+        end, log_ratio = follow(start, step / parts, steps * parts)
+        if _diverges(log_ratio):
+            failed.append(parts)
+            continue
+        back = end._replace(momentum=-end.momentum)
+        ways_back = (follow(back, step / each, steps * each)[1] for each in failed)
+        is_accepted = log_ratio > -rng.standard_exponential() and all(map(_diverges, ways_back))
+        return Outcome(end if is_accepted else None, probability, diverged=False, was_retried=True)
+    return Outcome(None, probability, diverged=True)

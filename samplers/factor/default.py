@@ -46,9 +46,6 @@ MOST_WITH_FOLLOWERS = 2
 """In a draw. Only the first sweep moves the followers' paths, so more would do little for the covariances."""
 WIDE = 0.75
 """That limit holds once this share of the series are followers."""
-MOST_WHOLE_MOVES = 6
-SLOWEST_WITH_WHOLE_MOVES = 2
-"""Tuning is too short to show the rare visits to a lesser mode, so it understates what these models need."""
 
 
 def _roots(process: dict[str, Tensor]) -> Tensor:
@@ -396,7 +393,7 @@ class FactorStep(ZooStep):
         of_loadings = draws[:, np.flatnonzero(np.isin(self.parameters.entries, self.panel.loadings))]
         most = MOST_SWEEPS
         if self.whole is not None and self.whole.count:
-            self.whole.count = sweeps_for(draws, MOST_WHOLE_MOVES, SLOWEST_WITH_WHOLE_MOVES)
+            self.whole.pace(draws)
             most = 1
         if (followers := self.followers) is not None:
             followers.pace(draws, SLOWEST)

@@ -8,15 +8,24 @@ import numpy as np
 
 from dynzoo.base.arrays import Array
 from dynzoo.samplers.core.mover import Mover
+from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.factor.noise_posterior import NoisePosterior
 
 FIRST_FIT = 80
 """Draws of tuning that are only watched."""
 ACCEPTANCE = 0.8
 FIRST_STEP = 0.05
-MOST_STEPS = 50
-LONGEST = 3.5
-LONGEST_IN_TUNING = 1.5
+STEPS = 22
+TURN = 1.4
+"""The most of each in a trajectory, for each unit of effort."""
+MOST_EFFORT = 5
+SLOWEST = 2
+"""The autocorrelation time aimed at. Tuning is too short to show the rare visits to a lesser mode, so it is low."""
+MOVES = 2
+"""In a draw. For the same cost, two long trajectories cross between modes more often than six short ones."""
+LARGEST_ERROR = 6.0
+FINER = (2, 4)
+"""A lesser mode can be far stiffer than the main one. So a trajectory is given up early, and tried with finer steps."""
 STIFFEST = 6.0
 """How many times as fast as the white noise a parameter may swing. The data stiffen some of the noise as much."""
 WIDEST = 2.0
@@ -53,17 +62,19 @@ class WholeMoves:
         self.posterior = posterior
         size = posterior.entries.size
         self.mover = Mover(posterior, np.zeros(size), np.eye(size), ACCEPTANCE)
-        self.mover.retries = False  # The sweep's moves carry on from where a trajectory fails.
+        self.mover.largest_error = LARGEST_ERROR
+        self.mover.finer = FINER
         self.mover.stride.step = FIRST_STEP
-        self.mover.stride.most_steps = MOST_STEPS
+        self.mover.stride.most_steps = MOVES * STEPS
+        self.mover.stride.longest = TURN
         self.history: list[Array] = []
+        self.steps: list[float] = []
         self.count = 0
 
     def move(self, rate: float, rng: np.random.Generator) -> None:
         posterior = self.posterior
         registers = posterior.parameters.registers
         before = registers.copy()
-        self.mover.stride.longest = LONGEST_IN_TUNING if rate > 0 else LONGEST
         with np.errstate(all="ignore"):
             self.mover.place(posterior.read(rng))
             is_placed = np.isfinite(self.mover.density)
@@ -73,7 +84,18 @@ class WholeMoves:
                 if self.mover.move(rate / 2, rng)[1]:
                     posterior.write()
                     before = registers.copy()
+        if rate > 0 and self.count:
+            self.steps.append(self.mover.stride.step)
         registers[:] = before
+
+    def pace(self, draws: Array) -> None:
+        """After tuning. It takes the usual step, since the last is far too short if it ends in a stiff place."""
+        stride = self.mover.stride
+        effort = sweeps_for(draws, MOST_EFFORT, SLOWEST)
+        stride.step = float(np.median(self.steps[len(self.steps) // 3 :] or [stride.step]))
+        stride.most_steps = effort * STEPS
+        stride.longest = effort * TURN
+        self.count = MOVES
 
     def fit(self) -> None:
         if len(self.history) < FIRST_FIT:

@@ -10,7 +10,7 @@ from dynzoo.kernels.linear import hmc
 from dynzoo.kernels.linear.hmc import Target
 from dynzoo.kernels.linear.kalman import Filtered, System
 from dynzoo.samplers.core.metric import Stride, matrix_power, refitted
-from dynzoo.samplers.core.trajectory import Phase, transition
+from dynzoo.samplers.core.trajectory import FINER, Phase, transition
 
 MOST_STEPS = 48
 """Bounds a draw's cost while the step is still tiny."""
@@ -85,7 +85,7 @@ class Hamiltonian:
         """One trajectory of random length. Returns its chance of acceptance, and tunes the step at this `rate`."""
         step, steps = self.stride.draw(rng)
         start = Phase(self.x, rng.standard_normal(self.x.size), self.gradient, self.density)
-        outcome = transition(self._follow, start, step, steps, rate == 0, rng)
+        outcome = transition(self._follow, start, step, steps, () if rate else FINER, rng)
         self.diverged = outcome.diverged
         self.stride.learn(outcome.probability, rate)
         if outcome.end is not None:
