@@ -163,14 +163,11 @@ def _approximate(common: CommonScale, registers: Array) -> float:
 
 @inner
 def _propose(common: CommonScale, given: Paths, registers: Array, white: Array) -> float:
-    """Fill the NEW rows from this noise. Returns the log density of the noise and the data, over the noise's prior."""
-    if not _is_valid(common, registers):
-        return -np.inf
+    """After `_approximate`: fill the NEW rows from this noise. Returns the sum of their sites' errors."""
     rows = common.rows
-    evidence = _approximate(common, registers)
     daily_sigma = registers[common.parameters[2]]
     common_path.colour(rows[W], rows[B], daily_sigma, common.system, white, rows[NEW_C], rows[NEW_S])
-    return evidence + _site_errors(common, given, registers, rows[NEW_S], rows[NEW_ERROR])
+    return _site_errors(common, given, registers, rows[NEW_S], rows[NEW_ERROR])
 
 
 @inner
@@ -183,19 +180,27 @@ def _accept(common: CommonScale) -> None:
 def _move_with_parameters(
     common: CommonScale, given: Paths, blocks: Blocks, rate: float, rng: np.random.Generator
 ) -> None:
-    """First the parameters, with the white noise held still. Then the noise."""
+    """First the parameters, with the white noise held still. Then the noise.
+
+    The Gaussian model's evidence is cheap, and screens the parameters first (Christen and Fox 2005).
+    """
     registers = blocks.registers
     rows = common.rows
-    current = _approximate(common, registers) + _site_errors(common, given, registers, rows[S], rows[ERROR])
+    evidence = _approximate(common, registers)
+    error = _site_errors(common, given, registers, rows[S], rows[ERROR])
     daily_sigma = registers[common.parameters[2]]
     common_path.whiten(rows[W], rows[B], daily_sigma, common.system, rows[C], rows[S], common.white)
     for b in range(blocks.size.size):
         saved = np.empty(blocks.size[b])
         for _ in range(PARAMETER_MOVES):
             jump, log_ratio = metropolis.propose(blocks, b, saved, rng)
-            proposed = _propose(common, given, registers, common.white)
-            if metropolis.decide(blocks, b, saved, jump, log_ratio + proposed - current, rate, rng):
-                current = proposed
+            new_evidence = _approximate(common, registers) if _is_valid(common, registers) else -np.inf
+            new_error = -np.inf
+            if log_ratio + new_evidence - evidence > -exponential(rng):
+                new_error = _propose(common, given, registers, common.white)
+            if metropolis.decide(blocks, b, saved, jump, new_error - error, rate, rng):
+                evidence = new_evidence
+                error = new_error
                 _accept(common)
 
     # All of the noise may be too much to replace where the sites are poor.
@@ -206,7 +211,8 @@ def _move_with_parameters(
         fill_normal(new, rng)
         for t in range(new.size):
             new[t] = math.sqrt(1.0 - share) * old[t] + math.sqrt(share) * new[t]
-    if _propose(common, given, registers, common.new_white) - current > -exponential(rng):
+    _approximate(common, registers)
+    if _propose(common, given, registers, common.new_white) - error > -exponential(rng):
         _accept(common)
 
 

@@ -55,23 +55,27 @@ def whitened_density(p: Process, record: Array, scratch: Array, rebuild: bool) -
     seen = record[SEEN]
     half = record[HALF]
     white = scratch[MIXING_WHITE]
-    x = scratch[MIXING_PROPOSED] if rebuild else record[MIXING]
+    x = record[MIXING]
+    proposed = scratch[MIXING_PROPOSED]
     a = 0.5 * (p.nu + 1.0)
     nu = p.nu
     centre = 1.0 - 1.0 / (9.0 * a)
     spread = 1.0 / (3.0 * math.sqrt(a))
     total = p.n * (0.5 * nu * math.log(0.5 * nu - 1.0) - math.lgamma(0.5 * nu) + math.log(spread))
-    for t in range(p.n):
-        log_rate = log((nu - 2.0 + (r[t] * half[t]) ** 2) / (2.0 * a))
-        if rebuild:
-            root = centre + spread * white[t]
-            if root <= 0.0:
-                return -np.inf
-            x[t] = log_rate - 3.0 * log(root)
-        else:
+    if not rebuild:
+        for t in range(p.n):
+            log_rate = log((nu - 2.0 + (r[t] * half[t]) ** 2) / (2.0 * a))
             white[t] = (exp((log_rate - x[t]) / 3.0) - centre) / spread
-        total -= 0.5 * (nu + seen[t]) * x[t] + (0.5 * nu - 1.0) * exp(-x[t]) + (log_rate - x[t]) / 3.0
-    rescale(p, record, x)
+    impossible = 0
+    for t in range(p.n):
+        root = centre + spread * white[t]
+        impossible += root <= 0.0
+        precision = 2.0 * a * root**3 / (nu - 2.0 + (r[t] * half[t]) ** 2)
+        proposed[t] = -log(precision)
+        total -= 0.5 * (nu + seen[t]) * proposed[t] + (0.5 * nu - 1.0) * precision + log(root)
+    if impossible:
+        return -np.inf
+    rescale(p, record, proposed)
     return total
 
 

@@ -142,7 +142,8 @@ class HeavyFactorStep(FactorStep):
         else:
             self.panel.f[:-1] = np.vstack([point[factors].T, self.observed])
 
-        rates = np.mean([self._sweep_once() for _ in range(self.sweeps)], axis=0)
+        # Where no series sways the factors, the data pin them, and one whole sweep is enough for the loadings.
+        rates = np.mean([self._sweep_once(i == 0 or self.leads.any()) for i in range(self.sweeps)], axis=0)
         for slot in self.slots:
             slot.store(self.paths, point)
         for slot in self.mixing_slots:
@@ -178,7 +179,8 @@ class HeavyFactorStep(FactorStep):
         volatility_sweep.settle(self.given, registers, fresh, self.rng)
         self.paths.record[:, H] = self.given.record[:, H]
 
-    def _sweep_once(self) -> tuple[float, float]:
+    def _sweep_once(self, is_whole: bool) -> tuple[float, float]:
+        """Unless it `is_whole`, the loadings keep their directions."""
         panel = self.panel
         given = self.given
         if self.ticks is not None:
@@ -190,12 +192,13 @@ class HeavyFactorStep(FactorStep):
         self.paths.record[:, H] = given.record[:, H]
         for walk in self.other_walks:
             walk.move(self._log_density, 2, self.rate, self.rng)
-        self._expose()
-        gaussian = (self.offsets, self.centres)
-        heavy_sweep.draw_offsets(panel, given, self.parameters.registers, self.s, *gaussian, self.rng)
-        heavy_sweep.move_with_factors_integrated_out(
-            panel, self.paths, self.moves, self.leads, *gaussian, self.rate, self.rng
-        )
+        if is_whole:
+            self._expose()
+            gaussian = (self.offsets, self.centres)
+            heavy_sweep.draw_offsets(panel, given, self.parameters.registers, self.s, *gaussian, self.rng)
+            heavy_sweep.move_with_factors_integrated_out(
+                panel, self.paths, self.moves, self.leads, *gaussian, self.rate, self.rng
+            )
         heavy_sweep.rescale(panel, self.paths, given, self.moves.columns, self.s, self.rate, self.rng)
         return rates
 
@@ -241,6 +244,6 @@ class HeavyFactorStep(FactorStep):
         blocks = self.blocks
         columns = [np.searchsorted(self.parameters.entries, blocks.entries_of([b])) for b in range(len(blocks.size))]
         others = np.delete(draws, np.concatenate([np.zeros(0, int), *columns]), axis=1)
-        self.sweeps = sweeps_for(others, most=3, target=5)
+        self.sweeps = sweeps_for(others, most=3 if self.leads.any() else 2, target=5)
         target = SLOWEST_PATH * self.sweeps
         self.repeats = np.array([sweeps_for(draws[:, each], MOST_REPEATS, target) for each in columns], int)

@@ -62,10 +62,12 @@ def test_the_step_keeps_the_joint_distribution(kind, draws):
     assert joint_distribution_z(small(kind), draws=draws) < LIMIT
 
 
-def test_it_holds_where_only_some_paths_move_with_the_factors_integrated_out(draws, monkeypatch):
+@pytest.mark.parametrize("leaders", [0, 1])
+def test_it_holds_where_only_some_paths_move_with_the_factors_integrated_out(leaders, draws, monkeypatch):
     def prepare(step, plain=HeavyFactorStep.prepare):
         plain(step)
-        step.leads[1:] = False
+        step.leads[leaders:] = False
+        step.sweeps = 2 - leaders
         step.repeats[:] = 2
 
     monkeypatch.setattr(HeavyFactorStep, "prepare", prepare)
