@@ -158,16 +158,23 @@ def put_in(panel: Panel, paths: Paths, registers: Array, i: int) -> None:
     put_back(panel, paths, i)
 
 
-@kernel
-def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure: bool) -> float:
-    """Start from the factors' prior, and put in every series but `without`. `measure` returns the log likelihood."""
+@inner
+def take_all_out(panel: Panel, paths: Paths) -> None:
+    """Leave M and C at the factors' prior."""
     m = panel.y.shape[0]
-    total = 0.0
     for a in range(panel.C.shape[0]):
         fill(panel.M[a], 0.0)
         for b in range(a):
             fill(panel.C[a, b], 0.0)
         variances(paths.record[m + a, H], 1.0, panel.C[a, a])
+
+
+@kernel
+def rebuild(panel: Panel, paths: Paths, registers: Array, without: int, measure: bool) -> float:
+    """Start from the factors' prior, and put in every series but `without`. `measure` returns the log likelihood."""
+    m = panel.y.shape[0]
+    total = 0.0
+    take_all_out(panel, paths)
     for i in range(m):
         if i != without:
             put_in(panel, paths, registers, i)

@@ -175,16 +175,12 @@ def draw_offsets(
 
 @inner
 def _rebuild(panel: Panel, paths: Paths, registers: Array, centres: Array, without: int) -> None:
-    m = panel.y.shape[0]
+    factor_posterior.take_all_out(panel, paths)
     for a in range(len(centres)):
-        fill(panel.M[a], 0.0)
         add_to(panel.M[a], 1.0, centres[a])
-        for b in range(a):
-            fill(panel.C[a, b], 0.0)
-        variances(paths.record[m + a, H], 1.0, panel.C[a, a])
         if a >= panel.step.size:
             fill(panel.C[a, a], 0.0)
-    for i in range(m):
+    for i in range(panel.y.shape[0]):
         if i != without:
             factor_posterior.put_in(panel, paths, registers, i)
 

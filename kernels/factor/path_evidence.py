@@ -30,13 +30,8 @@ LOG2_E = 1.0 / math.log(2.0)
 @kernel
 def add_likelihoods(panel: Panel, paths: Paths, registers: Array, daily: Array) -> None:
     """`rebuild`, which also adds each day's log likelihood to `daily`."""
-    m = panel.y.shape[0]
-    for a in range(panel.C.shape[0]):
-        factor_posterior.fill(panel.M[a], 0.0)
-        for b in range(a):
-            factor_posterior.fill(panel.C[a, b], 0.0)
-        factor_posterior.variances(paths.record[m + a, H], 1.0, panel.C[a, a])
-    for i in range(m):
+    factor_posterior.take_all_out(panel, paths)
+    for i in range(panel.y.shape[0]):
         factor_posterior.put_in(panel, paths, registers, i)
         factor_posterior.projected_density(panel, paths.record[i, SEEN], 1.0)
         for t in range(daily.size):
