@@ -37,6 +37,7 @@ CLASSES = {
     "ApproximateFSVFilter": "filters.approximate_fsv",
     "Progress": "filters.daily.progress",
     "Hedge": "filters.daily.hedges",
+    "Books": "filters.daily.books",
     "Correlations": "filters.daily.correlations",
     "Learner": "filters.daily.learning",
     "Settings": "kernels.factor.daily_model",

@@ -31,6 +31,7 @@ from dynzoo.base.data.types import Data, Fit, Options, Seed
 from dynzoo.base.exceptions import DataWarning, InputError, ZerosWarning
 from dynzoo.base.wording import spelling
 from dynzoo.filters.daily import from_fit, universe
+from dynzoo.filters.daily.books import KINDS
 from dynzoo.filters.daily.correlations import HALF_LIVES
 from dynzoo.filters.daily.covariance import FactorCovariance, LowRank
 from dynzoo.filters.daily.leads import followers
@@ -77,7 +78,7 @@ class ApproximateFSVFilter(Sequential):
 
     @property
     def factors(self) -> int:
-        """How many there are now. The factor form may have more columns, for hedges and quick correlations."""
+        """How many there are now. The factor form may have more columns, for the layers around the model."""
         return self._progress.factors
 
     @property
@@ -93,6 +94,7 @@ class ApproximateFSVFilter(Sequential):
         weights = progress.correlations.weights() if progress.correlations else np.zeros(len(HALF_LIVES))
         half_life = weights @ HALF_LIVES / weights.sum() if weights.any() else np.nan
         more = {"correlation_weight": weights.sum(), "correlation_half_life": half_life}
+        more |= {f"{kind}_stretch": stretch for kind, stretch in zip(KINDS, progress.books.stretches())}
         return pd.Series({name: getattr(progress.settings, name) for name in names} | more, dtype=float, name="learnt")
 
     @property

@@ -11,6 +11,7 @@ from support import fit, returns, shared_table
 
 import dynzoo as dz
 from dynzoo.exceptions import DataWarning, InputError, ZerosWarning
+from dynzoo.filters.daily.books import TOLERANCE, Books, forms_of
 from dynzoo.filters.daily.progress import Progress
 from dynzoo.kernels.factor.daily_filter import log_densities_by_freedom
 from dynzoo.kernels.factor.daily_model import JUMP
@@ -132,13 +133,40 @@ def test_the_likelihoods_of_the_degrees_of_freedom_are_those_of_student_t_with_j
     np.testing.assert_allclose(found, expected + np.log(np.pi) / 2)
 
 
-def test_with_hedges_and_quick_correlations_the_density_is_still_that_of_the_draws():
+@pytest.mark.parametrize("excess", [[0.0, 0.0, 0.0], [-0.15, 0.25, 0.1]])
+def test_with_all_the_layers_the_density_is_still_that_of_the_draws(excess):
     """Under a true density p, the mean of q / p over its own draws is 1 for any narrower density q."""
     running = dz.approximate_fsv_filter(awkward(), 1)
+    running._progress.books.excess = np.array(excess)
     narrower = stats.multivariate_normal(cov=0.6 * running.moments().covariance, allow_singular=True)
     draws = running.forecast(1, 1500, random_seed=1)["y"].values[0, :, 0]
     ratios = narrower.pdf(draws) / [density_at(running, row) for row in draws]
     assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / np.sqrt(len(ratios)))
+
+
+@pytest.mark.parametrize("kind", [0, 1, 2])
+def test_a_stretch_widens_its_own_books_by_that_share_through_the_hedges(kind):
+    running = dz.approximate_fsv_filter(awkward(), 1)
+    record = running._progress.books
+    record.excess = np.zeros(3)
+    before = running.moments().covariance.to_numpy()
+    books = [np.ones((7, 1)), np.linalg.solve(before, np.ones((7, 1))), np.eye(7) - 1 / 7][kind]
+    record.excess[kind] = TOLERANCE + 0.1
+    after = running.moments().covariance.to_numpy()
+    assert np.trace(books.T @ after @ books) / np.trace(books.T @ before @ books) == pytest.approx(1.1**2, rel=0.02)
+
+
+def test_the_stretches_settle_where_a_wrong_covariance_gives_each_kind_its_true_risk():
+    rng, record = np.random.default_rng(0), Books()
+    forecast = 0.5 + np.diag([0.3, 0.5, 0.8, 1.0, 1.5])
+    truth = 0.8 + 0.75 * np.diag([0.3, 0.5, 0.8, 1.0, 1.5])
+    forms, ratios = forms_of(np.eye(5), forecast), []
+    for row in rng.multivariate_normal(np.zeros(5), truth, 8000):
+        stretching = record.stretching(forms, forecast)
+        record.learn(forms, covariance := stretching @ forecast @ stretching.T, row)
+        ratios.append((forms * truth).sum(axis=(1, 2)) / (forms * covariance).sum(axis=(1, 2)))
+    assert np.abs(ratios[0] - 1).min() > 0.2
+    assert np.mean(ratios[3000:], axis=0) == pytest.approx(1, abs=0.05)
 
 
 def test_a_market_that_follows_another_is_named_when_the_horizon_is_longer():

@@ -49,9 +49,8 @@ class Hedge:
     coefficients: Array
     variance: float
     floor: float
-    mean_square: float = 0.0
-    usual_log_variance: float = 0.0
-    """Both are long means. The second, that of `variance` as a log, feels rough spells but not wild days."""
+    missed: float = 0.0
+    """The long mean of the spread's square, less its forecast for days when the hedge holds."""
 
     @classmethod
     def fitted(cls, values: Array, child: int, parents: Array) -> "Hedge | None":
@@ -67,8 +66,7 @@ class Hedge:
             hedge.variance = max(2 * float(np.median(squares)), floor)
             hedge.gram = (rows.T * hedge._weight(squares)) @ rows * min(1 / (hedge.rate * len(rows)), 1)
         hedge._solve()
-        hedge.mean_square = float(squares.mean())
-        hedge.usual_log_variance = float(np.log(hedge.variance))
+        hedge.missed = float(squares.mean()) - NORMAL_RATIO * hedge.variance
         return hedge
 
     @property
@@ -82,13 +80,12 @@ class Hedge:
         gram = self.gram[:-1, :-1]
         self.coefficients = np.linalg.solve(gram + np.diag(RIDGE * np.diag(gram) + 1e-300), self.gram[:-1, -1])
 
-    def learn(self, row: Array, spread: float) -> None:
+    def learn(self, row: Array, spread: float, forecast_variance: float) -> None:
         values = np.append(row[self.parents], row[self.child])
         weight = self._weight(np.square(spread))
         self.gram = (1 - self.rate) * self.gram + weight * np.outer(values, values)
         self.variance = max(self.variance * (1 + SPREAD_RATE * (float(weight) * spread**2 - 1)), self.floor)
-        self.mean_square += LONG_RATE * (spread**2 - self.mean_square)
-        self.usual_log_variance = np.log((1 - LONG_RATE) * np.exp(self.usual_log_variance) + LONG_RATE * self.variance)
+        self.missed += LONG_RATE * (spread**2 - forecast_variance - self.missed)
         self._solve()
 
 
@@ -119,14 +116,13 @@ def of_returns(hedges: list[Hedge], covariance: LowRank) -> LowRank:
     return LowRank(restore(hedges, np.hstack([covariance.root, shared]).T).T, own)
 
 
-def with_breaks(hedges: list[Hedge], covariance: LowRank, chance: float) -> LowRank:
-    """The spreads' covariance, where the hedges fail with this chance."""
-    own = covariance.own.copy()
+def breaks(hedges: list[Hedge], covariance: LowRank) -> Array:
+    """What a failure of the hedges adds to each spread's variance. `covariance` is theirs while the hedges hold."""
+    added = np.zeros(len(covariance.own))
     least = LEAST_BREAK**2 * of_returns(hedges, covariance).diagonal()
     for hedge in hedges:
-        wild = hedge.mean_square - NORMAL_RATIO * np.exp(hedge.usual_log_variance)
-        own[hedge.child] += chance * max(wild / BREAK_CHANCE, least[hedge.child])
-    return LowRank(covariance.root, own)
+        added[hedge.child] = least[hedge.child] + max(hedge.missed, 0.0) / BREAK_CHANCE
+    return added
 
 
 def find(values: Array) -> list[Hedge]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dynzoo.base.arrays import Array
 from dynzoo.filters.daily import hedges
+from dynzoo.filters.daily.books import Books, forms_of
 from dynzoo.filters.daily.correlations import MOST_SERIES, Correlations
 from dynzoo.filters.daily.covariance import LowRank
 from dynzoo.filters.daily.hedges import BREAK_CHANCE, FLOOR_SHARE, Hedge
@@ -59,6 +60,7 @@ class Progress:
     wait: int = FIRST_WAIT
     hedges: list[Hedge] = field(default_factory=list)
     correlations: Correlations | None = None
+    books: Books = field(default_factory=Books)
     learner: Learner = field(default_factory=lambda: Learner(np.zeros((2, 0))))
 
     @property
@@ -73,9 +75,8 @@ class Progress:
         """Of the sum of so many next rows. Its rows for the series that have not joined mean nothing."""
         covariance = self._of_spreads(horizon)
         if self.hedges:
-            one_day = self._of_spreads(1)
-            breaks = hedges.with_breaks(self.hedges, one_day, BREAK_CHANCE).own - one_day.own
-            covariance = LowRank(covariance.root, covariance.own + horizon * breaks)
+            breaks = hedges.breaks(self.hedges, covariance if horizon == 1 else self._of_spreads(1))
+            covariance = LowRank(covariance.root, covariance.own + horizon * BREAK_CHANCE * breaks)
         return hedges.of_returns(self.hedges, covariance)
 
     def _of_spreads(self, horizon: int) -> LowRank:
@@ -87,9 +88,9 @@ class Progress:
             covariance = _coloured(covariance, among, colouring)
         return covariance
 
-    def _when_hedges_fail(self) -> LowRank:
+    def _when_hedges_fail(self, held: LowRank) -> LowRank:
         """On such a day the spreads are Student-t, with this covariance."""
-        return hedges.with_breaks(self.hedges, self._of_spreads(1), 1.0)
+        return LowRank(held.root, held.own + hedges.breaks(self.hedges, held))
 
     def simulate(self, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         """(draw, step, series)"""
@@ -100,14 +101,30 @@ class Progress:
             y[..., among] = y[..., among] @ colouring.T
         if self.hedges:
             fails = rng.random(y.shape[:2]) < BREAK_CHANCE
-            y[fails] = self._when_hedges_fail().draw_student(int(fails.sum()), PLAIN_NU, rng)
+            y[fails] = self._when_hedges_fail(self._of_spreads(1)).draw_student(int(fails.sum()), PLAIN_NU, rng)
         return hedges.restore(self.hedges, y)
 
     def _colouring(self, among: Array) -> Array | None:
+        """The map from the factor model's spreads to ours, unless it is the identity."""
         assert self.state is not None
-        if self.correlations is None:
+        if self.correlations is None or len(among) < 2:
             return None
-        return self.correlations.colouring(factor_model(self.state, self.settings), among)
+        model = factor_model(self.state, self.settings)
+        colouring = self.correlations.colouring(model, among)
+        if not self.books.stretches().any():
+            return colouring
+        covariance, forms = self._of_books(model, colouring, among)
+        stretching = self.books.stretching(forms, covariance)
+        return stretching if colouring is None else stretching @ colouring
+
+    def _of_books(self, model: LowRank, colouring: Array | None, among: Array) -> tuple[Array, Array]:
+        """The covariance of these spreads while the hedges hold, and the books' forms."""
+        covariance = model.rows(among).dense()
+        if colouring is not None:
+            covariance = colouring @ covariance @ colouring.T
+        breaks = BREAK_CHANCE * hedges.breaks(self.hedges, model)[among]
+        exposures = hedges.restore(self.hedges, np.eye(len(self.moves)))[np.ix_(among, among)]
+        return covariance, forms_of(exposures, covariance + np.diag(breaks))
 
     def take(self, row: Array, t: int, past: Past) -> float:
         """Take in row t. Returns its log density over the series that have joined, or NaN if none has."""
@@ -132,19 +149,24 @@ class Progress:
         of_orphans = self._density_of_orphans(row, among)
         if not (self.hedges and len(among)):
             return of_orphans + self._learn_from_spreads(state, spreads, among, t)
-        if_failed = self._when_hedges_fail().rows(among).log_student(spreads[among], PLAIN_NU)
+        held = self._of_spreads(1)
+        if_failed = self._when_hedges_fail(held).rows(among).log_student(spreads[among], PLAIN_NU)
         if_held = self._learn_from_spreads(state, spreads, among, t)
+        forecasts = held.diagonal()
         for hedge in self.hedges:
             if not np.isnan(spreads[hedge.child]):
-                hedge.learn(row, spreads[hedge.child])
+                hedge.learn(row, spreads[hedge.child], forecasts[hedge.child])
         return of_orphans + np.logaddexp(np.log(BREAK_CHANCE) + if_failed, np.log1p(-BREAK_CHANCE) + if_held)
 
     def _learn_from_spreads(self, state: State, spreads: Array, among: Array, t: int) -> float:
         density = None
         if self.correlations is not None and len(among) > 1:
-            covariance = factor_model(state, self.settings)
-            colouring = self.correlations.colouring(covariance, among)
-            self.correlations.learn(covariance, among, spreads)
+            model = factor_model(state, self.settings)
+            colouring = self._colouring(among)
+            if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
+                covariance, forms = self._of_books(model, colouring, among)
+                self.books.learn(forms, covariance, spreads[among])
+            self.correlations.learn(model, among, spreads)
             if colouring is not None:
                 # A copy scores the row. The factor model learns from the row as it is, or it would unlearn its factors.
                 plain = spreads.copy()
