@@ -40,6 +40,8 @@ HEAD_START = 3.0
 """In log likelihood, for the usual degrees of freedom."""
 MATCHING = 0.7
 """At 1, two Student-t would have the same mean log size. Maximum likelihood goes about so far towards that."""
+WIDTHS = np.exp(MATCHING * (digamma(FREEDOMS / 2) - np.log(FREEDOMS / 2 - 1)))
+"""The variance that each Student-t needs to fit the same data, over a normal's. Heavier tails need more."""
 PRIOR_SHOCKS = 5000.0
 """The first chance of a jump counts as so many own shocks."""
 MOST_JUMPS = 0.02
@@ -55,10 +57,6 @@ FIRST = Settings(
 
 def _likeliest(log_likelihoods: Array, usual: int) -> Array:
     return FREEDOMS[np.argmax(log_likelihoods + HEAD_START * (usual == FREEDOMS), axis=-1)]
-
-
-WIDTHS = np.exp(MATCHING * (digamma(FREEDOMS / 2) - np.log(FREEDOMS / 2 - 1)))
-"""The variance that each Student-t needs to fit the same data, over a normal's. Heavier tails need more."""
 
 
 def _log_densities(squares: Array, variances: Array, present: Array, jump_chance: float) -> Array:
