@@ -139,6 +139,10 @@ def scale() -> None:
     for label, rows in (("one array", y[-100:-50].copy()), ("an array a column, as from pd.read_csv", y[-50:])):
         spent = [timed(lambda row=rows[t : t + 1]: running.update(row))[1] for t in range(len(rows))]
         print(f"One update, from a frame that holds {label}: {1000 * np.median(spent):.1f} ms")
+    for m in (20, 60):
+        few, rows = dz.approximate_fsv_filter(y.iloc[:-50, :m]), y.iloc[-50:, :m].copy()
+        spent = [timed(lambda few=few, row=rows[t : t + 1]: few.update(row))[1] for t in range(len(rows))]
+        print(f"One update of {m} shares: {1000 * np.median(spent):.1f} ms")
     print(
         f"250 shares, all days: {seconds:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
     )

@@ -2,7 +2,7 @@
 
 import resource
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pymc as pm
 from common import QUIET, columns, main, one_chain, percent_returns, run_r, show, table, timed, worst_ess
 
 import dynzoo as dz
+from dynzoo.diagnostics.convergence import summarise
 from dynzoo.models.factor.loadings import column_signs
 
 RATES = "fx_ecb_23_2000_2012.csv"
@@ -35,34 +36,58 @@ def fsvsample(k: int, draws: int, *more: str) -> str:
         priorphifac = c(10, 3), runningstore = 0, signident = FALSE, {", ".join([*more, "quiet = TRUE"])})"""
 
 
-def our_speeds(y: pd.DataFrame, k: int, draws: int, seed: int) -> list[float]:
-    """The worst ESS a second of the loadings, the volatility parameters and the covariances."""
+class Run(NamedTuple):
+    """One chain's (draw, entry) of the loadings, of the volatility parameters and of the last day's covariances."""
+
+    groups: list[np.ndarray]
+    seconds: float
+
+
+def our_run(y: pd.DataFrame, k: int, draws: int, seed: int) -> Run:
     model = like_factorstochvol(y, k)
     idata, seconds = one_chain(model, draws, draws // 10, seed, path_memory=2**27)
     posterior = idata.posterior
     parameters = columns(*(posterior[name] for name in ("mu", "phi", "sigma", "factor_phi", "factor_sigma")))
-    groups = (columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata)))
-    return [worst_ess(x) / seconds for x in groups]
+    return Run([columns(posterior["loadings"]), parameters, columns(dz.covariance(model, idata))], seconds)
 
 
-def their_speeds(y: pd.DataFrame, k: int, draws: int, seed: int) -> list[float]:
-    """The same of factorstochvol, or NaN where it is absent."""
+def their_run(y: pd.DataFrame, k: int, draws: int, seed: int) -> Run | None:
+    """The same of factorstochvol, where it is installed."""
     m = y.shape[1]
     flat = ", ".join(f"t(matrix({x}, ncol = {draws}))" for x in ("fit$facload", "fit$para", "covmat(fit, 'last')"))
     if not (peer := run_r("factorstochvol", y, fsvsample(k, draws), f"cbind({flat})", seed)):
-        return [np.nan] * 3
+        return None
     loadings, parameters, covariances = np.split(peer[0], [m * k, m * k + 3 * (m + k)], axis=1)
     loadings = loadings.reshape(draws, k, m).swapaxes(1, 2)
     aligned = (loadings * column_signs(loadings)[:, None]).reshape(draws, -1)
-    return [worst_ess(x) / peer[1] for x in (aligned, parameters, covariances)]
+    return Run([aligned, parameters, covariances], peer[1])
+
+
+def speeds(runs: list[Run], group: int) -> np.ndarray:
+    return np.array([worst_ess(run.groups[group]) / run.seconds for run in runs] or [np.nan])
+
+
+def together(runs: list[Run]) -> tuple[float, float]:
+    """The covariances' worst ESS a second and R-hat, with the runs as the chains of one fit. That shows their modes."""
+    draws = np.array([run.groups[-1] for run in runs])
+    summary = summarise(draws, list(range(draws.shape[-1])))
+    return summary["ess_bulk"].min() / sum(run.seconds for run in runs), summary["r_hat"].max()
 
 
 def beside_factorstochvol(label: str, y: pd.DataFrame, k: int, draws: int, seeds: int = 1) -> None:
-    """The medians over the seeds, and then every run."""
-    runs = [(our_speeds(y, k, draws, seed), their_speeds(y, k, draws, seed)) for seed in range(1, seeds + 1)]
-    for what, (ours, theirs) in zip(("loadings", "volatility parameters", "covariances"), np.transpose(runs)):
-        show(f"{label}, {what}", np.median(ours), "factorstochvol", np.median(theirs))
-        print(f"  By seed: {ours.round(2)} and {theirs.round(2)}", flush=True)
+    """The medians over the seeds, then every run, and then all the runs together."""
+    ours, theirs = [], []
+    for seed in range(1, seeds + 1):
+        ours.append(our_run(y, k, draws, seed))
+        theirs += filter(None, [their_run(y, k, draws, seed)])
+    for group, what in enumerate(("loadings", "volatility parameters", "covariances")):
+        our_speeds, their_speeds = speeds(ours, group), speeds(theirs, group)
+        show(f"{label}, {what}", np.median(our_speeds), "factorstochvol", np.median(their_speeds))
+        print(f"  By seed: {our_speeds.round(2)} and {their_speeds.round(2)}", flush=True)
+    if len(theirs) > 1:
+        (our_speed, our_r_hat), (their_speed, their_r_hat) = together(ours), together(theirs)
+        show(f"{label}, covariances of all chains together", our_speed, "factorstochvol", their_speed)
+        print(f"  R-hat: {our_r_hat:.3f} and {their_r_hat:.3f}", flush=True)
 
 
 def first() -> None:
@@ -122,7 +147,7 @@ def in_lines(matrix: Any) -> str:
 
 
 def whole() -> None:
-    beside_factorstochvol("All 23", percent_returns(table(RATES)), 4, 3000)
+    beside_factorstochvol("All 23", percent_returns(table(RATES)), 4, 3000, 5)
 
 
 def simulated(n: int, m: int, k: int) -> pm.Model:
