@@ -143,7 +143,7 @@ class HeavyFactorStep(FactorStep):
             self.panel.f[:-1] = np.vstack([point[factors].T, self.observed])
 
         # Where no series sways the factors, the data pin them, and one whole sweep is enough for the loadings.
-        rates = np.mean([self._sweep_once(i == 0 or self.leads.any()) for i in range(self.sweeps)], axis=0)
+        rates = np.mean([self._sweep_once(i == 0 or any(self.leads)) for i in range(self.sweeps)], axis=0)
         for slot in self.slots:
             slot.store(self.paths, point)
         for slot in self.mixing_slots:
