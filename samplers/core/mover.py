@@ -5,7 +5,7 @@ The parameters are a tuned function of `u`, which `kernels/paths/warp.py` gives.
 """
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -39,13 +39,18 @@ class Whitened(Protocol):
         """After `log_density`: returns the slopes in the parameters, and fills in those in the noise."""
 
 
+class Try(NamedTuple):
+    """A trajectory with each step cut into so many `parts`. It fails once its energy ranges over `largest_error`."""
+
+    parts: int
+    largest_error: float
+
+
 class Mover:
     """`position` and `gradient` are in (u, z). After a move that was accepted, the tape's registers are there too."""
 
-    largest_error = LARGEST_ENERGY_ERROR
-    """A trajectory whose energy ranges further than this has diverged, and is given up at once."""
-    finer: tuple[int, ...] = FINER
-    """After tuning it is then tried again, with so many times as many steps."""
+    tries: tuple[Try, ...] = (Try(1, 14.0), Try(4, 14.0), Try(FINER[-1], LARGEST_ENERGY_ERROR))
+    """After tuning, a trajectory that fails one goes on to the next. It has diverged if it fails them all."""
 
     def __init__(self, posterior: Whitened, centre: Array, root: Array, acceptance: float | None) -> None:
         self.posterior = posterior
@@ -86,7 +91,13 @@ class Mover:
         step = min(turn / steps, widest)
         fill_normal(self.momentum, rng)
         start = Phase(self.position, self.momentum, self.gradient, self.density)
-        outcome = transition(self._follow, start, step, steps, () if rate else self.finer, rng)
+        limits = {each.parts * steps: each.largest_error for each in self.tries}
+
+        def follow(start: Phase, step: float, steps: int) -> tuple[Phase, float]:
+            return self._follow(start, step, steps, limits[steps])
+
+        finer = [] if rate else [each.parts for each in self.tries[1:]]
+        outcome = transition(follow, start, step, steps, finer, rng)
         self.diverged = outcome.diverged
         self.stride.learn(outcome.probability, rate)
         self.stride.step = min(self.stride.step, WIDEST_STEP)
@@ -96,7 +107,7 @@ class Mover:
                 self._evaluate(self.position, self.gradient)  # The way back was evaluated last.
         return outcome.probability, outcome.end is not None
 
-    def _follow(self, start: Phase, step: float, steps: int) -> tuple[Phase, float]:
+    def _follow(self, start: Phase, step: float, steps: int, largest_error: float) -> tuple[Phase, float]:
         """The end of a trajectory, and its log Metropolis-Hastings ratio."""
         position, momentum, gradient, density = start
         position, momentum, gradient = position.copy(), momentum.copy(), gradient.copy()
@@ -106,7 +117,7 @@ class Mover:
             energy = kick_and_turn(position, momentum, gradient, step / 2, step if left else 0.0) - density
             lowest, highest = min(lowest, energy), max(highest, energy)
             # The range is the same on the way back, which the error from the start would not be.
-            if not (math.isfinite(energy) and highest - lowest < self.largest_error):
+            if not (math.isfinite(energy) and highest - lowest < largest_error):
                 return start, -math.inf
         return Phase(position, momentum, gradient, density), first - energy
 

@@ -7,7 +7,7 @@ both paths and all their parameters. A sweep moves one path at a time, so it onl
 import numpy as np
 
 from dynzoo.base.arrays import Array
-from dynzoo.samplers.core.mover import Mover
+from dynzoo.samplers.core.mover import Mover, Try
 from dynzoo.samplers.core.step import sweeps_for
 from dynzoo.samplers.factor.noise_posterior import NoisePosterior
 
@@ -23,8 +23,7 @@ SLOWEST = 2
 """The autocorrelation time aimed at. Tuning is too short to show the rare visits to a lesser mode, so it is low."""
 MOVES = 2
 """In a draw. For the same cost, two long trajectories cross between modes more often than six short ones."""
-LARGEST_ERROR = 6.0
-FINER = (2, 4)
+TRIES = (Try(1, 6.0), Try(2, 6.0), Try(4, 6.0))
 """A lesser mode can be far stiffer than the main one. So a trajectory is given up early, and tried with finer steps."""
 STIFFEST = 6.0
 """How many times as fast as the white noise a parameter may swing. The data stiffen some of the noise as much."""
@@ -62,8 +61,7 @@ class WholeMoves:
         self.posterior = posterior
         size = posterior.entries.size
         self.mover = Mover(posterior, np.zeros(size), np.eye(size), ACCEPTANCE)
-        self.mover.largest_error = LARGEST_ERROR
-        self.mover.finer = FINER
+        self.mover.tries = TRIES
         self.mover.stride.step = FIRST_STEP
         self.mover.stride.most_steps = MOVES * STEPS
         self.mover.stride.longest = TURN

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from oracles import LIMIT
 
-from dynzoo.samplers.core.mover import Mover
+from dynzoo.samplers.core.mover import Mover, Try
 from dynzoo.samplers.core.trajectory import Phase, transition
 
 
@@ -24,7 +24,7 @@ def moved(finer, count, moves):
     """Exact draws, before and after some moves, as two standard normals. Also which of them moved at all."""
     rng = np.random.default_rng(1)
     mover = Mover(Funnel(), np.zeros(1), np.eye(1), None)
-    mover.stride.step, mover.largest_error, mover.finer = 1.0, 0.1, finer
+    mover.stride.step, mover.tries = 1.0, [Try(parts, 0.1) for parts in (1, *finer)]
     before, after = rng.standard_normal((count, 2)), []
     for theta, standard in before:
         mover.place(np.array([theta, standard * np.exp(-theta)]))
