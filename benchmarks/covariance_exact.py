@@ -55,8 +55,8 @@ def particle_filter(state: State, settings: Settings, y: np.ndarray, seed: int) 
 if __name__ == "__main__":
     returns = log_returns(SHARES).to_numpy()[: START + DAYS, :6].copy()
     progress = dz.approximate_fsv_filter(returns[:START], 1, zeros="exact")._progress
-    fixed = progress.state._replace(learnt=np.zeros(0, int))
-    still = Settings(own_level_rate=0.0, factor_level_rate=0.0, market_skew=0.0)
+    fixed = progress.state._replace(learnt=np.zeros(0, int), tilts=np.zeros((6, 1)))
+    still = Settings(own_level_rate=0.0, factor_level_rate=0.0, market_skew=0.0, tilt_gain=0.0)
     first, second = (particle_filter(fixed, still, returns[START:], seed) for seed in (1, 2))
     nus = np.full(6, OWN_NU)
     ours = [

@@ -5,7 +5,7 @@ Given `f` and `s` the series are independent, so only those k + 1 numbers are sa
 1. Find their mode by reweighted least squares, and place importance samples around it.
 2. At each sample, sum over each log variance's five values. The mean weight is unbiased for the day's density.
 3. The weights give the log variances' new moments, and one step of online EM (Cappé and Moulines 2009) for the
-   loadings and the links.
+   loadings and the links. The tilts take a step up the slope of the day's log density.
 
 Shapes: m series, k factors, n samples. Samples are the last axis, so that loops over them vectorise.
 """
@@ -29,6 +29,7 @@ from dynzoo.kernels.factor.daily_model import (
     State,
     caution,
     factor_shapes,
+    present_loadings,
 )
 
 MODE_STEPS = 5
@@ -106,13 +107,14 @@ def _shocks(state: State, row: Array, seen: Array, settings: Settings, own_nus: 
         nu,
         len(seen),
     )
+    loadings = present_loadings(state)
     for at, i in enumerate(seen):
         shocks.target[at] = row[i]
         shocks.nu[at] = own_nus[i]
         shocks.mean[at] = state.own.mean[i]
         shocks.variance[at] = state.own.variance[i]
         for j in range(k):
-            shocks.design[at, j] = state.loadings[i, j]
+            shocks.design[at, j] = loadings[i, j]
     reach, skew, centre = factor_shapes(state, settings)
     for j in range(k):
         at = len(seen) + j
@@ -337,6 +339,28 @@ def _learn(
 
 
 @allocating_inner
+def _tilt(
+    state: State, shocks: _Shocks, seen: Array, f: Array, weights: Array, precisions: Array, s: float, gain: float
+) -> None:
+    """Move the tilts on each market factor.
+
+        tilts[i, j] += gain * damping[i] * E[residual[i] * x[j]] / (the variance of x[j])
+
+    `damping` is about 1, and less for an outlier. That variance is the geometric mean of the day's and the usual one,
+    so a rough day teaches more than a calm one, but does not drown the rest.
+    """
+    for j in np.flatnonzero(state.is_market):
+        x = f[j] - state.links[j] @ f
+        weighted = weights * x
+        products = shocks.target * weighted.sum() - shocks.design @ (f @ weighted)
+        variance = math.sqrt(math.exp(state.factor.level[j] + s) / precisions[len(seen) + j])
+        step = gain / (variance + gain * (weighted @ x))  # However wild the day, it does not overshoot.
+        for at, i in enumerate(seen):
+            damping = precisions[at] * math.exp(shocks.mean[at] + s)
+            state.tilts[i, j] += step * damping * products[at]
+
+
+@allocating_inner
 def _revert(logs: LogVariances, i: int, phi: float, sigma: float) -> None:
     logs.mean[i] = logs.level[i] + phi * (logs.mean[i] - logs.level[i])
     logs.variance[i] = phi**2 * logs.variance[i] + sigma**2
@@ -344,10 +368,12 @@ def _revert(logs: LogVariances, i: int, phi: float, sigma: float) -> None:
 
 @allocating_inner
 def _step(state: State, market_shock: float, settings: Settings) -> None:
-    """Carry each log variance on to the next day."""
+    """Carry each log variance, and the tilts, on to the next day."""
     for i in range(len(state.floor)):
         _revert(state.own, i, settings.own_phi, settings.own_sigma)
         state.own.mean[i] = max(state.own.mean[i], state.floor[i])
+        for j in range(len(state.links)):
+            state.tilts[i, j] *= settings.tilt_phi
     for j in range(len(state.links)):
         if state.is_market[j]:
             _revert(state.factor, j, settings.market_phi, settings.factor_sigma if j else settings.market_sigma)
@@ -368,6 +394,25 @@ def _draw_shocks(shocks: _Shocks, seen: Array, f: Array, s: float, day: Day) -> 
         day.shocks[i] = residuals[at] * math.exp(-(shocks.mean[at] + shocks.reach[at] * s) / 2)
 
 
+@allocating_inner
+def _normalised(log_weights: Array) -> tuple[Array, float]:
+    """The weights as shares, and the log of their mean."""
+    highest = log_weights.max()
+    weights = np.exp(log_weights - highest)
+    total = weights.sum()
+    return weights / total, highest + math.log(total / len(weights))
+
+
+@allocating
+def score_day(state: State, row: Array, points: Points, settings: Settings, own_nus: Array) -> float:
+    """The log density that `take_day` would find for a row with some values. It changes nothing."""
+    shocks = _shocks(state, row, np.flatnonzero(row == row), settings, own_nus)
+    s_variance = state.common.variance[0] + settings.daily_sigma**2
+    f, scales, log_weights = _propose(shocks, state.common.mean[0], s_variance, points, settings)
+    _weigh(shocks, f, scales, log_weights, settings)
+    return _normalised(log_weights)[1]
+
+
 @allocating
 def take_day(state: State, row: Array, points: Points, settings: Settings, own_nus: Array, pick: float) -> Day:
     """Take in one `row` (m,), in which NaN is a gap. `pick`, between 0 and 1, chooses the draw of the shocks."""
@@ -385,25 +430,22 @@ def take_day(state: State, row: Array, points: Points, settings: Settings, own_n
     shocks = _shocks(state, row, seen, settings, own_nus)
     f, scales, log_weights = _propose(shocks, c, s_variance, points, settings)
     moments = _weigh(shocks, f, scales, log_weights, settings)
+    weights, density = _normalised(log_weights)
 
-    highest = log_weights.max()
-    weights = np.exp(log_weights - highest)
-    total = weights.sum()
-    weights /= total
     market_shock = (weights @ f[0]) * math.exp(-(state.factor.mean[0] + settings.market_reach * c) / 2)
     market_shock = min(max(market_shock, -WILDEST_SHOCK), WILDEST_SHOCK)
     drawn = np.searchsorted(np.cumsum(weights[:-1]), pick)
     _draw_shocks(shocks, seen, f[:, drawn].copy(), scales[drawn], day)
     expected = (moments.reshape(-1, len(weights)) @ weights).reshape(-1, 4)
+    s_mean = weights @ scales
+    _tilt(state, shocks, seen, f, weights, expected[:, 2], s_mean, settings.tilt_gain)
     _learn(state, shocks, seen, f, weights, expected, settings, day)
 
     gain = c_variance / s_variance
-    s_mean = weights @ scales
     state.common.mean[0] = c + gain * (s_mean - c)
     state.common.variance[0] = (1 - gain) * c_variance + gain**2 * (weights @ (scales - s_mean) ** 2)
     day.shift[-1] = state.common.mean[0] - c
     day.gain[-1] = 1 - state.common.variance[0] / c_variance
     day.leaning[m:] = market_shock
     _step(state, market_shock, settings)
-    density = highest + math.log(total / len(weights))
     return Day(variance, day.shift, day.gain, day.leaning, day.shocks, expected[:, 3].sum(), density)

@@ -1,10 +1,12 @@
 """The model of the approximate factor filter. For series i and factor j, with Student-t shocks of unit variance:
 
-    y[i] = loadings[i] @ f + exp((h[i] + s) / 2) * e[i]
-    f[j] = links[j, :j] @ f[:j] + centre[j] + exp((g[j] + reach[j] * s) / 2) * u[j]
+    y[i] = loadings[i] @ f + tilts[i] @ x + exp((h[i] + s) / 2) * e[i]
+    f[j] = links[j, :j] @ f[:j] + x[j]
+    x[j] = centre[j] + exp((g[j] + reach[j] * s) / 2) * u[j]
     s    = c + a normal shock of the day
 
 For a market factor, `u` is stretched by 1 + skew below 0 and 1 - skew above, and `centre` keeps the mean at 0.
+Only such a factor has `tilts`: quick departures from the slow loadings, which fade.
 
 `h`, `g` and `c` are autoregressions. Each is carried from day to day as a normal, by its mean and variance
 (assumed-density filtering; Opper 1998). In the day's density, `h` and `g` take the five values of a Gauss-Hermite rule.
@@ -56,9 +58,12 @@ class Settings(NamedTuple):
     own_level_rate: float = 0.0106
     factor_level_rate: float = 0.00375
     """The share of its distance from the level by which a log variance draws that level along, each day."""
-    loading_rate: float = 0.0045
+    loading_rate: float = 0.0035
     link_rate: float = 0.0168
     """One less the discount of each regression."""
+    tilt_gain: float = 0.003
+    """The share of a usual day's error that the tilts take up."""
+    tilt_phi: float = 0.9875
     link_shrinkage: float = 2.0
     """A link with a t-statistic of z is shrunk by 1 / (1 + link_shrinkage / (DOUBTFUL + z^2))."""
     flattening: float = 2.25
@@ -96,6 +101,7 @@ class State(NamedTuple):
     factor: LogVariances  # g, (k,)
     common: LogVariances  # c, (1,)
     floor: Array  # (m,): the least h, which keeps a copied or frozen series from a variance of 0
+    tilts: Array = np.zeros((0, 0))  # (m, k). Version 3 of the stored format has none, so `Progress` fills them in.
 
 
 class Points(NamedTuple):
@@ -140,6 +146,12 @@ def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array
                 scale = math.exp(log_scale + math.sqrt(state.factor.variance[j]) * NODES[q] / 2)
                 centre[j] += 2 * skew[j] * mean_size(settings.factor_nu) * MASSES[q] * scale
     return reach, skew, centre
+
+
+@allocating
+def present_loadings(state: State) -> Array:
+    """With the tilts, since x = f - links @ f."""
+    return state.loadings + state.tilts - state.tilts @ state.links
 
 
 @allocating

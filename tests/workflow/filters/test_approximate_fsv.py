@@ -89,6 +89,18 @@ def test_it_learns_which_moves_raise_the_volatility_so_inverted_quotes_do_as_wel
     )
 
 
+def test_the_tilts_follow_a_change_of_beta_sooner_than_the_slow_loadings_alone():
+    y = panel(800, 30, 1)[0]
+    y.iloc[700:, 0] += y.iloc[700:, 1:].mean(axis=1)
+    tilted, slow = (dz.approximate_fsv_filter(y[:650], 1) for _ in range(2))
+    slow._progress.settings = slow._progress.settings._replace(tilt_gain=0.0)
+    loadings = [running.update(y[650:]).factor_covariance().loadings[1] for running in (slow, tilted)]
+    without, with_tilts = (each.iloc[0] / each.iloc[1:].mean() for each in loadings)
+    truth = np.polyfit(y.iloc[700:, 1:].mean(axis=1), y.iloc[700:, 0], 1)[0]
+    assert without + 0.1 < with_tilts < truth
+    assert tilted.log_density[700:].sum() > slow.log_density[700:].sum()
+
+
 def awkward(n=700):
     """Correlations that the loadings cannot follow, and an index beside its members."""
     y = panel(n, 6)[0]

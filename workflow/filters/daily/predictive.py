@@ -15,6 +15,7 @@ from dynzoo.kernels.factor.daily_model import (
     caution,
     factor_shapes,
     mean_size,
+    present_loadings,
 )
 
 
@@ -75,7 +76,7 @@ def variances(state: State, settings: Settings, horizon: int = 1) -> tuple[Array
 
 def factor_model(state: State, settings: Settings, horizon: int = 1) -> LowRank:
     covariance, own = variances(state, settings, horizon)
-    return LowRank(state.loadings @ np.linalg.cholesky(covariance), own)
+    return LowRank(present_loadings(state) @ np.linalg.cholesky(covariance), own)
 
 
 def _factor_steps(state: State, settings: Settings) -> tuple[Array, Array, Array]:
@@ -107,10 +108,10 @@ def skewed(symmetric: Array, skew: Array | float, rng: np.random.Generator) -> A
 def simulate(
     state: State, settings: Settings, own_nus: Array, horizon: int, draws: int, rng: np.random.Generator
 ) -> Array:
-    """(draw, step, series). The loadings and the levels stay where they are."""
+    """(draw, step, series). The loadings, the tilts and the levels stay where they are."""
     m, k = state.loadings.shape
     reach, skew, centre = factor_shapes(state, settings)
-    exposures = state.loadings @ _mixing(state)
+    exposures = present_loadings(state) @ _mixing(state)
     factor_phi, factor_sigma, push = _factor_steps(state, settings)
     h = _at_nodes(state.own, draws, rng)
     g = _at_nodes(state.factor, draws, rng)

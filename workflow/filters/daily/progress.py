@@ -63,6 +63,10 @@ class Progress:
     books: Books = field(default_factory=Books)
     learner: Learner = field(default_factory=lambda: Learner(np.zeros((2, 0))))
 
+    def __post_init__(self) -> None:
+        if self.state is not None and not self.state.tilts.size:
+            self.state = self.state._replace(tilts=np.zeros(self.state.loadings.shape))
+
     @property
     def joined(self) -> Array:
         return self.moves >= JOINING_MOVES

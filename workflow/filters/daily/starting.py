@@ -125,4 +125,5 @@ def first_state(loadings: Array, own_variance: Array, days: float, fixed: int | 
         factor=_at_level(np.zeros(k), 0.3),
         common=_at_level(np.zeros(1), 0.1),
         floor=np.log(FLOOR_SHARE * (own_variance + (loadings**2).sum(axis=1))),
+        tilts=np.zeros(loadings.shape),
     )
