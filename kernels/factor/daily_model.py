@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynzoo.base.arrays import Array
-from dynzoo.kernels.compiling.jit import allocating
+from dynzoo.kernels.compiling.jit import allocating, allocating_inner
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(5)
 MASSES /= MASSES.sum()
@@ -104,6 +104,12 @@ class State(NamedTuple):
     tilts: Array = np.zeros((0, 0))  # (m, k). Version 3 of the stored format has none, so `Progress` fills them in.
 
 
+def copied(state: State) -> State:
+    own, factor, common = (LogVariances(*map(np.copy, logs)) for logs in (state.own, state.factor, state.common))
+    arrays = {name: part.copy() for name, part in zip(state._fields, state) if isinstance(part, np.ndarray)}
+    return State(own=own, factor=factor, common=common, **arrays)
+
+
 class Points(NamedTuple):
     """Draws from a standard proposal, and their log densities. The last row is for `s`."""
 
@@ -152,6 +158,37 @@ def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array
 def present_loadings(state: State) -> Array:
     """With the tilts, since x = f - links @ f."""
     return state.loadings + state.tilts - state.tilts @ state.links
+
+
+@allocating_inner
+def _mean_variances(logs: LogVariances, reach: Array, state: State, settings: Settings) -> Array:
+    """E[exp(log variance + reach * s)]."""
+    s_variance = state.common.variance[0] + settings.daily_sigma**2
+    means = np.zeros(len(reach))
+    for i in range(len(reach)):
+        centre = logs.mean[i] + reach[i] * state.common.mean[0] + reach[i] ** 2 * s_variance / 2
+        for q in range(len(NODES)):
+            means[i] += MASSES[q] * math.exp(centre + math.sqrt(logs.variance[i]) * NODES[q])
+    return means
+
+
+@allocating
+def next_variances(state: State, settings: Settings) -> tuple[Array, Array]:
+    """Of each `x`, and of each own shock but for its jumps, on the day to come."""
+    reach, skew, centre = factor_shapes(state, settings)
+    shocks = (1 + 3 * skew**2) * _mean_variances(state.factor, reach, state, settings) - centre**2
+    return shocks, _mean_variances(state.own, np.ones(len(state.floor)), state, settings)
+
+
+@allocating
+def mixing(links: Array) -> Array:
+    """The matrix that turns `x` into `f`: the inverse of I - links."""
+    inverse = np.eye(len(links))
+    for j in range(len(links)):
+        for earlier in range(j):
+            for i in range(earlier + 1):
+                inverse[j, i] += links[j, earlier] * inverse[earlier, i]
+    return inverse
 
 
 @allocating

@@ -5,7 +5,7 @@ The folder `daily` beside this file has the rest.
 """
 
 from collections.abc import Hashable, Mapping
-from copy import copy, deepcopy
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal
@@ -117,7 +117,7 @@ class ApproximateFSVFilter(Sequential):
         zeros = (table.values[first:] == 0).sum(axis=0)
         if self._zeros == "missing" and zeros.any():
             _warn_of_zeros(table, self._zero_counts + zeros)
-        progress = deepcopy(self._progress)
+        progress = self._progress.copy()
         is_open = ~np.isnan(table.values[first:]).all(axis=1)
         rows = enumerate(self._cleaned(table.values[first:]), self._open_rows)
         whole = cache(lambda: self._cleaned(table.values))
@@ -201,7 +201,7 @@ class ApproximateFSVFilter(Sequential):
             options: Options = {"zeros": self._zeros, "samples": progress.samples, "random_seed": progress.seed}
             vars(self).update(vars(approximate_fsv_filter(whole, progress.asked_factors, **options)))
         elif len(newcomers):
-            self._progress = deepcopy(self._progress)
+            self._progress = self._progress.copy()
             self._progress.widen(self._cleaned(self._table.values))
             self._open_rows = None
         self._retired = tuple(absent)
@@ -259,16 +259,14 @@ class ApproximateFSVFilter(Sequential):
         state = self._state(horizon := as_count("horizon", horizon))
         joined = self._has_forecast()
         series = self._table.series[joined]
-        covariance = variances(state, self._progress.settings, horizon)[0]
+        root = variances(state, self._progress.settings, horizon)[0]
         whole = self._progress.covariance(horizon)
-        k = len(covariance)
-        loadings = np.hstack(
-            [np.linalg.solve(np.linalg.cholesky(covariance).T, whole.root[:, :k].T).T, whole.root[:, k:]]
-        )
+        k = len(root)
+        loadings = np.hstack([np.linalg.solve(root.T, whole.root[:, :k].T).T, whole.root[:, k:]])
         factors = pd.RangeIndex(1, loadings.shape[1] + 1, name="factor")
         return FactorCovariance(
             pd.DataFrame(loadings[joined], series, factors),
-            pd.DataFrame(block_diag(covariance, np.eye(len(factors) - k)), factors, factors),
+            pd.DataFrame(block_diag(root @ root.T, np.eye(len(factors) - k)), factors, factors),
             pd.Series(whole.own[joined], series, name="own_variance"),
         )
 

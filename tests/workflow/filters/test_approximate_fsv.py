@@ -1,7 +1,7 @@
 """The approximate factor filter: its density against its own draws, awkward data, saving and starting from a fit."""
 
+import pickle
 import warnings
-from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def panel(n, m, k=3, seed=0):
 
 def density_at(running, row):
     past = running._table.values
-    return np.exp(deepcopy(running._progress).take(np.array(row), len(past), lambda: np.vstack([past, row])))
+    return np.exp(running._progress.copy().take(np.array(row), len(past), lambda: np.vstack([past, row])))
 
 
 def test_the_density_integrates_to_one_and_is_that_of_the_forecast():
@@ -280,6 +280,15 @@ def test_zeros_are_gaps_unless_they_are_exact_and_a_frozen_series_or_a_wild_quot
     frozen, wild = np.sqrt(np.diag(exact.moments().covariance))[:2]
     assert frozen < 0.002
     assert 0.005 < wild < 0.03
+
+
+def test_an_update_writes_into_nothing_that_the_filter_held_before():
+    y = awkward()
+    running = dz.approximate_fsv_filter(y[:650], 1)
+    before = running._progress
+    as_it_was = pickle.dumps(before)
+    running.update(y[650:])
+    assert pickle.dumps(before) == as_it_was
 
 
 def test_a_load_keeps_the_state_and_filters_nothing(tmp_path, monkeypatch):

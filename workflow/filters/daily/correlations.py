@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynzoo.base.arrays import Array
-from dynzoo.filters.daily.covariance import LowRank
 
 MOST_SERIES = 64
 """With more, a few months cannot estimate a correlation matrix, and the cost would no longer be linear."""
@@ -37,16 +36,30 @@ HEAD_START = 40.0
 SMALLEST = 1e-14
 
 
-def _power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, SMALLEST) ** power @ vectors.T
+def roots(covariance: Array) -> tuple[Array, Array]:
+    """A root and its inverse, which depend on neither the order nor the units of the series."""
+    scale = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    sizes = np.sqrt(np.maximum(values, SMALLEST))
+    return scale[:, None] * (vectors * sizes @ vectors.T), vectors / sizes @ vectors.T / scale
 
 
-def _root(covariance: Array, power: float = 0.5) -> Array:
-    """It depends on neither the order nor the units of the series. With a `power` of -0.5, its inverse."""
-    scale = np.sqrt(np.diag(covariance))
-    root = _power(covariance / np.outer(scale, scale), power)
-    return scale[:, None] * root if power > 0 else root / scale
+def _log_likelihoods(averages: Array, z: Array) -> Array:
+    """(half-life, weight), less that of the factor model alone.
+
+    With `z` as a border to a covariance, the last row of the Cholesky factor holds the whitened `z`.
+    """
+    m = len(z)
+    bordered = np.empty((len(HALF_LIVES), len(WEIGHTS) - 1, m + 1, m + 1))
+    bordered[..., :m, :m] = WEIGHTS[1:, None, None] * (averages[:, None] - np.eye(m))
+    bordered[..., range(m), range(m)] += 1
+    bordered[..., m, :m] = z
+    bordered[..., m, m] = np.inf  # Any corner that is large enough.
+    factors = np.linalg.cholesky(bordered)
+    log_sizes = 2 * np.log(factors[..., range(m), range(m)]).sum(axis=2)
+    distances = (factors[..., m, :m] ** 2).sum(axis=2)
+    gains = -(log_sizes + (NU + m) * np.log((NU - 2 + distances) / (NU - 2 + z @ z))) / 2
+    return np.column_stack([np.zeros(len(HALF_LIVES)), gains])
 
 
 @dataclass
@@ -67,30 +80,23 @@ class Correlations:
         return weights * np.interp(self.scores.max() - self.scores[0, 0], LEAD, (0, 1))
 
     def _averages(self, among: Array) -> Array:
-        return self.products[:, among][:, :, among]
+        return self.products if len(among) == self.products.shape[1] else self.products[:, among[:, None], among]
 
-    def _blend(self, among: Array) -> Array:
+    def colouring(self, among: Array) -> Array | None:
+        """What the whitened values of the series `among` are multiplied by, unless it is the identity."""
         weights = self.weights()
-        return np.tensordot(weights, self._averages(among), 1) + (1 - weights.sum()) * np.eye(len(among))
-
-    def colouring(self, factor_model: LowRank, among: Array) -> Array | None:
-        """The matrix that maps the factor model's values of the series `among` to ours, unless it is the identity."""
-        if not self.weights().any():
+        if not weights.any():
             return None
-        covariance = factor_model.rows(among).dense()
-        return _root(covariance) @ _power(self._blend(among), 0.5) @ _root(covariance, -0.5)
+        blend = np.einsum("h,hij->ij", weights, self._averages(among)) + (1 - weights.sum()) * np.eye(len(among))
+        values, vectors = np.linalg.eigh(blend)
+        return vectors * np.sqrt(values) @ vectors.T
 
-    def learn(self, factor_model: LowRank, among: Array, row: Array) -> None:
-        """From a row that has just the series `among`."""
-        z = _root(factor_model.rows(among).dense(), -0.5) @ row[among]
-        values, vectors = np.linalg.eigh(self._averages(among))
-        variances = 1 + WEIGHTS[:, None] * (values[:, None] - 1)  # (half-life, weight, direction)
-        distances = ((z @ vectors)[:, None] ** 2 / variances).sum(axis=2)
-        likelihoods = -(np.log(variances).sum(axis=2) + (NU + len(z)) * np.log1p(distances / (NU - 2))) / 2
-        self.scores = DISCOUNT * self.scores + likelihoods - likelihoods[0, 0]
-
-        rates = 1 - 0.5 ** (1 / HALF_LIVES[:, None, None])
-        damped = np.zeros(len(row))
+    def learn(self, among: Array, z: Array) -> None:
+        """From the whitened values of a row that has just the series `among`."""
+        self.scores = DISCOUNT * self.scores + _log_likelihoods(self._averages(among), z)
+        damped = np.zeros(self.products.shape[1])
         damped[among] = z * np.sqrt((NU + len(z)) / (NU - 2 + z @ z))
-        is_absent = ~np.isin(np.arange(len(row)), among)
-        self.products += rates * (np.outer(damped, damped) + np.diag(is_absent) - self.products)
+        is_absent = np.ones(len(damped))
+        is_absent[among] = 0.0
+        rates = 1 - 0.5 ** (1 / HALF_LIVES[:, None, None])
+        self.products = (1 - rates) * self.products + rates * (np.outer(damped, damped) + np.diag(is_absent))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from dynzoo.base.arrays import Array
@@ -44,14 +45,22 @@ class LowRank:
     def rows(self, among: Array) -> "LowRank":
         return LowRank(self.root[among], self.own[among])
 
-    def log_student(self, x: Array, nu: float) -> float:
-        """The log density of a Student-t with this covariance."""
+    def _distance_and_log_size(self, x: Array) -> tuple[float, float]:
+        """x' inverse x, and the log determinant."""
+        if self.root.shape[1] >= len(self.own):
+            factor = np.linalg.cholesky(self.dense())
+            z = solve_triangular(factor, x, lower=True, check_finite=False)
+            return z @ z, 2 * np.log(factor.diagonal()).sum()
         left, singular, _ = np.linalg.svd(self.root / np.sqrt(self.own)[:, None], full_matrices=False)
         z = x / np.sqrt(self.own)
         along = z @ left
         distance = np.sum((z - left @ along) ** 2) + np.sum(along**2 / (1 + singular**2))
-        log_size = np.log(self.own).sum() + np.log1p(singular**2).sum() + len(x) * np.log((nu - 2) * np.pi)
-        constant = gammaln((nu + len(x)) / 2) - gammaln(nu / 2)
+        return distance, np.log(self.own).sum() + np.log1p(singular**2).sum()
+
+    def log_student(self, x: Array, nu: float) -> float:
+        """The log density of a Student-t with this covariance."""
+        distance, log_size = self._distance_and_log_size(x)
+        constant = gammaln((nu + len(x)) / 2) - gammaln(nu / 2) - len(x) * np.log((nu - 2) * np.pi) / 2
         return float(constant - log_size / 2 - (nu + len(x)) / 2 * np.log1p(distance / (nu - 2)))
 
     def draw_student(self, count: int, nu: float, rng: np.random.Generator) -> Array:

@@ -119,6 +119,8 @@ def of_returns(hedges: list[Hedge], covariance: LowRank) -> LowRank:
 def breaks(hedges: list[Hedge], covariance: LowRank) -> Array:
     """What a failure of the hedges adds to each spread's variance. `covariance` is theirs while the hedges hold."""
     added = np.zeros(len(covariance.own))
+    if not hedges:
+        return added
     least = LEAST_BREAK**2 * of_returns(hedges, covariance).diagonal()
     for hedge in hedges:
         added[hedge.child] = least[hedge.child] + max(hedge.missed, 0.0) / BREAK_CHANCE

@@ -95,6 +95,7 @@ class Learner:
         is_market = m + np.flatnonzero(state.is_market)
         scores = self.sensitivity * day.shift / day.variance
         informations = self.sensitivity**2 * np.maximum(day.gain, 0) / day.variance
+        self.information = dict(self.information)  # A copy of the learner may share it.
         changes = {}
         for name, row, among in (
             ("own_sigma", 0, slice(m)),

@@ -15,21 +15,10 @@ from dynzoo.kernels.factor.daily_model import (
     caution,
     factor_shapes,
     mean_size,
+    mixing,
+    next_variances,
     present_loadings,
 )
-
-
-def _mixing(state: State) -> Array:
-    """The matrix that turns the factors' independent shocks into the factors."""
-    eye = np.eye(len(state.links))
-    return np.linalg.inv(eye - state.links)
-
-
-def _mean_variance(logs: LogVariances, reach: Array | float, state: State, settings: Settings) -> Array:
-    """E[exp(log variance + reach * s)]."""
-    s_variance = state.common.variance[0] + settings.daily_sigma**2
-    over_nodes = np.exp(np.sqrt(logs.variance)[:, None] * NODES) @ MASSES
-    return over_nodes * np.exp(logs.mean + reach * state.common.mean[0] + reach**2 * s_variance / 2)
 
 
 def _later_variances(state: State, settings: Settings, horizon: int) -> tuple[Array, Array]:
@@ -63,20 +52,17 @@ def _later_variances(state: State, settings: Settings, horizon: int) -> tuple[Ar
 
 
 def variances(state: State, settings: Settings, horizon: int = 1) -> tuple[Array, Array]:
-    """The covariance of the factors, and each series' own variance, summed over so many next rows."""
-    reach, skew, centre = factor_shapes(state, settings)
-    shocks = (1 + 3 * skew**2) * _mean_variance(state.factor, reach, state, settings) - centre**2
-    own = _mean_variance(state.own, 1.0, state, settings)
+    """The Cholesky factor of the factors' covariance, and each series' own variance, for a sum of so many next rows."""
+    shocks, own = next_variances(state, settings)
     if horizon > 1:
         later_shocks, later_own = _later_variances(state, settings, horizon)
         shocks, own = shocks + later_shocks, own + later_own
-    root = _mixing(state) * np.sqrt(shocks)
-    return root @ root.T, own * (1 + settings.jump_chance * (JUMP - 1))
+    return mixing(state.links) * np.sqrt(shocks), own * (1 + settings.jump_chance * (JUMP - 1))
 
 
 def factor_model(state: State, settings: Settings, horizon: int = 1) -> LowRank:
-    covariance, own = variances(state, settings, horizon)
-    return LowRank(present_loadings(state) @ np.linalg.cholesky(covariance), own)
+    root, own = variances(state, settings, horizon)
+    return LowRank(present_loadings(state) @ root, own)
 
 
 def _factor_steps(state: State, settings: Settings) -> tuple[Array, Array, Array]:
@@ -111,7 +97,7 @@ def simulate(
     """(draw, step, series). The loadings, the tilts and the levels stay where they are."""
     m, k = state.loadings.shape
     reach, skew, centre = factor_shapes(state, settings)
-    exposures = present_loadings(state) @ _mixing(state)
+    exposures = present_loadings(state) @ mixing(state.links)
     factor_phi, factor_sigma, push = _factor_steps(state, settings)
     h = _at_nodes(state.own, draws, rng)
     g = _at_nodes(state.factor, draws, rng)

@@ -5,23 +5,24 @@ between calls.
 """
 
 from collections.abc import Callable
-from copy import deepcopy
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dynzoo.base.arrays import Array
 from dynzoo.filters.daily import hedges
-from dynzoo.filters.daily.books import Books, forms_of
+from dynzoo.filters.daily.books import Books
 from dynzoo.filters.daily.correlations import MOST_SERIES, Correlations
 from dynzoo.filters.daily.covariance import LowRank
 from dynzoo.filters.daily.hedges import BREAK_CHANCE, FLOOR_SHARE, Hedge
 from dynzoo.filters.daily.learning import Learner
+from dynzoo.filters.daily.outlook import Outlook
 from dynzoo.filters.daily.points import SETS, points
 from dynzoo.filters.daily.predictive import factor_model, simulate, variances
 from dynzoo.filters.daily.starting import Estimate, estimate, first_state, standardise
-from dynzoo.kernels.factor.daily_filter import take_day
-from dynzoo.kernels.factor.daily_model import Day, Settings, State
+from dynzoo.kernels.factor.daily_filter import score_day, take_day
+from dynzoo.kernels.factor.daily_model import Day, Points, Settings, State, copied
 
 Past = Callable[[], Array]
 """Gives the rows up to the present one. Few days need them."""
@@ -67,6 +68,17 @@ class Progress:
         if self.state is not None and not self.state.tilts.size:
             self.state = self.state._replace(tilts=np.zeros(self.state.loadings.shape))
 
+    def copy(self) -> "Progress":
+        """One that can take rows while this stays as it is. Only `state` has arrays that a row writes into."""
+        return replace(
+            self,
+            state=self.state and copied(self.state),
+            hedges=[copy(hedge) for hedge in self.hedges],
+            correlations=copy(self.correlations),
+            books=copy(self.books),
+            learner=copy(self.learner),
+        )
+
     @property
     def joined(self) -> Array:
         return self.moves >= JOINING_MOVES
@@ -77,58 +89,28 @@ class Progress:
 
     def covariance(self, horizon: int = 1) -> LowRank:
         """Of the sum of so many next rows. Its rows for the series that have not joined mean nothing."""
-        covariance = self._of_spreads(horizon)
-        if self.hedges:
-            breaks = hedges.breaks(self.hedges, covariance if horizon == 1 else self._of_spreads(1))
-            covariance = LowRank(covariance.root, covariance.own + horizon * BREAK_CHANCE * breaks)
-        return hedges.of_returns(self.hedges, covariance)
-
-    def _of_spreads(self, horizon: int) -> LowRank:
-        """On days when the hedges hold."""
         assert self.state is not None
-        covariance = factor_model(self.state, self.settings, horizon)
-        among = np.flatnonzero(self.joined)
-        if (colouring := self._colouring(among)) is not None:
-            covariance = _coloured(covariance, among, colouring)
-        return covariance
-
-    def _when_hedges_fail(self, held: LowRank) -> LowRank:
-        """On such a day the spreads are Student-t, with this covariance."""
-        return LowRank(held.root, held.own + hedges.breaks(self.hedges, held))
+        outlook = self._outlook(np.flatnonzero(self.joined))
+        held = outlook.coloured(factor_model(self.state, self.settings, horizon))
+        return hedges.of_returns(self.hedges, LowRank(held.root, held.own + horizon * BREAK_CHANCE * outlook.breaks))
 
     def simulate(self, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         """(draw, step, series)"""
         assert self.state is not None
         y = simulate(self.state, self.settings, self.own_nus, horizon, draws, rng)
         among = np.flatnonzero(self.joined)
-        if (colouring := self._colouring(among)) is not None:
-            y[..., among] = y[..., among] @ colouring.T
+        outlook = self._outlook(among)
+        if outlook.colouring is not None:
+            y[..., among] = y[..., among] @ outlook.colouring.T
         if self.hedges:
-            fails = rng.random(y.shape[:2]) < BREAK_CHANCE
-            y[fails] = self._when_hedges_fail(self._of_spreads(1)).draw_student(int(fails.sum()), PLAIN_NU, rng)
+            fails = np.nonzero(rng.random(y.shape[:2]) < BREAK_CHANCE)
+            failures = outlook.if_hedges_fail().draw_student(len(fails[0]), PLAIN_NU, rng)
+            y[fails[0][:, None], fails[1][:, None], among] = failures
         return hedges.restore(self.hedges, y)
 
-    def _colouring(self, among: Array) -> Array | None:
-        """The map from the factor model's spreads to ours, unless it is the identity."""
+    def _outlook(self, among: Array) -> Outlook:
         assert self.state is not None
-        if self.correlations is None or len(among) < 2:
-            return None
-        model = factor_model(self.state, self.settings)
-        colouring = self.correlations.colouring(model, among)
-        if not self.books.stretches().any():
-            return colouring
-        covariance, forms = self._of_books(model, colouring, among)
-        stretching = self.books.stretching(forms, covariance)
-        return stretching if colouring is None else stretching @ colouring
-
-    def _of_books(self, model: LowRank, colouring: Array | None, among: Array) -> tuple[Array, Array]:
-        """The covariance of these spreads while the hedges hold, and the books' forms."""
-        covariance = model.rows(among).dense()
-        if colouring is not None:
-            covariance = colouring @ covariance @ colouring.T
-        breaks = BREAK_CHANCE * hedges.breaks(self.hedges, model)[among]
-        exposures = hedges.restore(self.hedges, np.eye(len(self.moves)))[np.ix_(among, among)]
-        return covariance, forms_of(exposures, covariance + np.diag(breaks))
+        return Outlook.of(factor_model(self.state, self.settings), among, self.hedges, self.correlations, self.books)
 
     def take(self, row: Array, t: int, past: Past) -> float:
         """Take in row t. Returns its log density over the series that have joined, or NaN if none has."""
@@ -136,7 +118,7 @@ class Progress:
         density = np.nan if self.state is None else self._learn_from(self.state, np.where(joined, row, np.nan), t)
         if np.isnan(row[joined]).all() and not np.isnan(row).all():
             density = np.nan
-        self.moves += np.abs(row) > 0
+        self.moves = self.moves + (np.abs(row) > 0)
         if self.state is not None:
             if (newcomers := self.joined & ~joined).any():
                 self._admit(self.state, past(), newcomers)
@@ -151,35 +133,45 @@ class Progress:
         spreads = hedges.spreads(self.hedges, row)
         among = np.flatnonzero(~np.isnan(spreads))
         of_orphans = self._density_of_orphans(row, among)
-        if not (self.hedges and len(among)):
-            return of_orphans + self._learn_from_spreads(state, spreads, among, t)
-        held = self._of_spreads(1)
-        if_failed = self._when_hedges_fail(held).rows(among).log_student(spreads[among], PLAIN_NU)
-        if_held = self._learn_from_spreads(state, spreads, among, t)
-        forecasts = held.diagonal()
-        for hedge in self.hedges:
-            if not np.isnan(spreads[hedge.child]):
-                hedge.learn(row, spreads[hedge.child], forecasts[hedge.child])
-        return of_orphans + np.logaddexp(np.log(BREAK_CHANCE) + if_failed, np.log1p(-BREAK_CHANCE) + if_held)
+        if not (len(among) and (self.hedges or self.correlations)):
+            return of_orphans + self._learn_model(state, spreads, t)
+        outlook = self._outlook(among)
+        if outlook.colouring is None:
+            density = self._learn_model(state, spreads, t)
+        else:
+            density = self._coloured_density(state, outlook.colouring, spreads, t)
+            self._learn_model(state, spreads, t)  # From the row as it is, or the model would unlearn its factors.
+        self._learn_layers(outlook, row, spreads, t)
+        if self.hedges:
+            if_failed = outlook.if_hedges_fail().log_student(spreads[among], PLAIN_NU)
+            density = np.logaddexp(np.log(BREAK_CHANCE) + if_failed, np.log1p(-BREAK_CHANCE) + density)
+        return of_orphans + density
 
-    def _learn_from_spreads(self, state: State, spreads: Array, among: Array, t: int) -> float:
-        density = None
-        if self.correlations is not None and len(among) > 1:
-            model = factor_model(state, self.settings)
-            colouring = self._colouring(among)
-            if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
-                covariance, forms = self._of_books(model, colouring, among)
-                self.books.learn(forms, covariance, spreads[among])
-            self.correlations.learn(model, among, spreads)
-            if colouring is not None:
-                # A copy scores the row. The factor model learns from the row as it is, or it would unlearn its factors.
-                plain = spreads.copy()
-                plain[among] = np.linalg.solve(colouring, spreads[among])
-                density = self._take_day(deepcopy(state), plain, t).log_density - np.linalg.slogdet(colouring)[1]
+    def _coloured_density(self, state: State, colouring: Array, spreads: Array, t: int) -> float:
+        seen = ~np.isnan(spreads)
+        plain = spreads.copy()
+        plain[seen] = np.linalg.solve(colouring, spreads[seen])
+        density = score_day(state, plain, self._points(state, t), self.settings, self.own_nus)
+        return density - np.linalg.slogdet(colouring)[1]
+
+    def _learn_model(self, state: State, spreads: Array, t: int) -> float:
+        """Returns the factor model's own log density."""
         day = self._take_day(state, spreads, t)
-        if len(among):
+        if not np.isnan(spreads).all():
             self.settings = self.learner.learnt(self.settings, state, day)
-        return day.log_density if density is None else density
+        return day.log_density
+
+    def _learn_layers(self, outlook: Outlook, row: Array, spreads: Array, t: int) -> None:
+        among = outlook.among
+        if self.correlations is not None and outlook.few is not None:
+            self.correlations.learn(among, outlook.few.whitening @ spreads[among])
+            if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
+                self.books.learn(outlook.few.forms, outlook.held.dense(), spreads[among])
+        if self.hedges:
+            forecasts = dict(zip(among.tolist(), outlook.held.diagonal()))
+            for hedge in self.hedges:
+                if hedge.child in forecasts:
+                    hedge.learn(row, spreads[hedge.child], forecasts[hedge.child])
 
     def _density_of_orphans(self, row: Array, among: Array) -> float:
         """A child whose parent is missing teaches nothing. A Student-t scores it, given the rest."""
@@ -190,9 +182,11 @@ class Progress:
         rest = covariance.rows(among).log_student(row[among], PLAIN_NU) if len(among) else 0.0
         return covariance.rows(seen).log_student(row[seen], PLAIN_NU) - rest
 
+    def _points(self, state: State, t: int) -> Points:
+        return points(len(state.links) + 1, self.samples, self.seed, t % SETS)
+
     def _take_day(self, state: State, row: Array, t: int) -> Day:
-        samples = points(len(state.links) + 1, self.samples, self.seed, t % SETS)
-        return take_day(state, row, samples, self.settings, self.own_nus, t * GOLDEN % 1)
+        return take_day(state, row, self._points(state, t), self.settings, self.own_nus, t * GOLDEN % 1)
 
     def widen(self, past: Array) -> None:
         """Take in the series that `past` has after ours, with their history."""
@@ -248,7 +242,8 @@ class Progress:
         """Give each the usual loadings and own variance of the other series, in proportion to its own moves."""
         if not newcomers.any():
             return
-        factor_covariance, own = variances(state, self.settings)
+        root, own = variances(state, self.settings)
+        factor_covariance = root @ root.T
         others = self.joined & ~newcomers
         totals = (((state.loadings @ factor_covariance) * state.loadings).sum(axis=1) + own)[others]
         usual_loadings = np.median(state.loadings[others] / np.sqrt(totals)[:, None], axis=0)
@@ -272,14 +267,3 @@ def _widened(found: Estimate, used: Array, m: int, rows: int) -> State:
     own_variance = np.ones(m)  # For a series that has not joined, this is never read.
     own_variance[used] = found.own_variance
     return first_state(loadings, own_variance, rows, found.fixed)
-
-
-def _coloured(covariance: LowRank, among: Array, colouring: Array) -> LowRank:
-    """In factor form again: each series keeps a share of its own variance, and the rest becomes further factors."""
-    scale = np.sqrt(covariance.own[among])
-    values, vectors = np.linalg.eigh((mixed := colouring * scale / scale[:, None]) @ mixed.T)
-    root = np.zeros((len(covariance.own), covariance.root.shape[1] + len(among) - 1))
-    root[among] = np.hstack(
-        [colouring @ covariance.root[among], scale[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])]
-    )
-    return LowRank(root, covariance.own * max(values[0], FLOOR_SHARE))
