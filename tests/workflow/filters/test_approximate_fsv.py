@@ -162,10 +162,12 @@ def test_a_stretch_widens_its_own_books_by_that_share_through_the_hedges(kind):
     record = running._progress.books
     record.excess = np.zeros(3)
     before = running.moments().covariance.to_numpy()
-    books = [np.ones((7, 1)), np.linalg.solve(before, np.ones((7, 1))), np.eye(7) - 1 / 7][kind]
+    long_short = (np.eye(7) - 1 / 7) @ np.random.default_rng(7).standard_normal((7, 2000))
+    books = [np.ones((7, 1)), np.linalg.solve(before, np.ones((7, 1))), long_short][kind]
     record.excess[kind] = TOLERANCE + 0.1
     after = running.moments().covariance.to_numpy()
-    assert np.trace(books.T @ after @ books) / np.trace(books.T @ before @ books) == pytest.approx(1.1**2, rel=0.02)
+    ratios = (books * (after @ books)).sum(axis=0) / (books * (before @ books)).sum(axis=0)
+    assert ratios.mean() == pytest.approx(1.1**2, rel=0.02)
 
 
 def test_the_stretches_settle_where_a_wrong_covariance_gives_each_kind_its_true_risk():
@@ -175,7 +177,7 @@ def test_the_stretches_settle_where_a_wrong_covariance_gives_each_kind_its_true_
     forms, ratios = forms_of(np.eye(5), forecast), []
     for row in rng.multivariate_normal(np.zeros(5), truth, 8000):
         stretching = record.stretching(forms, forecast)
-        record.learn(forms, covariance := stretching @ forecast @ stretching.T, row)
+        record.learn(forms, covariance := stretching @ forecast @ stretching.T, np.zeros(5), row)
         ratios.append((forms * truth).sum(axis=(1, 2)) / (forms * covariance).sum(axis=(1, 2)))
     assert np.abs(ratios[0] - 1).min() > 0.2
     assert np.mean(ratios[3000:], axis=0) == pytest.approx(1, abs=0.05)

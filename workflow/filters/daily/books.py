@@ -8,7 +8,7 @@ kind's books be the columns of B, its *form* be Q = B @ B', and the covariance b
 
 Near 0 that is the least change which widens those books by the share `stretch`. It follows their past errors:
 
-    excess += RATE * (y' @ Q @ y / trace(C @ Q) - 1) / 2
+    excess += rate * (y' @ Q @ y / trace(C @ Q) - 1) / 2
 """
 
 from dataclasses import dataclass, field
@@ -16,9 +16,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dynzoo.base.arrays import Array
+from dynzoo.filters.daily.correlations import MOST_SERIES
 
 KINDS = ("equal_weights", "min_variance", "long_short")
-RATE = 0.002
+RATES = np.array([0.002, 0.002, 0.004])
+"""The last kind is many books, so a day tells more of it."""
+RANDOM_BOOKS = np.random.default_rng(0).standard_normal((MOST_SERIES, 128))
+"""Less their means, these stand for the books that sum to zero. Each counts alike, however little its risk."""
 WILDEST_SQUARE = 25.0
 """In variances. One wild day must not widen a year's forecasts."""
 TOLERANCE = 0.03
@@ -31,7 +35,8 @@ def forms_of(exposures: Array, covariance: Array) -> Array:
     equal = exposures.sum(axis=1)
     budgets = np.linalg.solve(exposures.T, np.ones(len(exposures)))
     safest = np.linalg.solve(covariance, budgets)
-    long_short = exposures - exposures.mean(axis=1, keepdims=True)
+    long_short = (exposures - exposures.mean(axis=1, keepdims=True)) @ RANDOM_BOOKS[: len(exposures)]
+    long_short /= np.sqrt((long_short * (covariance @ long_short)).sum(axis=0))
     return np.array([np.outer(equal, equal), np.outer(safest, safest), long_short @ long_short.T])
 
 
@@ -48,7 +53,13 @@ class Books:
         scales = np.einsum("kii->k", products) / np.einsum("kij,kji->k", products, products)
         return np.eye(len(covariance)) + np.tensordot(self.stretches() * scales, products, 1)
 
-    def learn(self, forms: Array, covariance: Array, row: Array) -> None:
-        """From a row, and the stretched covariance that was forecast for it."""
-        squares = forms @ row @ row / np.einsum("kij,ij->k", forms, covariance)
-        self.excess = np.clip(self.excess + RATE * (np.minimum(squares, WILDEST_SQUARE) - 1) / 2, *LIMITS)
+    def learn(self, forms: Array, covariance: Array, breaks: Array, row: Array) -> None:
+        """From a row, its stretched covariance while the hedges hold, and what their failures add to each variance.
+
+        Only the long-short books count those. The safest book leans on the hedges, so they are much of its forecast
+        risk, and to shrink the rest until the sum was right would leave too little for an ordinary day.
+        """
+        variances = np.einsum("kij,ij->k", forms, covariance)
+        variances[KINDS.index("long_short")] += forms[KINDS.index("long_short")].diagonal() @ breaks
+        squares = forms @ row @ row / variances
+        self.excess = np.clip(self.excess + RATES * (np.minimum(squares, WILDEST_SQUARE) - 1) / 2, *LIMITS)

@@ -166,7 +166,8 @@ class Progress:
         if self.correlations is not None and outlook.few is not None:
             self.correlations.learn(among, outlook.few.whitening @ spreads[among])
             if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
-                self.books.learn(outlook.few.forms, outlook.held.dense(), spreads[among])
+                breaks = BREAK_CHANCE * outlook.breaks[among]
+                self.books.learn(outlook.few.forms, outlook.held.dense(), breaks, spreads[among])
         if self.hedges:
             forecasts = dict(zip(among.tolist(), outlook.held.diagonal()))
             for hedge in self.hedges:
