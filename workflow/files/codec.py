@@ -39,6 +39,7 @@ CLASSES = {
     "Hedge": "filters.daily.hedges",
     "Books": "filters.daily.books",
     "Correlations": "filters.daily.correlations",
+    "Lags": "filters.daily.lags",
     "Learner": "filters.daily.learning",
     "Settings": "kernels.factor.daily_model",
     "State": "kernels.factor.daily_model",

@@ -235,10 +235,10 @@ class ApproximateFSVFilter(Sequential):
                 f"{SILENT_ROWS} rows. Leave out of a portfolio whatever no longer trades.",
                 DataWarning,
             )
-        if horizon > 1 and (late := followers(self._table)):
+        if horizon > 1 and self._progress.lags is None and (late := followers(self._table)):
             warn(
-                f"{some(late, NAMES_SHOWN)} a row later, as markets that close at different hours do. The model takes "
-                "the rows as independent, so it understates their joint risk over several. Use weekly returns.",
+                f"{some(late, NAMES_SHOWN)} a row later, as markets that close at different hours do. This filter "
+                "takes the rows as uncorrelated, so it understates their joint risk over several. Use weekly returns.",
                 DataWarning,
             )
         return self._progress.state

@@ -183,9 +183,49 @@ def test_the_stretches_settle_where_a_wrong_covariance_gives_each_kind_its_true_
     assert np.mean(ratios[3000:], axis=0) == pytest.approx(1, abs=0.05)
 
 
-def test_a_market_that_follows_another_is_named_when_the_horizon_is_longer():
-    y = panel(500, 4)[0]
-    y["S3"] += y["S0"].shift(fill_value=0.0)
+def two_markets(n, each):
+    """The second market gets half of the news a row late. Returns the rows, and the covariance of a sum of ten."""
+    rng = np.random.default_rng(0)
+    early, late = rng.standard_normal((2, n + 1))
+    markets = np.column_stack([early[1:] + late[1:], early[1:] + late[:-1]])
+    y = np.repeat(markets, each, axis=1) + rng.standard_normal((n, 2 * each))
+    truth = np.kron([[20, 19], [19, 20]], np.ones((each, each))) + 10 * np.eye(2 * each)
+    return pd.DataFrame(y / 100).add_prefix("S"), truth / 1e4
+
+
+@pytest.mark.parametrize("each", [2, 25])
+def test_a_forecast_over_ten_rows_allows_for_markets_that_close_apart(each):
+    y, truth = two_markets(1500, each)
+    running = dz.approximate_fsv_filter(y)
+    with warnings.catch_warnings(action="error"):
+        ours = running.factor_covariance(10).to_frame().to_numpy()
+        draws = running.forecast(10, 20_000, random_seed=1)["y"].values[0]
+    books = np.repeat([[1, 1], [1, -1]], each, axis=0)
+    np.testing.assert_allclose((draws.sum(axis=1) @ books).var(axis=0), np.diag(books.T @ ours @ books), rtol=0.05)
+
+    running._progress.lags = None
+    with pytest.warns(DataWarning, match="a row later"):
+        blind = running.factor_covariance(10).to_frame().to_numpy()
+        blind_draws = running.forecast(10, 20_000, random_seed=1)["y"].values[0]
+    np.testing.assert_allclose((draws[:, -1] @ books).var(axis=0), (blind_draws[:, -1] @ books).var(axis=0), rtol=0.08)
+    uncorrelated = 10 * np.diag(books.T @ y.cov().to_numpy() @ books)
+    np.testing.assert_allclose(
+        np.sqrt(np.diag(books.T @ ours @ books) / np.diag(books.T @ blind @ books)),
+        np.sqrt(np.diag(books.T @ truth @ books) / uncorrelated),
+        atol=0.1,
+    )
+
+
+def test_uncorrelated_rows_get_next_to_no_lag():
+    running = dz.approximate_fsv_filter(panel(1000, 12)[0])
+    ours = running.factor_covariance(10).to_frame()
+    running._progress.lags = None
+    np.testing.assert_allclose(np.diag(ours), np.diag(running.factor_covariance(10).to_frame()), rtol=0.05)
+
+
+def test_among_many_series_a_market_that_follows_another_is_named_when_the_horizon_is_longer():
+    y = panel(500, 70)[0]
+    y["S3"] += 2 * y["S0"].shift(fill_value=0.0)
     running = dz.approximate_fsv_filter(y)
     with warnings.catch_warnings(action="error"):
         running.factor_covariance()

@@ -36,12 +36,24 @@ HEAD_START = 40.0
 SMALLEST = 1e-14
 
 
+def square_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values) @ vectors.T
+
+
 def roots(covariance: Array) -> tuple[Array, Array]:
     """A root and its inverse, which depend on neither the order nor the units of the series."""
     scale = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     sizes = np.sqrt(np.maximum(values, SMALLEST))
     return scale[:, None] * (vectors * sizes @ vectors.T), vectors / sizes @ vectors.T / scale
+
+
+def damped(z: Array, among: Array, series: int) -> Array:
+    """A whole row, from the whitened values of those `among`. A gap is 0, and a wild day is scaled down."""
+    row = np.zeros(series)
+    row[among] = z * np.sqrt((NU + len(z)) / (NU - 2 + z @ z))
+    return row
 
 
 def _log_likelihoods(averages: Array, z: Array) -> Array:
@@ -88,15 +100,13 @@ class Correlations:
         if not weights.any():
             return None
         blend = np.einsum("h,hij->ij", weights, self._averages(among)) + (1 - weights.sum()) * np.eye(len(among))
-        values, vectors = np.linalg.eigh(blend)
-        return vectors * np.sqrt(values) @ vectors.T
+        return square_root(blend)
 
     def learn(self, among: Array, z: Array) -> None:
         """From the whitened values of a row that has just the series `among`."""
         self.scores = DISCOUNT * self.scores + _log_likelihoods(self._averages(among), z)
-        damped = np.zeros(self.products.shape[1])
-        damped[among] = z * np.sqrt((NU + len(z)) / (NU - 2 + z @ z))
-        is_absent = np.ones(len(damped))
+        row = damped(z, among, self.products.shape[1])
+        is_absent = np.ones(len(row))
         is_absent[among] = 0.0
         rates = 1 - 0.5 ** (1 / HALF_LIVES[:, None, None])
-        self.products = (1 - rates) * self.products + rates * (np.outer(damped, damped) + np.diag(is_absent))
+        self.products = (1 - rates) * self.products + rates * (np.outer(row, row) + np.diag(is_absent))

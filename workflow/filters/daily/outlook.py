@@ -1,5 +1,6 @@
 """The next row's spreads, as the factor model and the layers around it see them together."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -52,16 +53,19 @@ class Outlook(NamedTuple):
         """On such a day the spreads are Student-t, with this covariance."""
         return LowRank(self.held.root, self.held.own + self.breaks[self.among])
 
-    def coloured(self, covariance: LowRank) -> LowRank:
-        """One of the factor model's, for all the series. Each keeps a share of its own variance, and the rest becomes
-        further factors.
+    def coloured(self, covariance: LowRank, carried: Array | None = None) -> LowRank:
+        """From one of the factor model's, for all the series. `carried` is a further map, for a sum of rows.
+
+        Each series keeps a share of its own variance, and the rest of that becomes further factors.
         """
-        if self.colouring is None:
+        maps = [each for each in (carried, self.colouring) if each is not None]
+        if not maps:
             return covariance
+        colouring = reduce(np.matmul, maps)
         scale = np.sqrt(covariance.own[self.among])
-        mixed = self.colouring * scale / scale[:, None]
+        mixed = colouring * scale / scale[:, None]
         values, vectors = np.linalg.eigh(mixed @ mixed.T)
         further = scale[:, None] * vectors[:, 1:] * np.sqrt(values[1:] - values[0])
         root = np.zeros((len(covariance.own), covariance.root.shape[1] + further.shape[1]))
-        root[self.among] = np.hstack([self.colouring @ covariance.root[self.among], further])
+        root[self.among] = np.hstack([colouring @ covariance.root[self.among], further])
         return LowRank(root, covariance.own * max(values[0], FLOOR_SHARE))

@@ -16,6 +16,7 @@ from dynzoo.filters.daily.books import Books
 from dynzoo.filters.daily.correlations import MOST_SERIES, Correlations
 from dynzoo.filters.daily.covariance import LowRank
 from dynzoo.filters.daily.hedges import BREAK_CHANCE, FLOOR_SHARE, Hedge
+from dynzoo.filters.daily.lags import Carry, Lags
 from dynzoo.filters.daily.learning import Learner
 from dynzoo.filters.daily.outlook import Outlook
 from dynzoo.filters.daily.points import SETS, points
@@ -61,6 +62,7 @@ class Progress:
     wait: int = FIRST_WAIT
     hedges: list[Hedge] = field(default_factory=list)
     correlations: Correlations | None = None
+    lags: Lags | None = None
     books: Books = field(default_factory=Books)
     learner: Learner = field(default_factory=lambda: Learner(np.zeros((2, 0))))
 
@@ -75,6 +77,7 @@ class Progress:
             state=self.state and copied(self.state),
             hedges=[copy(hedge) for hedge in self.hedges],
             correlations=copy(self.correlations),
+            lags=copy(self.lags),
             books=copy(self.books),
             learner=copy(self.learner),
         )
@@ -91,7 +94,9 @@ class Progress:
         """Of the sum of so many next rows. Its rows for the series that have not joined mean nothing."""
         assert self.state is not None
         outlook = self._outlook(np.flatnonzero(self.joined))
-        held = outlook.coloured(factor_model(self.state, self.settings, horizon))
+        carry = self._carry(outlook, horizon)
+        carried = None if carry is None else carry.of_sum(horizon)
+        held = outlook.coloured(factor_model(self.state, self.settings, horizon), carried)
         return hedges.of_returns(self.hedges, LowRank(held.root, held.own + horizon * BREAK_CHANCE * outlook.breaks))
 
     def simulate(self, horizon: int, draws: int, rng: np.random.Generator) -> Array:
@@ -102,6 +107,8 @@ class Progress:
         outlook = self._outlook(among)
         if outlook.colouring is not None:
             y[..., among] = y[..., among] @ outlook.colouring.T
+        if (carry := self._carry(outlook, horizon)) is not None:
+            y[..., among] = carry.through(y[..., among])
         if self.hedges:
             fails = np.nonzero(rng.random(y.shape[:2]) < BREAK_CHANCE)
             failures = outlook.if_hedges_fail().draw_student(len(fails[0]), PLAIN_NU, rng)
@@ -111,6 +118,11 @@ class Progress:
     def _outlook(self, among: Array) -> Outlook:
         assert self.state is not None
         return Outlook.of(factor_model(self.state, self.settings), among, self.hedges, self.correlations, self.books)
+
+    def _carry(self, outlook: Outlook, horizon: int) -> Carry | None:
+        if horizon == 1 or self.lags is None or outlook.few is None:
+            return None
+        return self.lags.carry(outlook.among, outlook.held.root)
 
     def take(self, row: Array, t: int, past: Past) -> float:
         """Take in row t. Returns its log density over the series that have joined, or NaN if none has."""
@@ -136,23 +148,20 @@ class Progress:
         if not (len(among) and (self.hedges or self.correlations)):
             return of_orphans + self._learn_model(state, spreads, t)
         outlook = self._outlook(among)
+        plain = spreads.copy()
         if outlook.colouring is None:
             density = self._learn_model(state, spreads, t)
         else:
-            density = self._coloured_density(state, outlook.colouring, spreads, t)
+            plain[among] = np.linalg.solve(outlook.colouring, spreads[among])
+            density = score_day(state, plain, self._points(state, t), self.settings, self.own_nus)
+            density -= np.linalg.slogdet(outlook.colouring)[1]
             self._learn_model(state, spreads, t)  # From the row as it is, or the model would unlearn its factors.
-        self._learn_layers(outlook, row, spreads, t)
+        self._learn_layers(outlook, spreads[among], plain[among], t)
         if self.hedges:
+            self._learn_hedges(outlook, row, spreads)
             if_failed = outlook.if_hedges_fail().log_student(spreads[among], PLAIN_NU)
             density = np.logaddexp(np.log(BREAK_CHANCE) + if_failed, np.log1p(-BREAK_CHANCE) + density)
         return of_orphans + density
-
-    def _coloured_density(self, state: State, colouring: Array, spreads: Array, t: int) -> float:
-        seen = ~np.isnan(spreads)
-        plain = spreads.copy()
-        plain[seen] = np.linalg.solve(colouring, spreads[seen])
-        density = score_day(state, plain, self._points(state, t), self.settings, self.own_nus)
-        return density - np.linalg.slogdet(colouring)[1]
 
     def _learn_model(self, state: State, spreads: Array, t: int) -> float:
         """Returns the factor model's own log density."""
@@ -161,18 +170,22 @@ class Progress:
             self.settings = self.learner.learnt(self.settings, state, day)
         return day.log_density
 
-    def _learn_layers(self, outlook: Outlook, row: Array, spreads: Array, t: int) -> None:
-        among = outlook.among
-        if self.correlations is not None and outlook.few is not None:
-            self.correlations.learn(among, outlook.few.whitening @ spreads[among])
-            if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
-                breaks = BREAK_CHANCE * outlook.breaks[among]
-                self.books.learn(outlook.few.forms, outlook.held.dense(), breaks, spreads[among])
-        if self.hedges:
-            forecasts = dict(zip(among.tolist(), outlook.held.diagonal()))
-            for hedge in self.hedges:
-                if hedge.child in forecasts:
-                    hedge.learn(row, spreads[hedge.child], forecasts[hedge.child])
+    def _learn_layers(self, outlook: Outlook, spreads: Array, plain: Array, t: int) -> None:
+        """`plain` holds the spreads with the colouring undone."""
+        if self.correlations is None or outlook.few is None:
+            return
+        self.correlations.learn(outlook.among, outlook.few.whitening @ spreads)
+        if self.lags is not None:
+            self.lags.learn(outlook.among, outlook.few.whitening @ plain)
+        if t > self.settled_row:  # Earlier errors are those of starts that have since been replaced.
+            breaks = BREAK_CHANCE * outlook.breaks[outlook.among]
+            self.books.learn(outlook.few.forms, outlook.held.dense(), breaks, spreads)
+
+    def _learn_hedges(self, outlook: Outlook, row: Array, spreads: Array) -> None:
+        forecasts = dict(zip(outlook.among.tolist(), outlook.held.diagonal()))
+        for hedge in self.hedges:
+            if hedge.child in forecasts:
+                hedge.learn(row, spreads[hedge.child], forecasts[hedge.child])
 
     def _density_of_orphans(self, row: Array, among: Array) -> float:
         """A child whose parent is missing teaches nothing. A Student-t scores it, given the rest."""
@@ -235,6 +248,8 @@ class Progress:
         self.correlations = Correlations.none_yet(m) if 1 < m <= MOST_SERIES else None
         if self.correlations and scores is not None:
             self.correlations.scores = scores
+        if self.lags is None or len(self.lags.last) != m:
+            self.lags = Lags.none_yet(m) if self.correlations else None
         for t, row in enumerate(spreads, len(past) - rows):
             self._take_day(self.state, row, t)
         self._admit(self.state, past, self.joined & ~is_used)
