@@ -64,8 +64,8 @@ def admit(table: Table, kind: Kind, earlier: Table | None = None) -> Table:
     values[is_code] = np.nan
     aside = _name_codes(table, is_code[first:])
 
-    time = table.time if earlier is None else earlier.time[-quirks.RECENT_STEPS - 1 :].append(table.time)
-    after_hole = quirks.holes(time)[-len(table.time) :, None] & ~np.isnan(values[first:])
+    holes = quirks.holes(table.time) if earlier is None else quirks.later_holes(earlier.time, table.time)
+    after_hole = holes[:, None] & ~np.isnan(values[first:])
     if kind == "levels":
         name_holes(table, after_hole, "A model takes that for one step. Put in the absent rows, as NaN.")
         stale = quirks.stale_returns(np.diff(values, axis=0, prepend=np.nan), first)

@@ -88,9 +88,9 @@ def _judge_zeros(returns: Array) -> _Zeros:
     return _Zeros(rows, np.where(is_coarse & (moves >= 10), 1.0, chance), has_both_signs & (is_halt | is_thin))
 
 
-def _may_be_carried(returns: Array) -> bool:
-    """A quick test that spares most series `_judge_zeros`: a few zeros, each on its own, never pass `UNLIKELY`."""
-    is_zero = returns[~np.isnan(returns)] == 0
+def _may_be_carried(returns: Array, rows: int) -> bool:
+    """In so many last rows. This spares most series `_judge_zeros`: a few zeros, each alone, never pass `UNLIKELY`."""
+    is_zero = returns[~np.isnan(returns)][-(rows + RECENT_MOVES + FEWEST_FOR_THIN) :] == 0
     return bool(is_zero.sum() >= FEWEST_FOR_THIN or (is_zero[1:] & is_zero[:-1]).any())
 
 
@@ -116,7 +116,7 @@ def stale_returns(returns: Array, first: int = 0) -> Stale:
 
     carried = np.zeros(returns.shape, bool)
     for i in np.flatnonzero((returns[latest] == 0).any(axis=0)):
-        if _may_be_carried(series := returns[open_rows, i]):
+        if _may_be_carried(series := returns[open_rows, i], len(latest)):
             judged = _judge_zeros(series)
             carried[open_rows[judged.rows[judged.is_carried]], i] = True
 
@@ -152,6 +152,14 @@ def holes(time: pd.Index) -> Array:
         earlier = steps[max(t - RECENT_STEPS, 0) : t]
         found[t + 1] = len(earlier) >= 3 and steps[t] > HOLE_IN_STEPS * np.median(earlier)
     return found
+
+
+def later_holes(earlier: pd.Index, time: pd.Index) -> Array:
+    """The same for rows that follow `earlier` ones. Most come too soon for a hole, and joining the labels is slow."""
+    are_dates = isinstance(earlier, pd.DatetimeIndex) and isinstance(time, pd.DatetimeIndex)
+    if are_dates and time.values[-1] - earlier.values[-1] < SHORTEST_HOLE / 2:
+        return np.zeros(len(time), bool)
+    return holes(earlier[-RECENT_STEPS - 1 :].append(time))[-len(time) :]
 
 
 def codes(values: Array) -> Array:

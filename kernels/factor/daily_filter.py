@@ -70,6 +70,16 @@ def _solve(root: Array, b: Array) -> Array:
     return x
 
 
+@allocating
+def last_on_the_rest(gram: Array, ridge: float) -> Array:
+    """The coefficients of a regression, from its sums of products. The diagonal is raised by the share `ridge`."""
+    k = len(gram) - 1
+    rest = gram[:k, :k].copy()
+    for j in range(k):
+        rest[j, j] += ridge * rest[j, j] + 1e-300
+    return _solve(_cholesky(rest), gram[k, :k].copy())
+
+
 @allocating_inner
 def _weighted_gram(design: Array, weights: Array) -> Array:
     scaled = np.empty_like(design)

@@ -51,7 +51,7 @@ class Books:
         """The map, for all the kinds at once."""
         products = covariance @ forms
         scales = np.einsum("kii->k", products) / np.einsum("kij,kji->k", products, products)
-        return np.eye(len(covariance)) + np.tensordot(self.stretches() * scales, products, 1)
+        return np.eye(len(covariance)) + np.einsum("k,kij->ij", self.stretches() * scales, products)
 
     def learn(self, forms: Array, covariance: Array, breaks: Array, row: Array) -> None:
         """From a row, its stretched covariance while the hedges hold, and what their failures add to each variance.

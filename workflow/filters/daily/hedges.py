@@ -13,6 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from dynzoo.base.arrays import Array
 from dynzoo.filters.daily.covariance import LowRank
+from dynzoo.kernels.factor.daily_filter import last_on_the_rest
 
 UNEXPLAINED = 0.06
 """A series is hedged if others leave less than this share of its variance. Shares of two firms never do."""
@@ -77,13 +78,12 @@ class Hedge:
         return (NU + 1) / (NU * self.variance + squares)
 
     def _solve(self) -> None:
-        gram = self.gram[:-1, :-1]
-        self.coefficients = np.linalg.solve(gram + np.diag(RIDGE * np.diag(gram) + 1e-300), self.gram[:-1, -1])
+        self.coefficients = last_on_the_rest(self.gram, RIDGE)
 
     def learn(self, row: Array, spread: float, forecast_variance: float) -> None:
-        values = np.append(row[self.parents], row[self.child])
+        values = row[[*self.parents, self.child]]
         weight = self._weight(np.square(spread))
-        self.gram = (1 - self.rate) * self.gram + weight * np.outer(values, values)
+        self.gram = (1 - self.rate) * self.gram + weight * values[:, None] * values
         self.variance = max(self.variance * (1 + SPREAD_RATE * (float(weight) * spread**2 - 1)), self.floor)
         self.missed += LONG_RATE * (spread**2 - forecast_variance - self.missed)
         self._solve()
