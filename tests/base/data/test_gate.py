@@ -136,7 +136,9 @@ def test_the_quick_test_of_zeros_spares_only_series_with_no_carried_price():
         returns = rng.standard_t(2, rng.integers(12, 300))
         returns[rng.random(len(returns)) < 0.1] = np.nan
         returns[rng.integers(len(returns) - 11) + rng.integers(0, 12, rng.integers(1, 7))] = 0
-        if not quirks._may_be_carried(returns):
+        rows = rng.integers(1, len(returns) + 1)
+        if not quirks._may_be_carried(returns, rows):
             spared += 1
-            assert not quirks._judge_zeros(returns).is_carried.any()
+            judged = quirks._judge_zeros(returns)
+            assert (judged.rows[judged.is_carried] < len(returns) - rows).all()
     assert spared > 100
