@@ -61,9 +61,9 @@ class Settings(NamedTuple):
     loading_rate: float = 0.0035
     link_rate: float = 0.0168
     """One less the discount of each regression."""
-    tilt_gain: float = 0.003
+    tilt_gain: float = 0.0025
     """The share of a usual day's error that the tilts take up."""
-    tilt_phi: float = 0.9875
+    tilt_phi: float = 0.99
     link_shrinkage: float = 2.0
     """A link with a t-statistic of z is shrunk by 1 / (1 + link_shrinkage / (DOUBTFUL + z^2))."""
     flattening: float = 2.25

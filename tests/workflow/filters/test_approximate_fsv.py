@@ -89,6 +89,13 @@ def test_it_learns_which_moves_raise_the_volatility_so_inverted_quotes_do_as_wel
     )
 
 
+@pytest.mark.parametrize("sigma", [0.1, 0.6])
+def test_it_learns_how_much_a_single_day_scales_all_the_series(sigma):
+    y = panel(1500, 20)[0]
+    scales = np.exp(sigma * np.random.default_rng(1).standard_normal((1500, 1)) / 2)
+    assert dz.approximate_fsv_filter(scales * y).learnt["daily_sigma"] == pytest.approx(sigma, abs=0.1)
+
+
 def test_the_tilts_follow_a_change_of_beta_sooner_than_the_slow_loadings_alone():
     y = panel(800, 30, 1)[0]
     y.iloc[700:, 0] += y.iloc[700:, 1:].mean(axis=1)

@@ -23,13 +23,14 @@ PRIOR_SPREAD = {
     "own_sigma": 0.1,
     "market_sigma": 0.15,
     "common_sigma": 0.15,
+    "daily_sigma": 0.3,
     "own_leverage": 0.01,
     "market_leverage": 0.04,
     "common_leverage": 0.015,
     "market_skew": 0.07,
 }
 """How far from its first value each setting is expected to be. For a sigma, that is in its log."""
-LIMITS = {"sigma": (0.02, 0.4), "leverage": (-0.3, 0.3), "skew": (-0.4, 0.4)}
+LIMITS = {"sigma": (0.02, 0.4), "leverage": (-0.3, 0.3), "skew": (-0.4, 0.4), "daily_sigma": (0.1, 0.8)}
 QUICKEST_OWN = 0.1
 """The most for `own_sigma` and `factor_sigma`. Errors in the loadings look like a restless volatility, so the recursion
 can go to twice this. That scored no better on any of seven markets, and overstated the variances.
@@ -110,6 +111,7 @@ class Learner:
         # A weak factor's own record would mislead even more, so the factors follow the series.
         changes["factor_sigma"] = min(changes["own_sigma"] * FIRST.factor_sigma / FIRST.own_sigma, QUICKEST_OWN)
         changes["market_skew"] = self._moved("market_skew", settings, *_skew_score(day, m, settings))
+        changes["daily_sigma"] = self._moved("daily_sigma", settings, *_daily_score(day, settings))
 
         phi = np.concatenate([np.full(m, settings.own_phi), np.full(k, settings.factor_phi), [settings.common_phi]])
         phi[is_market] = settings.market_phi
@@ -122,7 +124,7 @@ class Learner:
         step = score / (self.information[name] + PRIOR_SPREAD[name] ** -2)
         kind = name.rpartition("_")[2]
         value = getattr(settings, name)
-        lowest, highest = LIMITS[kind]
+        lowest, highest = LIMITS.get(name, LIMITS[kind])
         return float(min(max(value * np.exp(step) if kind == "sigma" else value + step, lowest), highest))
 
     def _tails(self, settings: Settings, state: State, day: Day) -> dict[str, float]:
@@ -140,6 +142,16 @@ class Learner:
         excess = day.jumps - settings.jump_chance * len(seen)
         chance = settings.jump_chance + JUMP_HASTE * excess / (self.shocks + PRIOR_SHOCKS)
         return {"own_nu": own_nu, "factor_nu": factor_nu, "jump_chance": float(min(max(chance, 1e-4), MOST_JUMPS))}
+
+
+def _daily_score(day: Day, settings: Settings) -> tuple[float, float]:
+    """The slope of the day's log density in the log of `daily_sigma`, and its information.
+
+    That shock only adds to the doubt about `c`, so both follow from what the day did to `c`.
+    """
+    slope = day.shift[-1] / day.variance[-1]
+    curvature = day.gain[-1] / day.variance[-1]
+    return settings.daily_sigma**2 * (slope**2 - curvature), 2 * (settings.daily_sigma**2 * curvature) ** 2
 
 
 def _skew_score(day: Day, m: int, settings: Settings) -> tuple[float, float]:
