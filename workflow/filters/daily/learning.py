@@ -35,6 +35,10 @@ QUICKEST_OWN = 0.1
 """The most for `own_sigma` and `factor_sigma`. Errors in the loadings look like a restless volatility, so the recursion
 can go to twice this. That scored no better on any of seven markets, and overstated the variances.
 """
+WIDEST_MARKET_DAY = 0.35
+"""The most for `market_reach * daily_sigma`. A larger daily shock is one to the spreads, as when a yield curve is fitted
+badly. The market does not share it, and would get too sharp a peak.
+"""
 FREEDOMS = np.array([5, 7, 9, 15])
 """Odd, so that a density is a whole power. With 3 there would be no fourth moment."""
 HEAD_START = 3.0
@@ -112,6 +116,7 @@ class Learner:
         changes["factor_sigma"] = min(changes["own_sigma"] * FIRST.factor_sigma / FIRST.own_sigma, QUICKEST_OWN)
         changes["market_skew"] = self._moved("market_skew", settings, *_skew_score(day, m, settings))
         changes["daily_sigma"] = self._moved("daily_sigma", settings, *_daily_score(day, settings))
+        changes["market_reach"] = min(FIRST.market_reach, WIDEST_MARKET_DAY / changes["daily_sigma"])
 
         phi = np.concatenate([np.full(m, settings.own_phi), np.full(k, settings.factor_phi), [settings.common_phi]])
         phi[is_market] = settings.market_phi
