@@ -2,7 +2,7 @@
 
 The search moves one constant at a time, up or down, while the score rises. It starts from the present constants.
 `level_caution` is not searched: it makes the projected and the realised risk of the minimum-variance portfolios of 100
-and of 250 shares about equal on those days.
+and of 250 shares about equal on those days. Nor are the tilts' constants, which move that risk far more than the score.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ FIRST_SCORED = 1000
 UNIVERSES = ((slice(100), 1), (slice(20), 2), (slice(150, 170), 2))
 """Columns, and the weight of their score. Small universes have small scores, so they count twice."""
 LEAST_GAIN = 0.004
+NOT_SEARCHED = ("level_caution", "tilt_gain", "tilt_phi", "market_reach", "own_nu", "factor_nu")
 
 
 def score(y: np.ndarray, settings: Settings) -> float:
@@ -43,11 +44,7 @@ if __name__ == "__main__":
     best = FIRST
     highest = score(earlier, best)
     for ratio in (1.5, 1 / 1.5, 1.25, 1 / 1.25):
-        for field in (
-            name
-            for name in best._fields
-            if name not in ("level_caution", "own_nu", "factor_nu") and getattr(FIRST, name)
-        ):
+        for field in (name for name in best._fields if name not in NOT_SEARCHED and getattr(FIRST, name)):
             while (new := score(earlier, trial := moved(best, field, ratio))) > highest + LEAST_GAIN:
                 best = trial
                 highest = new

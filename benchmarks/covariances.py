@@ -14,6 +14,8 @@ from scipy import stats
 import dynzoo as dz
 
 SHARES = "stocks_us_250_2007_2024.csv.gz"
+ETFS = "etfs_multi_asset_18_2008_2023.csv.gz"
+INDICES = "indices_world_9_1997_2015.csv.gz"
 TEST_DAYS = 1500
 HEAVY = {"errors": "t", "leverage": True, "common_volatility": True}
 HORIZONS = (1, 10)
@@ -24,6 +26,13 @@ BLOCKS = 25
 
 def log_returns(name: str) -> pd.DataFrame:
     return np.log(table(name)).diff().iloc[1:]
+
+
+def bonds() -> pd.DataFrame:
+    """A yield's return is its change times minus its maturity."""
+    yields = table("yields_us_zero_10_1985_2015.csv.gz")
+    maturities = yields.columns.str.extract(r"(\d+)")[0].astype(float).to_numpy()
+    return (-maturities * yields.diff() / 100).iloc[1:]
 
 
 class Forecast(NamedTuple):
@@ -105,15 +114,12 @@ def race(title: str, returns: pd.DataFrame) -> None:
 
 
 def markets() -> None:
-    race("18 ETFs", log_returns("etfs_multi_asset_18_2008_2023.csv.gz"))
-    race("9 world indices", log_returns("indices_world_9_1997_2015.csv.gz"))
+    race("18 ETFs", log_returns(ETFS))
+    race("9 world indices", log_returns(INDICES))
 
 
 def curve() -> None:
-    """A yield's return is its change times minus its maturity."""
-    yields = table("yields_us_zero_10_1985_2015.csv.gz")
-    maturities = yields.columns.str.extract(r"(\d+)")[0].astype(float).to_numpy()
-    race("10 yields", (-maturities * yields.diff() / 100).iloc[1:])
+    race("10 yields", bonds())
 
 
 def shares() -> None:
@@ -132,17 +138,21 @@ def awkward() -> None:
     print(f"An index's tracking error, whose truth is 0.020%: {np.sqrt(book @ covariance @ book):.3%}")
 
 
+def show_update(title: str, returns: pd.DataFrame) -> None:
+    running = dz.approximate_fsv_filter(returns[:-200])
+    spent = [timed(lambda row=returns[t:][:1]: running.update(row))[1] for t in range(-200, 0)]
+    print(f"One update of {title}: {1000 * np.median(spent):.1f} ms")
+
+
 def scale() -> None:
     """Run this alone for the memory, which is the whole process's peak."""
     y = log_returns(SHARES)
-    running, seconds = timed(lambda: dz.approximate_fsv_filter(y[:-100]), 2)
-    for label, rows in (("one array", y[-100:-50].copy()), ("an array a column, as from pd.read_csv", y[-50:])):
-        spent = [timed(lambda row=rows[t : t + 1]: running.update(row))[1] for t in range(len(rows))]
-        print(f"One update, from a frame that holds {label}: {1000 * np.median(spent):.1f} ms")
-    for m in (20, 60):
-        few, rows = dz.approximate_fsv_filter(y.iloc[:-50, :m]), y.iloc[-50:, :m].copy()
-        spent = [timed(lambda few=few, row=rows[t : t + 1]: few.update(row))[1] for t in range(len(rows))]
-        print(f"One update of {m} shares: {1000 * np.median(spent):.1f} ms")
+    seconds = timed(lambda: dz.approximate_fsv_filter(y), 2)[1]
+    for m in (20, 60, 100, 250):
+        show_update(f"{m} shares", y.iloc[:, :m].copy())
+    show_update("250 shares, from a frame that holds each column apart, as pd.read_csv makes it", y)
+    for title, returns in (("18 ETFs", log_returns(ETFS)), ("9 indices", log_returns(INDICES)), ("10 yields", bonds())):
+        show_update(title, returns.copy())
     print(
         f"250 shares, all days: {seconds:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
     )
