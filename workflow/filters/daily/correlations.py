@@ -66,7 +66,7 @@ def _log_likelihoods(averages: Array, z: Array) -> Array:
     bordered[..., :m, :m] = WEIGHTS[1:, None, None] * (averages[:, None] - np.eye(m))
     bordered[..., range(m), range(m)] += 1
     bordered[..., m, :m] = z
-    bordered[..., m, m] = np.inf  # Any corner that is large enough.
+    bordered[..., m, m] = 1 + z @ z / (1 - WEIGHTS[-1])  # Any corner above the largest distance would do.
     factors = np.linalg.cholesky(bordered)
     log_sizes = 2 * np.log(factors[..., range(m), range(m)]).sum(axis=2)
     distances = (factors[..., m, :m] ** 2).sum(axis=2)
