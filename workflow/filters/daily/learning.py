@@ -36,8 +36,8 @@ QUICKEST_OWN = 0.1
 can go to twice this. That scored no better on any of seven markets, and overstated the variances.
 """
 WIDEST_MARKET_DAY = 0.35
-"""The most for `market_reach * daily_sigma`. A larger daily shock is one to the spreads, as when a yield curve is fitted
-badly. The market does not share it, and would get too sharp a peak.
+"""The most for `market_reach * daily_sigma`. A larger daily shock is one to the spreads, as when a yield curve is
+fitted badly. The market does not share it, and would get too sharp a peak.
 """
 FREEDOMS = np.array([5, 7, 9, 15])
 """Odd, so that a density is a whole power. With 3 there would be no fourth moment."""
