@@ -5,7 +5,7 @@ The parameters are a tuned function of `u`, which `kernels/paths/warp.py` gives.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,7 +16,7 @@ from dynzoo.kernels.paths import warp
 from dynzoo.kernels.paths.rotation import kick_and_turn
 from dynzoo.models.linear.ops import own
 from dynzoo.samplers.core.metric import OLD_DRAWS, Stride, refitted
-from dynzoo.samplers.core.trajectory import FINER, LARGEST_ENERGY_ERROR, Phase, transition
+from dynzoo.samplers.core.trajectory import LAST_TRY, Phase, Try, transition
 
 MOST_STEPS = 100
 LONGEST = 2.4
@@ -39,18 +39,11 @@ class Whitened(Protocol):
         """After `log_density`: returns the slopes in the parameters, and fills in those in the noise."""
 
 
-class Try(NamedTuple):
-    """A trajectory with each step cut into so many `parts`. It fails once its energy ranges over `largest_error`."""
-
-    parts: int
-    largest_error: float
-
-
 class Mover:
     """`position` and `gradient` are in (u, z). After a move that was accepted, the tape's registers are there too."""
 
-    tries: tuple[Try, ...] = (Try(1, 14.0), Try(4, 14.0), Try(FINER[-1], LARGEST_ENERGY_ERROR))
-    """After tuning, a trajectory that fails one goes on to the next. It has diverged if it fails them all."""
+    tries: tuple[Try, ...] = (Try(1, 14.0), Try(4, 14.0), LAST_TRY)
+    """After tuning, a trajectory that fails one goes on to the next."""
 
     def __init__(self, posterior: Whitened, centre: Array, root: Array, acceptance: float | None) -> None:
         self.posterior = posterior
@@ -91,13 +84,7 @@ class Mover:
         step = min(turn / steps, widest)
         fill_normal(self.momentum, rng)
         start = Phase(self.position, self.momentum, self.gradient, self.density)
-        limits = {each.parts * steps: each.largest_error for each in self.tries}
-
-        def follow(start: Phase, step: float, steps: int) -> tuple[Phase, float]:
-            return self._follow(start, step, steps, limits[steps])
-
-        finer = [] if rate else [each.parts for each in self.tries[1:]]
-        outcome = transition(follow, start, step, steps, finer, rng)
+        outcome = transition(self._follow, start, step, steps, self.tries[:1] if rate else self.tries, rng)
         self.diverged = outcome.diverged
         self.stride.learn(outcome.probability, rate)
         self.stride.step = min(self.stride.step, WIDEST_STEP)

@@ -1,4 +1,4 @@
-"""The Metropolis-Hastings test of a Hamiltonian trajectory, with further tries for one that diverges."""
+"""The Metropolis-Hastings test of a Hamiltonian trajectory, with further tries for one that fails."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,8 +9,16 @@ from dynzoo.base.arrays import Array
 
 LARGEST_ENERGY_ERROR = 1000.0
 """Past this a trajectory has diverged. Stan and PyMC use the same limit."""
-FINER = (32,)
-"""Each further try takes so many times as many steps as the first."""
+
+
+class Try(NamedTuple):
+    """A trajectory with each step cut into so many `parts`. It fails once its energy strays by `largest_error`."""
+
+    parts: int
+    largest_error: float = LARGEST_ENERGY_ERROR
+
+
+LAST_TRY = Try(32)
 
 
 class Phase(NamedTuple):
@@ -29,33 +37,35 @@ class Outcome(NamedTuple):
     was_retried: bool = False
 
 
-Follow = Callable[[Phase, float, int], tuple[Phase, float]]
-"""From a start, a step and a number of steps to the trajectory's end and its log Metropolis-Hastings ratio."""
+Follow = Callable[[Phase, float, int, float], tuple[Phase, float]]
+"""From a start, a step, a number of steps and a largest error to the end and its log Metropolis-Hastings ratio.
 
-
-def _diverges(log_ratio: float) -> bool:
-    return not log_ratio > -LARGEST_ENERGY_ERROR
+That ratio is minus infinity if the trajectory fails.
+"""
 
 
 def transition(
-    follow: Follow, start: Phase, step: float, steps: int, finer: Sequence[int], rng: np.random.Generator
+    follow: Follow, start: Phase, step: float, steps: int, tries: Sequence[Try], rng: np.random.Generator
 ) -> Outcome:
-    """A further try is reversible only if the earlier ones diverge on the way back too (Tierney and Mira 1999)."""
-    end, log_ratio = follow(start, step, steps)
-    diverged = _diverges(log_ratio)
-    probability = 0.0 if diverged else float(np.exp(min(log_ratio, 0.0)))
-    is_accepted = rng.random() < probability
-    if not diverged:
-        return Outcome(end if is_accepted else None, probability, diverged)
+    """A further try is reversible only if the earlier ones fail on the way back too (Tierney and Mira 1999).
 
-    failed = [1]
-    for parts in finer:
-        end, log_ratio = follow(start, step / parts, steps * parts)
-        if _diverges(log_ratio):
-            failed.append(parts)
-            continue
-        back = end._replace(momentum=-end.momentum)
-        ways_back = (follow(back, step / each, steps * each)[1] for each in failed)
-        is_accepted = log_ratio > -rng.standard_exponential() and all(map(_diverges, ways_back))
-        return Outcome(end if is_accepted else None, probability, diverged=False, was_retried=True)
+    The trajectory has diverged if it fails them all.
+    """
+
+    def attempt(each: Try, start: Phase) -> tuple[Phase, float]:
+        return follow(start, step / each.parts, steps * each.parts, each.largest_error)
+
+    end, log_ratio = attempt(tries[0], start)
+    probability = float(np.exp(min(log_ratio, 0.0)))
+    is_accepted = rng.random() < probability
+    if log_ratio > -np.inf:
+        return Outcome(end if is_accepted else None, probability, diverged=False)
+
+    for k in range(1, len(tries)):
+        end, log_ratio = attempt(tries[k], start)
+        if log_ratio > -np.inf:
+            back = end._replace(momentum=-end.momentum)
+            fail_too = (attempt(each, back)[1] == -np.inf for each in tries[:k])
+            is_accepted = log_ratio > -rng.standard_exponential() and all(fail_too)
+            return Outcome(end if is_accepted else None, probability, diverged=False, was_retried=True)
     return Outcome(None, probability, diverged=True)

@@ -7,8 +7,9 @@ both paths and all their parameters. A sweep moves one path at a time, so it onl
 import numpy as np
 
 from dynzoo.base.arrays import Array
-from dynzoo.samplers.core.mover import Mover, Try
+from dynzoo.samplers.core.mover import Mover
 from dynzoo.samplers.core.step import sweeps_for
+from dynzoo.samplers.core.trajectory import Try
 from dynzoo.samplers.factor.noise_posterior import NoisePosterior
 
 FIRST_FIT = 80

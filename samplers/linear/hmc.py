@@ -10,10 +10,11 @@ from dynzoo.kernels.linear import hmc
 from dynzoo.kernels.linear.hmc import Target
 from dynzoo.kernels.linear.kalman import Filtered, System
 from dynzoo.samplers.core.metric import Stride, matrix_power, refitted
-from dynzoo.samplers.core.trajectory import FINER, Phase, transition
+from dynzoo.samplers.core.trajectory import LAST_TRY, Phase, Try, transition
 
 MOST_STEPS = 48
 """Bounds a draw's cost while the step is still tiny."""
+TRIES = (Try(1), LAST_TRY)
 
 
 class Hamiltonian:
@@ -85,19 +86,19 @@ class Hamiltonian:
         """One trajectory of random length. Returns its chance of acceptance, and tunes the step at this `rate`."""
         step, steps = self.stride.draw(rng)
         start = Phase(self.x, rng.standard_normal(self.x.size), self.gradient, self.density)
-        outcome = transition(self._follow, start, step, steps, () if rate else FINER, rng)
+        outcome = transition(self._follow, start, step, steps, TRIES[:1] if rate else TRIES, rng)
         self.diverged = outcome.diverged
         self.stride.learn(outcome.probability, rate)
         if outcome.end is not None:
             self.x, _, self.gradient, self.density = outcome.end
         return outcome.probability
 
-    def _follow(self, start: Phase, step: float, steps: int) -> tuple[Phase, float]:
+    def _follow(self, start: Phase, step: float, steps: int, largest_error: float) -> tuple[Phase, float]:
         x, momentum, gradient = start.position.copy(), start.momentum.copy(), start.gradient.copy()
         density = hmc.leapfrog(*self.problem, x, momentum, gradient, self.root, self.covariance, step, steps)
         with np.errstate(over="ignore", invalid="ignore"):
             log_ratio = density - start.density - (momentum @ momentum - start.momentum @ start.momentum) / 2
-        return Phase(x, momentum, gradient, density), float(log_ratio)
+        return Phase(x, momentum, gradient, density), float(log_ratio) if log_ratio > -largest_error else -np.inf
 
     def fit(self, draws: Array, gradients: Array) -> None:
         self.set_root(refitted(self.root, draws, gradients))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from oracles import LIMIT
 
-from dynzoo.samplers.core.mover import Mover, Try
-from dynzoo.samplers.core.trajectory import Phase, transition
+from dynzoo.samplers.core.mover import Mover
+from dynzoo.samplers.core.trajectory import Phase, Try, transition
 
 
 class Funnel:
@@ -46,10 +46,10 @@ def test_finer_tries_free_a_stiff_place_and_keep_the_distribution():
 
 @pytest.mark.parametrize(("needed_back", "is_accepted"), [(1, False), (2, False), (4, True)])
 def test_a_finer_try_counts_only_if_the_way_back_would_come_to_it_too(needed_back, is_accepted):
-    def follow(start, step, steps):
+    def follow(start, step, steps, largest_error):
         needed = 4 if start.momentum > 0 else needed_back
         return start, 0.0 if steps >= needed else -np.inf
 
-    outcome = transition(follow, Phase(0.0, 1.0, 0.0, 0.0), 1.0, 1, (2, 4), np.random.default_rng(0))
+    outcome = transition(follow, Phase(0.0, 1.0, 0.0, 0.0), 1.0, 1, [Try(1), Try(2), Try(4)], np.random.default_rng(0))
     assert (outcome.end is not None) == is_accepted
     assert not outcome.diverged
