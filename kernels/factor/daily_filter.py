@@ -29,6 +29,7 @@ from dynzoo.kernels.factor.daily_model import (
     State,
     caution,
     factor_shapes,
+    own_reaches,
     present_loadings,
 )
 
@@ -112,15 +113,17 @@ def _shocks(state: State, row: Array, seen: Array, settings: Settings, own_nus: 
         np.empty((size, k)),
         np.empty(size),
         np.empty(size),
-        np.ones(size),
+        np.empty(size),
         np.zeros(size),
         nu,
         len(seen),
     )
     loadings = present_loadings(state)
+    reaches = own_reaches(state)
     for at, i in enumerate(seen):
         shocks.target[at] = row[i]
         shocks.nu[at] = own_nus[i]
+        shocks.reach[at] = reaches[i]
         shocks.mean[at] = state.own.mean[i]
         shocks.variance[at] = state.own.variance[i]
         for j in range(k):
@@ -148,7 +151,7 @@ def _propose(
     variances = np.exp(shocks.mean)
     weights = math.exp(-c) / variances
     curvatures = np.empty(size)
-    s_precision = 1 / s_variance + SCALE_INFORMATION * shocks.seen
+    s_precision = 1 / s_variance + SCALE_INFORMATION * shocks.reach[: shocks.seen].sum()
     s = c
     for _ in range(MODE_STEPS):
         root = _cholesky(_weighted_gram(shocks.design, weights))
@@ -366,7 +369,7 @@ def _tilt(
         variance = math.sqrt(math.exp(state.factor.level[j] + s) / precisions[len(seen) + j])
         step = gain / (variance + gain * (weighted @ x))  # However wild the day, it does not overshoot.
         for at, i in enumerate(seen):
-            damping = precisions[at] * math.exp(shocks.mean[at] + s)
+            damping = precisions[at] * math.exp(shocks.mean[at] + shocks.reach[at] * s)
             state.tilts[i, j] += step * damping * products[at]
 
 

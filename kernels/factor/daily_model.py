@@ -155,6 +155,19 @@ def factor_shapes(state: State, settings: Settings) -> tuple[Array, Array, Array
 
 
 @allocating
+def own_reaches(state: State) -> Array:
+    """How strongly `s` scales each own shock: wholly, or not at all for a series at its floor.
+
+    A duplicate's spread is always 0. That is no sign of a calm day, and would drag `c` far below its level.
+    """
+    reaches = np.ones(len(state.floor))
+    for i in range(len(reaches)):
+        if state.own.mean[i] <= state.floor[i]:
+            reaches[i] = 0.0
+    return reaches
+
+
+@allocating
 def present_loadings(state: State) -> Array:
     """With the tilts, since x = f - links @ f."""
     return state.loadings + state.tilts - state.tilts @ state.links
@@ -177,7 +190,7 @@ def next_variances(state: State, settings: Settings) -> tuple[Array, Array]:
     """Of each `x`, and of each own shock but for its jumps, on the day to come."""
     reach, skew, centre = factor_shapes(state, settings)
     shocks = (1 + 3 * skew**2) * _mean_variances(state.factor, reach, state, settings) - centre**2
-    return shocks, _mean_variances(state.own, np.ones(len(state.floor)), state, settings)
+    return shocks, _mean_variances(state.own, own_reaches(state), state, settings)
 
 
 @allocating

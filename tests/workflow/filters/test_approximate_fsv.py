@@ -137,6 +137,16 @@ def test_an_index_beside_its_members_gets_about_its_true_tracking_error():
     assert np.mean(errors) == pytest.approx(2e-4, rel=0.25)
 
 
+@pytest.mark.parametrize("horizon", [10, 250])
+def test_duplicates_leave_the_risk_over_a_horizon_as_it_was(horizon):
+    y = panel(1200, 12)[0]
+    plain, doubled = (
+        np.diag(dz.approximate_fsv_filter(each).factor_covariance(horizon).to_frame())[:12]
+        for each in (y, y.assign(copy=y["S0"], short=-y["S1"]))
+    )
+    np.testing.assert_allclose(np.sqrt(doubled), np.sqrt(plain), rtol=0.08)
+
+
 def test_a_hedge_that_has_never_failed_is_not_taken_for_riskless():
     y = panel(400, 5)[0]
     covariance = dz.approximate_fsv_filter(y.assign(copy=y["S0"])).moments().covariance

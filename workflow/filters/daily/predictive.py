@@ -17,6 +17,7 @@ from dynzoo.kernels.factor.daily_model import (
     mean_size,
     mixing,
     next_variances,
+    own_reaches,
     present_loadings,
 )
 
@@ -33,6 +34,7 @@ def _later_variances(state: State, settings: Settings, horizon: int) -> tuple[Ar
     h, h_variance, _ = state.own
     g, g_variance, _ = state.factor
     c, c_variance, _ = state.common
+    own_reach = own_reaches(state)
     together = np.zeros(len(g))
     factors = own = 0.0
     for _ in range(horizon - 1):
@@ -47,7 +49,7 @@ def _later_variances(state: State, settings: Settings, horizon: int) -> tuple[Ar
         together = phi * settings.common_phi * together + shape[0] * lean * settings.common_leverage
         s_variance = c_variance + settings.daily_sigma**2
         factors += shape * np.exp(g + reach * c + (g_variance + reach**2 * s_variance) / 2 + reach * together)
-        own += np.exp(h + c + (h_variance + s_variance) / 2)
+        own += np.exp(h + own_reach * c + (h_variance + own_reach**2 * s_variance) / 2)
     return np.asarray(factors), np.asarray(own)
 
 
@@ -99,6 +101,7 @@ def simulate(
     reach, skew, centre = factor_shapes(state, settings)
     exposures = present_loadings(state) @ mixing(state.links)
     factor_phi, factor_sigma, push = _factor_steps(state, settings)
+    own_reach = own_reaches(state)
     h = _at_nodes(state.own, draws, rng)
     g = _at_nodes(state.factor, draws, rng)
     c = rng.normal(state.common.mean, np.sqrt(state.common.variance), (draws, 1))
@@ -115,7 +118,7 @@ def simulate(
                 * np.exp((g + reach * c) / 2 + (reach * settings.daily_sigma) ** 2 / 8)
             )
         shocks = centre + scale * skewed(_student(settings.factor_nu, (draws, k), rng), skew, rng)
-        y[:, step] = shocks @ exposures.T + np.exp((h + s) / 2) * _with_jumps(e, settings.jump_chance, rng)
+        y[:, step] = shocks @ exposures.T + np.exp((h + own_reach * s) / 2) * _with_jumps(e, settings.jump_chance, rng)
         if step + 1 == horizon:
             break
         market = np.clip((shocks / scale)[:, :1], -WILDEST_SHOCK, WILDEST_SHOCK)
