@@ -48,7 +48,8 @@ def particle_filter(state: State, settings: Settings, y: np.ndarray, seed: int) 
         h -= settings.own_leverage * shocks
         g = rng.normal(state.factor.level + settings.market_phi * (g[kept] - state.factor.level), settings.market_sigma)
         g -= settings.market_leverage * market
-        c = rng.normal(settings.common_phi * c[kept], settings.common_sigma) - settings.common_leverage * market
+        c = rng.normal(state.common.level + settings.common_phi * (c[kept] - state.common.level), settings.common_sigma)
+        c -= settings.common_leverage * market
     return np.array(densities)
 
 
@@ -56,7 +57,7 @@ if __name__ == "__main__":
     returns = log_returns(SHARES).to_numpy()[: START + DAYS, :6].copy()
     progress = dz.approximate_fsv_filter(returns[:START], 1, zeros="exact")._progress
     fixed = progress.state._replace(learnt=np.zeros(0, int), tilts=np.zeros((6, 1)))
-    still = Settings(own_level_rate=0.0, factor_level_rate=0.0, market_skew=0.0, tilt_gain=0.0)
+    still = Settings(own_level_rate=0.0, factor_level_rate=0.0, common_level_rate=0.0, market_skew=0.0, tilt_gain=0.0)
     first, second = (particle_filter(fixed, still, returns[START:], seed) for seed in (1, 2))
     nus = np.full(6, OWN_NU)
     ours = [

@@ -2,7 +2,8 @@
 
 The search moves one constant at a time, up or down, while the score rises. It starts from the present constants.
 `level_caution` is not searched: it makes the projected and the realised risk of the minimum-variance portfolios of 100
-and of 250 shares about equal on those days. Nor are the tilts' constants, which move that risk far more than the score.
+and of 250 shares about equal on those days. Nor are the tilts' constants, which move that risk far more than the score,
+or `common_level_rate`, which was set by the risk over 10 and 60 days.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ FIRST_SCORED = 1000
 UNIVERSES = ((slice(100), 1), (slice(20), 2), (slice(150, 170), 2))
 """Columns, and the weight of their score. Small universes have small scores, so they count twice."""
 LEAST_GAIN = 0.004
-NOT_SEARCHED = ("level_caution", "tilt_gain", "tilt_phi", "market_reach", "own_nu", "factor_nu")
+NOT_SEARCHED = ("level_caution", "tilt_gain", "tilt_phi", "common_level_rate", "market_reach", "own_nu", "factor_nu")
 
 
 def score(y: np.ndarray, settings: Settings) -> float:

@@ -457,6 +457,7 @@ def take_day(state: State, row: Array, points: Points, settings: Settings, own_n
     gain = c_variance / s_variance
     state.common.mean[0] = c + gain * (s_mean - c)
     state.common.variance[0] = (1 - gain) * c_variance + gain**2 * (weights @ (scales - s_mean) ** 2)
+    state.common.level[0] += settings.common_level_rate * (state.common.mean[0] - state.common.level[0])
     day.shift[-1] = state.common.mean[0] - c
     day.gain[-1] = 1 - state.common.variance[0] / c_variance
     day.leaning[m:] = market_shock

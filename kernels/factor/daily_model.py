@@ -57,6 +57,7 @@ class Settings(NamedTuple):
     """The rise in the market's `g` and in `c` after a fall of the first factor, and in `h` after its series' own."""
     own_level_rate: float = 0.0106
     factor_level_rate: float = 0.00375
+    common_level_rate: float = 0.003
     """The share of its distance from the level by which a log variance draws that level along, each day."""
     loading_rate: float = 0.0035
     link_rate: float = 0.0168

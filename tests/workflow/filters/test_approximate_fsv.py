@@ -137,14 +137,20 @@ def test_an_index_beside_its_members_gets_about_its_true_tracking_error():
     assert np.mean(errors) == pytest.approx(2e-4, rel=0.25)
 
 
-@pytest.mark.parametrize("horizon", [10, 250])
-def test_duplicates_leave_the_risk_over_a_horizon_as_it_was(horizon):
-    y = panel(1200, 12)[0]
-    plain, doubled = (
-        np.diag(dz.approximate_fsv_filter(each).factor_covariance(horizon).to_frame())[:12]
-        for each in (y, y.assign(copy=y["S0"], short=-y["S1"]))
-    )
-    np.testing.assert_allclose(np.sqrt(doubled), np.sqrt(plain), rtol=0.08)
+def test_duplicates_leave_the_growth_of_risk_over_a_horizon_as_it_was():
+    y, growth = panel(1200, 12)[0], []
+    for each in (y, y.assign(copy=y["S0"], short=-y["S1"])):
+        running = dz.approximate_fsv_filter(each)
+        year, day = (np.trace(running.factor_covariance(horizon).to_frame()) for horizon in (250, 1))
+        growth.append(np.sqrt(year / day))
+    assert growth[1] == pytest.approx(growth[0], rel=0.05)
+
+
+def test_a_long_forecast_does_not_revert_to_a_rough_start_that_is_years_past():
+    y, truth = panel(2000, 30)
+    y.iloc[:600] *= 3
+    covariance = dz.approximate_fsv_filter(y).factor_covariance(120).to_frame()
+    assert np.sqrt(np.trace(covariance) / np.trace(120 * truth)) == pytest.approx(1, abs=0.15)
 
 
 def test_a_hedge_that_has_never_failed_is_not_taken_for_riskless():

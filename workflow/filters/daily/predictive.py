@@ -42,7 +42,7 @@ def _later_variances(state: State, settings: Settings, horizon: int) -> tuple[Ar
         h_variance = settings.own_phi**2 * h_variance + settings.own_sigma**2 + settings.own_leverage**2
         g = state.factor.level + phi * (g - state.factor.level) + push
         g_variance = phi**2 * g_variance + sigma**2 + shape[0] * lean**2
-        c = settings.common_phi * c
+        c = state.common.level + settings.common_phi * (c - state.common.level)
         c_variance = (
             settings.common_phi**2 * c_variance + settings.common_sigma**2 + shape[0] * settings.common_leverage**2
         )
@@ -126,5 +126,6 @@ def simulate(
         h -= settings.own_leverage * np.clip(e, -WILDEST_SHOCK, WILDEST_SHOCK)
         g = rng.normal(state.factor.level + factor_phi * (g - state.factor.level), factor_sigma)
         g += push - state.is_market * settings.market_leverage * market
-        c = rng.normal(settings.common_phi * c, settings.common_sigma) - settings.common_leverage * market
+        c = rng.normal(state.common.level + settings.common_phi * (c - state.common.level), settings.common_sigma)
+        c -= settings.common_leverage * market
     return y
