@@ -450,7 +450,7 @@ def take_day(state: State, row: Array, points: Points, settings: Settings, own_n
     drawn = np.searchsorted(np.cumsum(weights[:-1]), pick)
     _draw_shocks(shocks, seen, f[:, drawn].copy(), scales[drawn], day)
     expected = (moments.reshape(-1, len(weights)) @ weights).reshape(-1, 4)
-    s_mean = weights @ scales
+    s_mean = float(weights @ scales)
     _tilt(state, shocks, seen, f, weights, expected[:, 2], s_mean, settings.tilt_gain)
     _learn(state, shocks, seen, f, weights, expected, settings, day)
 
