@@ -5,5 +5,5 @@ loadings, `correlated_volatility.py` serves `dynamic_factor`, and `grid_ffbs.py`
 `heavy_sweep.py` serves heavy tails, `common_scale.py` a common volatility, `given_factors.py` wide models, and
 `gibbs.py` the papers' samplers. `white_noise.py` and `folded_likelihood.py` give the slopes for moves of a whole model.
 `path_evidence.py` integrates one path out on a grid, to rank the starts of a chain.
-`daily_model.py` and `daily_filter.py` stand alone: they are the model and one day of `approximate_fsv_filter`.
+The `daily_` files stand alone: they are the model, the algebra and one day of `approximate_fsv_filter`.
 """

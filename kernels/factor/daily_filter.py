@@ -17,6 +17,7 @@ import numpy as np
 
 from dynzoo.base.arrays import Array
 from dynzoo.kernels.compiling.jit import allocating, allocating_inner, inlined
+from dynzoo.kernels.factor.daily_algebra import cholesky, solve, weighted_gram
 from dynzoo.kernels.factor.daily_model import (
     JUMP,
     MASSES,
@@ -41,53 +42,6 @@ SMALLEST_DENSITY = 1e-70
 """Four of these can be multiplied before a logarithm is needed. Only a move of 1e11 standard deviations reaches it."""
 DOUBTFUL = 4.5
 """A squared t-statistic below this leaves a link in doubt."""
-
-
-@allocating_inner
-def _cholesky(matrix: Array) -> Array:
-    k = len(matrix)
-    root = np.zeros((k, k))
-    for j in range(k):
-        for i in range(j + 1):
-            rest = matrix[j, i]
-            for earlier in range(i):
-                rest -= root[j, earlier] * root[i, earlier]
-            root[j, i] = math.sqrt(max(rest, 1e-14 * matrix[j, j])) if i == j else rest / root[i, i]
-    return root
-
-
-@allocating_inner
-def _solve(root: Array, b: Array) -> Array:
-    """The x for which root @ root.T @ x = b."""
-    x = b.copy()
-    for j in range(len(x)):
-        for i in range(j):
-            x[j] -= root[j, i] * x[i]
-        x[j] /= root[j, j]
-    for j in range(len(x) - 1, -1, -1):
-        x[j] /= root[j, j]
-        for i in range(j):
-            x[i] -= root[j, i] * x[j]
-    return x
-
-
-@allocating
-def last_on_the_rest(gram: Array, ridge: float) -> Array:
-    """The coefficients of a regression, from its sums of products. The diagonal is raised by the share `ridge`."""
-    k = len(gram) - 1
-    rest = gram[:k, :k].copy()
-    for j in range(k):
-        rest[j, j] += ridge * rest[j, j] + 1e-300
-    return _solve(_cholesky(rest), gram[k, :k].copy())
-
-
-@allocating_inner
-def _weighted_gram(design: Array, weights: Array) -> Array:
-    scaled = np.empty_like(design)
-    for i in range(len(design)):
-        for j in range(design.shape[1]):
-            scaled[i, j] = weights[i] * design[i, j]
-    return design.T @ scaled
 
 
 class _Shocks(NamedTuple):
@@ -154,8 +108,8 @@ def _propose(
     s_precision = 1 / s_variance + SCALE_INFORMATION * shocks.reach[: shocks.seen].sum()
     s = c
     for _ in range(MODE_STEPS):
-        root = _cholesky(_weighted_gram(shocks.design, weights))
-        mode = _solve(root, (weights * shocks.target) @ shocks.design)
+        root = cholesky(weighted_gram(shocks.design, weights))
+        mode = solve(root, (weights * shocks.target) @ shocks.design)
         residuals = shocks.target - shocks.design @ mode
         slope = (c - s) / s_variance + k / 2  # Integrating f out gives back k of the shocks.
         for i in range(size):
@@ -167,7 +121,7 @@ def _propose(
             slope += shocks.reach[i] * (weights[i] * square - 1) / 2
         s += min(max(slope / s_precision, -1.0), 1.0)
 
-    root = _cholesky(_weighted_gram(shocks.design, curvatures))
+    root = cholesky(weighted_gram(shocks.design, curvatures))
     n = len(points.log_density)
     f = points.values[:k].copy()
     log_height = math.log(s_precision) / 2
@@ -331,7 +285,7 @@ def _learn(
     """Update `h`, `g`, the loadings and the links from the weighted samples."""
     m, k = state.loadings.shape
     f_mean = f @ weights
-    f_squares = _weighted_gram(f.T.copy(), weights).reshape(k * k)
+    f_squares = weighted_gram(f.T.copy(), weights).reshape(k * k)
     residuals = shocks.target - shocks.design @ f_mean
     for at, i in enumerate(seen):
         first, second, precision, _ = expected[at]

@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from dynzoo.base.arrays import Array
 from dynzoo.filters.daily.covariance import LowRank
-from dynzoo.kernels.factor.daily_filter import last_on_the_rest
+from dynzoo.kernels.factor.daily_algebra import last_on_the_rest
 
 UNEXPLAINED = 0.06
 """A series is hedged if others leave less than this share of its variance. Shares of two firms never do."""
